@@ -1,0 +1,33 @@
+"""Feedback controllers for density steering, by Sinkhorn with memory on finite elements."""
+
+from fem_memhorn.api import solve
+from fem_memhorn.errors import InputError, MemhornError, NotConverged, StorageError
+from fem_memhorn.model.densities import Gaussian, Samples
+from fem_memhorn.model.domain import Box, Hole, MeshFile
+from fem_memhorn.model.problem import Problem
+from fem_memhorn.model.problem_file import load_problem
+from fem_memhorn.model.settings import Settings
+from fem_memhorn.policy import Policy, load_policy
+from fem_memhorn.solution import Solution, load_solution
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Box",
+    "Gaussian",
+    "Hole",
+    "InputError",
+    "MemhornError",
+    "MeshFile",
+    "NotConverged",
+    "Policy",
+    "Problem",
+    "Samples",
+    "Settings",
+    "Solution",
+    "StorageError",
+    "load_policy",
+    "load_problem",
+    "load_solution",
+    "solve",
+]

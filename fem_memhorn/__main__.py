@@ -1,0 +1,5 @@
+import sys
+
+from fem_memhorn.cli import main
+
+sys.exit(main())

@@ -1,0 +1,86 @@
+"""`solve`, the one door to the solver. DOLFINx and MPI are imported only behind it."""
+
+import importlib
+import os
+import shutil
+import tempfile
+import warnings
+import weakref
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from fem_memhorn.arrays import Floats
+from fem_memhorn.errors import InputError, MemhornError, NotConverged
+from fem_memhorn.model.problem import Problem
+from fem_memhorn.model.settings import Settings
+from fem_memhorn.solution import Solution
+
+
+def require_stack() -> Any:
+    """The world communicator, once the solver's libraries have loaded. MPI must come first."""
+    try:
+        modules = [importlib.import_module(name) for name in ("mpi4py.MPI", "petsc4py.PETSc", "dolfinx")]
+    except (ImportError, RuntimeError, OSError) as error:
+        raise MemhornError(
+            f"solving needs DOLFINx 0.11 with petsc4py and mpi4py ({error}). On Linux x86-64, install "
+            "'fem-memhorn[binary]' with pip; elsewhere, install fenics-dolfinx from conda-forge or Spack"
+        ) from None
+    try:
+        importlib.import_module("gmsh")
+    except (ImportError, OSError) as error:
+        raise MemhornError(
+            f"Gmsh does not load ({error}). On Debian and Ubuntu: apt-get install libglu1-mesa libgl1 "
+            "libxft2 libxcursor1 libxinerama1 libxrender1 libgomp1"
+        ) from None
+    return modules[0].COMM_WORLD
+
+
+def solve(
+    problem: Problem,
+    settings: Settings | None = None,
+    *,
+    output: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    start: Solution | str | Callable[[Floats], ArrayLike] | None = None,
+    comm: Any = None,
+    progress: bool = True,
+    check: bool = True,
+) -> Solution:
+    """Compute the optimal policy and confirm it with flown particles. Collective over `comm`.
+
+    Results and checkpoints go to `output`; without it, the results last as long as the Solution.
+    `start` is an earlier Solution, or a positive guess for φ1. Any status but `converged` raises
+    NotConverged, which carries the best result; `check=False` returns that result instead.
+    """
+    world = require_stack()
+    from fem_memhorn.parallel import on_root, together
+    from fem_memhorn.solver.driver import solve_into
+
+    comm, settings = world if comm is None else comm, settings or Settings()
+    if not (isinstance(problem, Problem) and isinstance(settings, Settings)):
+        raise InputError("solve takes a Problem and Settings; load_problem(path) returns both")
+    if resume and (output is None or overwrite):
+        raise InputError("resume needs an output folder, and cannot be used with overwrite")
+    temporary = output is None
+    folder = on_root(comm, lambda: Path(tempfile.mkdtemp(prefix="fem-memhorn-") if output is None else output).absolute())
+    try:
+        options = {"resume": resume, "overwrite": overwrite, "checkpoints": not temporary, "progress": progress}
+        solve_into(folder, comm, problem, settings, start, **options)
+        with together(comm):
+            solution = Solution(folder, problem)
+    except BaseException:
+        if temporary and comm.rank == 0:
+            shutil.rmtree(folder, ignore_errors=True)
+        raise
+    if comm.rank == 0:
+        if temporary:
+            weakref.finalize(solution, shutil.rmtree, folder, ignore_errors=True)
+        for text in solution.summary["warnings"]:
+            warnings.warn(text, stacklevel=2)
+    if check and solution.status != "converged":
+        raise NotConverged(solution)
+    return solution

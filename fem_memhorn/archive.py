@@ -1,0 +1,88 @@
+"""The container of policies and checkpoints: a zip of `header.json` and `.npy` arrays.
+
+Nothing in it is pickled, and every member has a checksum.
+"""
+
+import contextlib
+import json
+import os
+import zipfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fem_memhorn.errors import StorageError
+
+
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turn a disk error into a message that names the file."""
+    try:
+        yield
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno else error
+        raise StorageError(f"{path}: cannot be written: {cause}") from None
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Any]:
+    """A file that takes the place of `path` only once it is whole and on the disk."""
+    partial = path.with_name(path.name + ".partial")
+    with writing(path):
+        try:
+            with partial.open("w+b") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+def write_archive(path: Path, header: dict[str, Any], arrays: Iterable[tuple[str, Any]]) -> None:
+    """Write atomically, one array at a time."""
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+        archive.writestr("header.json", json.dumps(header))
+        for name, values in arrays:
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(values), allow_pickle=False)
+
+
+def check_version(path: Path, header: Any, kind: str, newest: int) -> None:
+    if not isinstance(header, dict) or header.get("format") != f"fem-memhorn {kind}":
+        raise StorageError(f"{path}: is not a fem-memhorn {kind}")
+    if header.get("format_version") not in range(1, newest + 1):
+        raise StorageError(
+            f"{path}: has format version {header.get('format_version')}, and this release reads "
+            f"up to version {newest}; upgrade fem-memhorn"
+        )
+
+
+class Archive:
+    """Reads arrays on demand. It keeps the file open, so replacing the file does not disturb it."""
+
+    def __init__(self, path: Path, kind: str, newest: int) -> None:
+        self._path, self._kind = path, kind
+        with self.reading():
+            self._zip = zipfile.ZipFile(path)
+            self.header: dict[str, Any] = json.loads(self._zip.read("header.json"))
+        check_version(path, self.header, kind, newest)
+
+    def __getitem__(self, name: str) -> Any:
+        with self.reading(), self._zip.open(f"{name}.npy") as member:
+            values = np.lib.format.read_array(member, allow_pickle=False)
+            member.read()  # the checksum is compared at the end of the member
+        return values
+
+    @contextlib.contextmanager
+    def reading(self) -> Iterator[None]:
+        try:
+            yield
+        except StorageError:
+            raise
+        except (FileNotFoundError, PermissionError, NotADirectoryError) as error:
+            raise StorageError(f"{self._path}: cannot read the {self._kind}: {error.strerror}") from None
+        except Exception as error:  # damage surfaces as many kinds of error
+            raise StorageError(f"{self._path}: the {self._kind} is damaged ({error})") from None

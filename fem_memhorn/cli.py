@@ -1,0 +1,96 @@
+"""The `fem-memhorn` command."""
+
+import argparse
+import io
+import sys
+import traceback
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import fem_memhorn
+from fem_memhorn.api import require_stack
+from fem_memhorn.errors import InputError, MemhornError
+
+BAD_INPUT, NOT_CONVERGED = 2, 3
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    options = _parser().parse_args(arguments)
+    try:
+        status: int = options.command(options)
+    except MemhornError as error:
+        return _refuse(error)
+    return status
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="fem-memhorn", description=fem_memhorn.__doc__)
+    parser.add_argument("--version", action="version", version=fem_memhorn.__version__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    solve = commands.add_parser("solve", help="solve a problem file, serially or under mpirun")
+    solve.add_argument("problem", type=Path, metavar="PROBLEM.toml")
+    solve.add_argument("-o", "--output", type=Path, required=True, metavar="DIR", help="the result folder")
+    again = solve.add_mutually_exclusive_group()
+    again.add_argument("--resume", action="store_true", help="go on from the checkpoint in DIR, if there is one")
+    again.add_argument("--overwrite", action="store_true", help="replace the results or the checkpoint in DIR")
+    solve.add_argument("--quiet", action="store_true", help="show no progress")
+    solve.set_defaults(command=_solve)
+    plot = commands.add_parser("plot", help="draw the pictures of a result folder")
+    plot.add_argument("folder", type=Path, metavar="DIR")
+    plot.add_argument("-o", "--output", type=Path, metavar="DIR", help="where to put them (default: DIR/figures)")
+    plot.set_defaults(command=_plot)
+    return parser
+
+
+def _refuse(error: object) -> int:
+    print(f"fem-memhorn: error: {error}", file=sys.stderr, flush=True)
+    return BAD_INPUT
+
+
+def _solve(options: argparse.Namespace) -> int:
+    comm = require_stack()
+    from fem_memhorn.parallel import together
+
+    where = ""
+    try:
+        with together(comm):
+            problem, settings = fem_memhorn.load_problem(options.problem)
+        where = f"{options.problem}: "
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # printed below
+            flags = {"resume": options.resume, "overwrite": options.overwrite, "progress": not options.quiet}
+            solution = fem_memhorn.solve(problem, settings, output=options.output, check=False, **flags)
+    except MemhornError as error:
+        if comm.rank == 0:
+            _refuse(f"{where}{error}" if isinstance(error, InputError) else error)
+        comm.Barrier()  # mpirun may end rank 0 as soon as another rank exits
+        return BAD_INPUT
+    except Exception:
+        if comm.size > 1:  # the other ranks may be waiting for this one
+            traceback.print_exc()
+            comm.Abort(1)
+        raise
+    if comm.rank == 0:
+        _report(solution)
+    comm.Barrier()
+    return 0 if solution.status == "converged" else NOT_CONVERGED
+
+
+def _report(solution: fem_memhorn.Solution) -> None:
+    if solution.status == "target_not_reached":
+        print(f"{'penalty':>10} {'cost':>10} {'error':>8}")
+        for row in solution.summary["tradeoff"]:
+            print(f"{row['penalty'] or float('inf'):10.4g} {row['cost']:10.5g} {row['terminal_error']:8.4f}")
+    for text in solution.summary["warnings"]:
+        print(f"warning: {text}", file=sys.stderr)
+    stream = sys.stdout if solution.status == "converged" else sys.stderr
+    print(f"{solution.status}: {solution.message}", file=stream, flush=True)
+
+
+def _plot(options: argparse.Namespace) -> int:
+    for path in fem_memhorn.plot(options.folder, options.output):
+        print(path)
+    return 0

@@ -1,0 +1,1 @@
+"""The two sweeps of an epoch, in DOLFINx and PETSc."""

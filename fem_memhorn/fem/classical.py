@@ -1,0 +1,48 @@
+"""The linear sweeps on φ and φ̂ that matched channels allow (the paper's Section III-B)."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from fem_memhorn.arrays import Floats
+from fem_memhorn.fem.edges import Operator
+from fem_memhorn.fem.solvers import LinearStage
+
+
+class ClassicalSweeps:
+    """Backward Euler in equal steps: no Newton, and one factorisation each way unless time appears.
+
+    Its first-order bias grows where φ is steep, so it serves as a start. Every method is collective.
+    """
+
+    def __init__(self, operator: Operator, times: Floats, steps: int, lam: float, options: Mapping[str, Any]) -> None:
+        self._operator, self._lam, self._step = operator, lam, np.ptp(times) / steps
+        starts = times[0] + self._step * np.arange(steps)
+        rows = 2 * (np.searchsorted(times, starts, side="right") - 1)
+        self._rows = rows.tolist() if operator.varies else [0] * steps
+        self._backward = LinearStage(operator, "backward_", {}, transposed=False, exact=True)
+        self._forward = LinearStage(operator, "forward_", options, transposed=True, exact=True)
+        self._loaded: dict[LinearStage, int] = {}
+
+    def epoch(self, terminal: Floats, initial: Floats) -> tuple[Floats, Floats]:
+        """S(t0) and the masses at t1, from S(t1) and the masses at t0. Not finite if φ underflows."""
+        nodes, top = self._operator.nodes, terminal.max()
+        with np.errstate(all="ignore"):
+            phi_1 = np.exp((terminal[nodes] - top) / self._lam)
+            phi_0 = self._march(self._backward, self._rows[::-1], phi_1)
+            phi_hat_1 = self._march(self._forward, self._rows, initial[nodes] / phi_0)
+            return self._operator.whole(top + self._lam * np.log(phi_0)), self._operator.whole(phi_1 * phi_hat_1)
+
+    def close(self) -> None:
+        self._backward.close()
+        self._forward.close()
+
+    def _march(self, stage: LinearStage, rows: list[int], values: Floats) -> Floats:
+        for row in rows:
+            if self._loaded.get(stage) != row:
+                self._operator.select(row)
+                stage.set(self._operator.implicit(np.zeros_like(values), self._step, decay=1 / self._lam))
+                self._loaded[stage] = row
+            values = stage.solve(values)
+        return values

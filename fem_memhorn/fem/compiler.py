@@ -1,0 +1,60 @@
+"""Compiling forms into a cache that a killed or concurrent run cannot spoil."""
+
+import fcntl
+import functools
+import os
+import shutil
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from dolfinx import fem
+from mpi4py import MPI
+
+from fem_memhorn.errors import MemhornError
+from fem_memhorn.fem.forms import CellForms, EdgeForms
+
+_FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-signed-zeros", "-freciprocal-math"]
+
+
+@functools.cache
+def _cache_folder() -> Path:
+    folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "fem-memhorn"
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        (folder / "lock").touch()
+    except OSError:
+        return Path(tempfile.mkdtemp(prefix="fem-memhorn-"))
+    return folder
+
+
+def _compile(form: Any) -> Any:
+    modules = _cache_folder() / "forms"
+    options = {"cache_dir": modules, "cffi_extra_compile_args": _FLAGS, "timeout": 1}
+    with (_cache_folder() / "lock").open("w") as lock:
+        # The system drops this lock when its holder dies, so what is unfinished now is stale.
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        for source in modules.glob("*.c"):
+            if not source.with_suffix(".c.cached").exists():
+                for leftover in modules.glob(f"{source.stem}.*"):
+                    leftover.unlink()
+        try:
+            return fem.compile_form(MPI.COMM_SELF, form, jit_options=options)
+        except Exception:
+            shutil.rmtree(modules, ignore_errors=True)
+        try:
+            return fem.compile_form(MPI.COMM_SELF, form, jit_options=options)
+        except Exception as error:
+            raise MemhornError(f"the weak forms do not compile; is a C compiler installed? ({error})") from error
+
+
+class Forms:
+    """The forms for one number of states, compiled and ready to bind to any mesh."""
+
+    def __init__(self, dim: int) -> None:
+        self.cells, self.edges = CellForms(dim), EdgeForms(dim)
+        self.stiffness, self.divergence = _compile(self.cells.stiffness), _compile(self.cells.divergence)
+        self.hamiltonian, self.generator = _compile(self.edges.hamiltonian), _compile(self.edges.generator)
+
+
+compiled_forms = functools.cache(Forms)

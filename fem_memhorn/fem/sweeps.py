@@ -1,0 +1,137 @@
+"""The paper's maps B and F: a nonlinear sweep back in time, and its adjoint forward."""
+
+import math
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from fem_memhorn.arrays import Floats
+from fem_memhorn.errors import SweepFailed
+from fem_memhorn.fem.edges import Operator
+from fem_memhorn.fem.solvers import LinearStage, NewtonStage
+from fem_memhorn.geometry.grid import Grid
+from fem_memhorn.history import History
+from fem_memhorn.model.problem import Problem
+from fem_memhorn.parallel import together
+
+# The two-stage L-stable SDIRK method: both stages take the fraction GAMMA of the step.
+GAMMA = 1 - math.sqrt(0.5)
+REACH = (1 - GAMMA) / GAMMA
+
+
+class Sweeps:
+    """Every method is collective, and takes and gives whole vectors.
+
+    `history` row 2k holds S = λ log φ at times[k], and row 2k + 1 the inner stage of the step
+    that ends there. `masses` row k holds each node's share of ρ = φ φ̂.
+    """
+
+    def __init__(
+        self, comm: MPI.Comm, problem: Problem, grid: Grid, metric: Floats, scratch: Path, options: Mapping[str, Any]
+    ) -> None:
+        self.comm, self.times, self._options = comm, grid.times, options
+        mesh, times = grid.mesh, grid.times
+        self.steps = len(times) - 1
+        # One backward Euler step damps the kinks of S(t1). A pilot takes no others, so its ρ stays positive.
+        self._euler_from = 0 if grid.pilot else self.steps - 1
+        stage_times = np.stack([times[:-1], times[1:] - GAMMA * np.diff(times)], axis=1).ravel()
+        self.operator = operator = Operator(comm, problem, mesh, metric, stage_times, scratch)
+        self.history = History(2 * self.steps + 1, operator.size, scratch)
+        self.masses = History(self.steps + 1, operator.size, scratch)
+        self.remembers = False
+        self._blend = (1.0, 1.0)
+        self._newton = NewtonStage(operator, options)
+        self._transport = LinearStage(operator, "forward_", options, transposed=True)
+
+    def backward(self, terminal: Floats, tolerance: float, mismatch: float = 1.0, lam: float = 1.0) -> Floats:
+        """S(t0) from S(t1), storing the history. `tolerance` is on each stage's residual, in units of S."""
+        self._blend, self._tolerance = (mismatch, lam), tolerance
+        self._newton.set_tolerance(tolerance)
+        warm, self.remembers = self.remembers, False
+        value = terminal[self.operator.nodes]
+        change = value - self.history[2 * self.steps]
+        self.history[2 * self.steps] = value
+
+        def stage(row: int, right: Floats, step: float, cold: Floats) -> Floats:
+            nonlocal change
+            before = self.history[row]
+            result = self._solve_stage(row, right, step, before + change if warm else cold)
+            self.history[row], change = result, result - before
+            return result
+
+        for k in reversed(range(self.steps)):
+            step = self.times[k + 1] - self.times[k]
+            if k >= self._euler_from:
+                value = stage(2 * k, value, step, value)
+            else:
+                inner = stage(2 * k + 1, value, GAMMA * step, value)
+                value = stage(2 * k, value + REACH * (inner - value), GAMMA * step, inner)
+        self._check()
+        self.remembers = True
+        return self.operator.whole(value)
+
+    def forward(self, initial: Floats) -> Floats:
+        """The nodes' masses at t1 from those at t0: the transpose of `backward`, linearised on its history."""
+        self.masses[0] = mass = initial[self.operator.nodes]
+        for k in range(self.steps):
+            step = self.times[k + 1] - self.times[k]
+            if k >= self._euler_from:
+                mass = self._carry(2 * k, mass, step)
+            else:
+                outer = self._carry(2 * k, mass, GAMMA * step)
+                mass = outer + REACH * (self._carry(2 * k + 1, outer, GAMMA * step) - outer)
+            self.masses[k + 1] = mass
+        self._check()
+        return self.operator.whole(mass)
+
+    def recall(self, values: Iterable[Floats]) -> None:
+        """Take S at each time from a checkpoint, as the start for Newton's method."""
+        for k, value in enumerate(values):
+            self.history[2 * k] = value[self.operator.nodes]
+            if k:
+                self.history[2 * k - 1] = GAMMA * self.history[2 * k - 2] + (1 - GAMMA) * self.history[2 * k]
+        self.remembers = True
+
+    def close(self) -> None:
+        self._newton.close()
+        self._transport.close()
+
+    def _solve_stage(self, row: int, right: Floats, step: float, guess: Floats) -> Floats:
+        self.operator.select(row, *self._blend)
+        try:
+            return self._newton.solve(right, step, guess)
+        except SweepFailed:
+            cautious = NewtonStage(self.operator, self._options, cautious=True)
+        try:
+            cautious.set_tolerance(self._tolerance)
+            return cautious.solve(right, step, right)
+        except SweepFailed as error:
+            self._check()
+            raise SweepFailed(f"the backward step to t = {self.times[row // 2]:.4g} failed: {error}") from None
+        finally:
+            cautious.close()
+
+    def _carry(self, row: int, mass: Floats, step: float) -> Floats:
+        self.operator.select(row, *self._blend)
+        entries = self.operator.implicit(self.history[row], step)
+        self._transport.set(entries)
+        try:
+            return self._transport.solve_conserving(mass)
+        except SweepFailed:
+            exact = LinearStage(self.operator, "forward_", self._options, transposed=True, exact=True)
+        try:
+            exact.set(entries)
+            return exact.solve_conserving(mass)
+        except SweepFailed as error:
+            self._check()
+            raise SweepFailed(f"the forward step from t = {self.times[row // 2]:.4g} failed: {error}") from None
+        finally:
+            exact.close()
+
+    def _check(self) -> None:
+        with together(self.comm):
+            for part in (self.history, self.masses, self.operator):
+                part.check()

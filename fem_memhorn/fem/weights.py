@@ -1,0 +1,104 @@
+"""The distributed mesh, and the weights that the cell forms give its edges."""
+
+import dolfinx
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from mpi4py import MPI
+
+from fem_memhorn.arrays import Floats, Ints
+from fem_memhorn.fem.compiler import compiled_forms
+from fem_memhorn.fem.forms import coordinate_element
+from fem_memhorn.geometry.mesh import Mesh
+from fem_memhorn.model.problem import Problem
+from fem_memhorn.parallel import together
+
+
+def nodes_of(space: fem.FunctionSpace) -> Ints:
+    """For each local unknown of a P1 space, ghosts included, its node's number in the whole mesh."""
+    geometry, index_map = space.mesh.geometry, space.dofmap.index_map
+    nodes = np.zeros(index_map.size_local + index_map.num_ghosts, np.int64)
+    nodes[space.dofmap.list] = geometry.input_global_indices[geometry.dofmaps[0]]
+    return nodes
+
+
+class Weights:
+    """Assembles on cells and reads the result by edges. Every method is collective."""
+
+    def __init__(self, comm: MPI.Comm, mesh: Mesh, metric: Floats) -> None:
+        self.comm, forms, dim = comm, compiled_forms(mesh.dim), mesh.dim
+        share = slice(None if comm.rank == 0 else 0)
+        element = ufl.Mesh(coordinate_element(forms.cells.cell, dim))
+        self.domain = dolfinx.mesh.create_mesh(comm, mesh.cells[share], element, mesh.points[share] - mesh.bounds[0])
+        space = fem.functionspace(self.domain, ("Lagrange", 1))
+        vectors = fem.functionspace(self.domain, ("Lagrange", 1, (dim,)))
+        self._field = fem.Function(fem.functionspace(self.domain, ("Lagrange", 1, (dim, dim))))
+        binding = (self.domain, {}, {forms.cells.field: self._field}, {})
+        self._stiffness = fem.create_form(forms.stiffness, [space, space], *binding)
+        self._divergence = fem.create_form(forms.divergence, [vectors], *binding)
+        self._matrix = fem.create_matrix(self._stiffness)
+        nodes = nodes_of(space)
+        self._x, self._field_x = mesh.points[nodes], mesh.points[nodes_of(self._field.function_space)]
+        self._from_vectors = _positions(nodes, nodes_of(vectors))
+        self._ends = self._edge_ends(space)
+        self._entries = self._matrix_positions(*self._ends.T)
+        self._sums = la.vector(self.domain.topology.index_map(1))
+        self.owned = self.domain.topology.index_map(1).size_local
+        self.edges = nodes[self._ends]
+        self._sides = self._x[self._ends[:, 1]] - self._x[self._ends[:, 0]]
+        self.reference = self._of(metric[None])
+        self.lengths = np.einsum("ki,ij,kj->k", self._sides, np.linalg.inv(metric), self._sides)
+        thirds = np.bincount(mesh.cells.ravel(), mesh.volumes.repeat(dim + 1)) / (dim + 1)
+        self._thirds = thirds[nodes]
+        self.volumes = self._node_volumes(thirds, dim)
+
+    def at(self, problem: Problem, t: float) -> Floats:
+        """For each local edge, the weights of noise, drift and control."""
+        with together(self.comm):
+            diffusion, authority = problem.diffusion(t, self._field_x), problem.authority(t, self._field_x)
+        control, noise = self._of(authority), self._of(diffusion)
+        correction: Floats | float = 0.0
+        if self.comm.allreduce(len(diffusion) > 1, MPI.LOR):
+            moments = fem.assemble_vector(self._divergence)
+            moments.scatter_reverse(la.InsertMode.add)
+            moments.scatter_forward()
+            correction = moments.array.reshape(self._x.shape)[self._from_vectors] / self._thirds[:, None] / 2
+        with together(self.comm):
+            velocity = np.broadcast_to(problem.drift(t, self._x) - correction, self._x.shape)
+            slope = (np.linalg.inv(problem.diffusion(t, self._x)) @ velocity[..., None])[..., 0]
+        peclet = np.vecdot(slope[self._ends].mean(1), self._sides)
+        return np.stack([noise, noise * peclet, control], axis=1)
+
+    def _of(self, field: Floats) -> Floats:
+        """Minus the stiffness matrix's entry on each edge."""
+        self._field.x.array.reshape(-1, *field.shape[1:])[:] = field
+        self._matrix.set_value(0.0)
+        fem.assemble_matrix(self._matrix, self._stiffness)
+        self._sums.array[:] = -self._matrix.data[self._entries]
+        self._sums.scatter_reverse(la.InsertMode.add)
+        self._sums.scatter_forward()
+        return self._sums.array.copy()
+
+    def _edge_ends(self, space: fem.FunctionSpace) -> Ints:
+        topology = self.domain.topology
+        topology.create_connectivity(1, 0)
+        unknown_of_vertex = np.zeros(len(self._x), np.int64)
+        unknown_of_vertex[topology.connectivity(topology.dim, 0).array] = space.dofmap.list.ravel()
+        return unknown_of_vertex[topology.connectivity(1, 0).array.reshape(-1, 2)]
+
+    def _matrix_positions(self, rows: Ints, columns: Ints) -> Ints:
+        matrix, width = self._matrix, np.int64(2**31)
+        stored = np.arange(len(matrix.indptr) - 1).repeat(np.diff(matrix.indptr)) * width + matrix.indices
+        return _positions(rows * width + columns, stored)
+
+    def _node_volumes(self, thirds: Floats, dim: int) -> Floats:
+        """The lumped mass of every node: its Voronoi cell, which makes the edge weights consistent."""
+        shares = (self.reference * self.lengths)[: self.owned] / dim
+        cells = self.comm.allreduce(np.bincount(self.edges[: self.owned].ravel(), shares.repeat(2), len(thirds)))
+        cells = np.maximum(cells, 0.2 * thirds)  # obtuse cells can make it negative
+        return cells * (thirds.sum() / cells.sum())
+
+
+def _positions(wanted: Ints, among: Ints) -> Ints:
+    order = np.argsort(among)
+    return order[np.searchsorted(among, wanted, sorter=order)]

@@ -1,0 +1,1 @@
+"""Meshes as plain arrays: built by Gmsh, searched and walked without DOLFINx."""

@@ -1,0 +1,54 @@
+"""A density as masses at the nodes, and as random points."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from fem_memhorn.arrays import Floats
+from fem_memhorn.errors import InputError
+from fem_memhorn.geometry.mesh import Mesh
+from fem_memhorn.model.densities import Density
+
+
+def node_masses(density: Density, mesh: Mesh, volumes: Floats) -> Floats:
+    """Masses that sum to one.
+
+    Point values add no width to a smooth density. Where it has an edge, or is narrower than the
+    cells, they would misplace mass, and its mean under the node's hat function is taken.
+    """
+    values, weights = density(mesh.points), _rule(mesh.dim)
+    corners, moments = mesh.points[mesh.cells], np.zeros(mesh.cells.shape)
+    for weight in weights:
+        moments += np.outer(density(weight @ corners) * mesh.volumes / len(weights), weight)
+    hats = np.bincount(mesh.cells.ravel(), mesh.volumes.repeat(mesh.dim + 1)) / (mesh.dim + 1)
+    means = np.bincount(mesh.cells.ravel(), moments.ravel()) / hats
+    if not means.max() > 0:
+        raise InputError(f"{density.key}: has no mass on the mesh; give a smaller solver.mesh_size")
+    unresolved = abs(values @ volumes / (means @ hats) - 1) > 0.02
+    rough = unresolved or (density.formula is not None and abs(values - means) > 0.04 * means.max())
+    masses = np.where(rough, means, values) * volumes
+    return masses / masses.sum()
+
+
+def _rule(dim: int) -> Floats:
+    """Barycentric coordinates of equally weighted points, symmetric and spread through a simplex."""
+    order = 5 - dim
+    grid = np.indices((order + 1,) * (dim + 1)).reshape(dim + 1, -1).T
+    return (grid[grid.sum(1) == order] + 1 / (dim + 1)) / (order + 1)
+
+
+def draw(density: Callable[[Floats], Floats], mesh: Mesh, guide: Floats, count: int, rng: np.random.Generator) -> Floats:
+    """Points of `density`, resampled from more that are placed where its nodal values `guide` are large."""
+    height = np.maximum(guide, 0)[mesh.cells].mean(1)
+    height += 0.01 * (height @ mesh.volumes) / mesh.volumes.sum()
+    cells = _systematic(height * mesh.volumes, 4 * count, rng)
+    weights = rng.standard_exponential((len(cells), mesh.dim + 1))
+    weights /= weights.sum(1, keepdims=True)
+    points = np.einsum("ki,kij->kj", weights, mesh.points[mesh.cells[cells]])
+    return rng.permutation(points[_systematic(np.maximum(density(points), 0) / height[cells], count, rng)])
+
+
+def _systematic(weights: Floats, count: int, rng: np.random.Generator) -> np.ndarray:
+    total = np.cumsum(weights)
+    return np.searchsorted(total, (np.arange(count) + rng.random()) * math.nextafter(total[-1], 0) / count)

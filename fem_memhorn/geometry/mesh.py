@@ -1,0 +1,139 @@
+"""A mesh of triangles or tetrahedra, whole, as two arrays."""
+
+import itertools
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fem_memhorn.arrays import Flags, Floats, Ints
+from fem_memhorn.geometry import kernels
+
+_SLOTS = 2**14
+
+
+class Mesh:
+    def __init__(self, points: Floats, cells: Ints) -> None:
+        self.points = np.ascontiguousarray(points, float)
+        self.cells = np.ascontiguousarray(cells, np.int64)
+        self.dim: int = self.points.shape[1]
+        self.bounds: Floats = np.array([self.points.min(0), self.points.max(0)])
+        self.extent: Floats = self.bounds[1] - self.bounds[0]
+
+    @classmethod
+    def of_used_points(cls, points: Floats, cells: Ints) -> "Mesh":
+        used, renumbered = np.unique(cells, return_inverse=True)
+        return cls(points[used], renumbered.reshape(cells.shape))
+
+    @cached_property
+    def volumes(self) -> Floats:
+        return abs(np.linalg.det(self._sides())) / math.factorial(self.dim)
+
+    @cached_property
+    def is_box(self) -> bool:
+        return math.isclose(self.volumes.sum(), self.extent.prod(), rel_tol=1e-9)
+
+    @cached_property
+    def neighbours(self) -> Ints:
+        """The cell across from each vertex of each cell; -1 at a wall."""
+        facets = np.sort(self._facets(), axis=1)
+        order = np.lexsort(facets.T)
+        twin = np.flatnonzero((facets[order[1:]] == facets[order[:-1]]).all(1))
+        across = np.full(len(facets), -1)
+        across[order[twin]], across[order[twin + 1]] = order[twin + 1], order[twin]
+        return (across // (self.dim + 1)).reshape(self.cells.shape)
+
+    @cached_property
+    def walls(self) -> Ints:
+        """The vertices of each boundary facet."""
+        return self._facets()[self.neighbours.ravel() < 0]
+
+    def locate(self, x: Floats) -> tuple[Ints, Floats]:
+        """The cell of each point (-1 outside) and its barycentric coordinates."""
+        return kernels.locate(np.ascontiguousarray(x, float), self.bounds, *self._buckets, self._frames)
+
+    def contains(self, x: Floats) -> Flags:
+        return self.locate(x)[0] >= 0
+
+    def locate_nearest(self, x: Floats) -> tuple[Ints, Floats]:
+        """As `locate`, with a point outside moved to the nearest wall."""
+        cells, weights = self.locate(x)
+        if cells.min(initial=0) < 0:
+            lost = np.flatnonzero(cells < 0)
+            cells[lost], weights[lost] = self.locate(np.clip(x[lost], *self.bounds))
+            lost = lost[cells[lost] < 0]
+            if len(lost):
+                cells[lost], weights[lost] = self._nearest_wall(x[lost])
+        return cells, weights
+
+    def interpolate(self, values: Floats, located: tuple[Ints, Floats]) -> Floats:
+        """Nodal values at located points; zero outside."""
+        columns = np.ascontiguousarray(values, float).reshape(len(values), -1)
+        return kernels.blend(self.cells, *located, columns, columns, 0.0).reshape(-1, *values.shape[1:])
+
+    def move(self, x: Floats, steps: Floats, diffusion: Floats) -> Floats:
+        """x + steps, reflected along the conormal at every wall met on the way."""
+        ends, near = x + steps, np.arange(len(x))
+        if self.is_box:
+            near = np.unique(np.flatnonzero((ends < self.bounds[0]) | (ends > self.bounds[1])) // self.dim)
+        diffusion = np.ascontiguousarray(diffusion[near] if len(diffusion) > 1 else diffusion)
+        cells, _ = self.locate_nearest(x[near])
+        ends[near] = kernels.walk(x[near], steps[near], cells, diffusion, self._frames, self.neighbours)
+        return np.clip(ends, *self.bounds, out=ends)
+
+    def _sides(self) -> Floats:
+        return self.points[self.cells[:, 1:]] - self.points[self.cells[:, :1]]
+
+    def _facets(self) -> Ints:
+        others = [[j for j in range(self.dim + 1) if j != i] for i in range(self.dim + 1)]
+        return self.cells[:, others].reshape(-1, self.dim)
+
+    @cached_property
+    def _frames(self) -> Floats:
+        return np.ascontiguousarray(np.hstack([self.points[self.cells[:, :1]], np.linalg.inv(self._sides()).mT]))
+
+    @cached_property
+    def _buckets(self) -> tuple[Ints, Ints, Ints, Ints]:
+        """A grid cut at quantiles of the nodes, so that graded meshes get few cells a bucket."""
+        slots = np.minimum((self.points - self.bounds[0]) * (_SLOTS / self.extent), _SLOTS - 1).astype(int)
+        pieces = math.ceil(1.5 * len(self.points) ** (1 / self.dim))
+        tables = np.empty((self.dim, _SLOTS), np.int64)
+        first, last = np.zeros((2, len(self.cells), 3), np.int64)
+        shape = np.ones(3, np.int64)
+        for k, column in enumerate(slots.T):
+            lines = np.unique(column)
+            if len(lines) > 3 * pieces:
+                lines = np.unique(np.sort(column)[:: max(1, len(column) // pieces)])
+            tables[k] = np.searchsorted(lines, np.arange(_SLOTS), side="right") - 1
+            spans = tables[k][column][self.cells]
+            first[:, k], last[:, k], shape[k] = spans.min(1), spans.max(1), tables[k, -1] + 1
+        return tables, shape, *kernels.fill_buckets(first, last, shape)
+
+    @cached_property
+    def _wall_tree(self) -> Any:
+        from scipy.spatial import KDTree
+
+        return KDTree(self.points[self.walls].mean(1) / self.extent)
+
+    def _nearest_wall(self, x: Floats) -> tuple[Ints, Floats]:
+        """Project on the nearby facets and their edges, in units of the bounding box."""
+        y = x / self.extent
+        _, nearby = self._wall_tree.query(y, k=min(16, len(self.walls)))
+        corners = self.points[self.walls[nearby]] / self.extent
+        candidates = []
+        for i, j in itertools.combinations(range(self.dim), 2):
+            start, side = corners[:, :, i], corners[:, :, j] - corners[:, :, i]
+            along = np.vecdot(y[:, None] - start, side) / np.vecdot(side, side)
+            candidates.append(start + along.clip(0, 1)[..., None] * side)
+        if self.dim == 3:
+            sides = corners[:, :, 1:] - corners[:, :, :1]
+            local = np.linalg.solve(sides @ sides.mT, sides @ (y[:, None] - corners[:, :, 0])[..., None])
+            within = (local.min(2) >= 0) & (local.sum(2) <= 1)
+            candidates.append(np.where(within, corners[:, :, 0] + (local * sides).sum(2), candidates[0]))
+        feet, rows = np.concatenate(candidates, axis=1), np.arange(len(x))
+        best = np.linalg.norm(feet - y[:, None], axis=2).argmin(1)
+        cells = np.nonzero(self.neighbours < 0)[0][nearby[rows, best % nearby.shape[1]]]
+        frames = self._frames[cells]
+        rest = np.einsum("kij,kj->ki", frames[:, 1:], feet[rows, best] * self.extent - frames[:, 0])
+        return cells, np.c_[1 - rest.sum(1), rest]

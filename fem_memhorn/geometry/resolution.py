@@ -1,0 +1,118 @@
+"""Where nodes and time steps are needed, read from the densities along the path.
+
+One number, the `fineness`, then scales the whole grid. It is about the number of cells across
+one standard deviation of the density.
+"""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_memhorn.arrays import Flags, Floats
+
+GROWTH = 0.25  # of the spacing, from one cell to the next
+
+
+@dataclass
+class Snapshot:
+    """The density on a lattice, and along each axis its drift over its diffusion, b/Σ."""
+
+    density: Floats
+    peclet: Floats | None = None
+    duration: float = 0.0
+
+
+@dataclass
+class Needs:
+    """At fineness 1: nodes per unit length along each axis, and steps taken up to each time."""
+
+    axes: list[Floats]
+    for_shape: list[Floats]
+    for_flow: list[Floats]
+    times: Floats
+    steps_taken: Floats
+
+    def lattice(self, fineness: float) -> list[Floats]:
+        cells = (3.5 if len(self.axes) == 2 else 2.0) * fineness
+        # A cell Péclet number under 1 is enough: it switches the upwinding off.
+        flow = min(fineness / 3.5, 0.5 + fineness / 7)
+        return [
+            _graded(axis, np.maximum(np.maximum(fineness * shape, flow * speed), cells / np.ptp(axis)))
+            for axis, shape, speed in zip(self.axes, self.for_shape, self.for_flow, strict=True)
+        ]
+
+    def step_count(self, fineness: float) -> int:
+        return math.ceil(fineness * self.steps_taken[-1])
+
+    def time_grid(self, steps: int) -> Floats:
+        return np.interp(np.linspace(0, self.steps_taken[-1], steps + 1), self.steps_taken, self.times)
+
+
+def dual_lengths(axis: Floats) -> Floats:
+    return np.diff(np.r_[axis[0], (axis[1:] + axis[:-1]) / 2, axis[-1]])
+
+
+def lattice_volumes(axes: list[Floats]) -> Floats:
+    return math.prod(np.ix_(*map(dual_lengths, axes)), start=np.ones(1))
+
+
+def measure(axes: list[Floats], inside: Flags, snapshots: Iterable[Snapshot], times: Floats, metric: Floats) -> Needs:
+    """The needs of a path: a snapshot for each time, then any further densities to be resolved."""
+    dim, volumes = len(axes), lattice_volumes(axes)
+    shape, visits, occupied, speed = ([np.zeros(len(axis) - 1) for axis in axes] for _ in range(4))
+    moves, before = [], None
+    for snapshot in snapshots:
+        density = np.maximum(snapshot.density, 0) * inside
+        density /= (density * volumes).sum() + 1e-300
+        root = np.sqrt(density * volumes)
+        moves.append(0.0 if before is None else 2 * np.linalg.norm(root - before))
+        before = root
+        for k, axis in enumerate(axes):
+            area = _along(volumes, k)[0] / dual_lengths(axis)[0]
+            values, open_ = _along(density, k), _along(inside, k)
+            marginal = _midpoints(values @ area)
+            # The Fisher information per unit length. Its cube root equidistributes a second-order error.
+            information = 4 * (np.diff(np.sqrt(values), axis=0) ** 2 * (open_[1:] & open_[:-1])) @ area
+            information /= np.diff(axis) ** 2
+            spread = information @ np.diff(axis) * marginal
+            shape[k] = np.maximum(shape[k], np.cbrt(information + spread))
+            occupied[k] = np.maximum(occupied[k], marginal / (marginal.max() + 1e-300))
+            if snapshot.peclet is not None:
+                visits[k] += snapshot.duration * marginal
+                speed[k] += snapshot.duration * _midpoints((values * _along(snapshot.peclet[..., k], k) ** 2) @ area)
+    flow = [np.sqrt(speed[k] / (visits[k] + 1e-300) * np.minimum(1, 10 * occupied[k])) for k in range(dim)]
+    path = np.cumsum(moves[: len(times)])
+    quickest = min(1 / (shape[k].max() ** 2 * metric[k, k] + 1e-300) for k in range(dim))
+    return Needs(axes, shape, flow, *_steps_taken(times, path, quickest))
+
+
+def _steps_taken(times: Floats, path: Floats, quickest: float) -> tuple[Floats, Floats]:
+    """Three gradings, added: like a cosine toward both ends, by the distance that the density has
+    moved, and geometrically toward t1, where the control gathers the tails ever faster.
+    """
+    span, angles = np.ptp(times), np.linspace(0, np.pi, 4001)
+    fine = times[0] + span * (1 - np.cos(angles)) / 2
+    fine[-1] = times[-1]
+    closing = -np.log(times[-1] - fine + np.clip(0.05 * quickest, 1e-6 * span, 0.01 * span))
+    return fine, 0.6 * angles + 0.28 * np.interp(fine, times, path) + 0.3 * (closing - closing[0])
+
+
+def _along(values: np.ndarray, k: int) -> np.ndarray:
+    return np.moveaxis(values, k, 0).reshape(values.shape[k], -1)
+
+
+def _midpoints(values: Floats) -> Floats:
+    return (values[1:] + values[:-1]) / 2
+
+
+def _graded(axis: Floats, nodes_per_length: Floats) -> Floats:
+    """Nodes at that density or more, whose spacing changes slowly."""
+    x = np.interp(np.arange(8 * len(axis) - 7) / 8, np.arange(len(axis)), axis)
+    middle = _midpoints(x) - x[0]
+    size = 1 / np.interp(_midpoints(x), _midpoints(axis), nodes_per_length)
+    size = np.minimum.accumulate(size - GROWTH * middle) + GROWTH * middle
+    size = np.minimum.accumulate((size + GROWTH * middle)[::-1])[::-1] - GROWTH * middle
+    count = np.r_[0, np.cumsum(np.diff(x) / size)]
+    return np.interp(np.linspace(0, count[-1], math.ceil(count[-1]) + 1), count, x)

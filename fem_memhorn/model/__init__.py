@@ -1,0 +1,1 @@
+"""What the user states: dynamics, densities, domain and settings."""

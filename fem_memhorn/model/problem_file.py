@@ -1,0 +1,115 @@
+"""The TOML problem file."""
+
+import dataclasses
+import os
+import re
+import tomllib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from fem_memhorn.errors import InputError
+from fem_memhorn.model.checks import brief, suggest
+from fem_memhorn.model.densities import Gaussian, Samples
+from fem_memhorn.model.domain import Box, Hole, MeshFile
+from fem_memhorn.model.problem import Problem
+from fem_memhorn.model.settings import Settings
+from fem_memhorn.model.text import read_text
+
+MAX_BYTES = 2**24
+
+_REQUIRED = ("states", "horizon", "drift", "input", "noise", "domain", "initial", "target")
+_OPTIONAL = ("state_cost", "control_weight", "solver")
+_DENSITIES = ("gaussians", "expression", "samples")
+_SOFT = ("penalty", "floor")
+_SOLVER = {field.name.rstrip("_"): field.name for field in dataclasses.fields(Settings)}
+
+
+def load_problem(path: str | os.PathLike[str]) -> tuple[Problem, Settings]:
+    """Read a problem file. Paths inside it are relative to it."""
+    path = Path(path)
+    text = read_text(path, MAX_BYTES)
+    try:
+        return _build(_parse(text), path.absolute().parent)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _parse(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError("is nested too deeply") from None
+    except ValueError as error:
+        found = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(found[1]) - 1].strip() if found else ""
+        hint = "; use straight quotes" if re.search("[\u2018-\u201e]", line) else ""
+        raise InputError(f"is not valid TOML: {error}{f' in {brief(line)}' if line else ''}{hint}") from None
+
+
+def _build(data: dict[str, Any], folder: Path) -> tuple[Problem, Settings]:
+    _table("", data, _REQUIRED, _OPTIONAL)
+    solver = _table("solver", data.pop("solver", {}), (), list(_SOLVER))
+    target = _table("target", data["target"], (), _DENSITIES + _SOFT)
+    data |= {key: target[key] for key in _SOFT if key in target}
+    data["target"] = _density("target", target, folder)
+    data["initial"] = _density("initial", _table("initial", data["initial"], (), _DENSITIES), folder)
+    data["domain"] = _domain(data["domain"], folder)
+    return Problem(**data), Settings(**{_SOLVER[key]: value for key, value in solver.items()})
+
+
+def _table(key: str, value: Any, required: Sequence[str], optional: Sequence[str] = ()) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise InputError(f"{key}: expected a table, got {brief(value)}")
+    prefix, known = f"{key}." if key else "", [*required, *optional]
+    homes = {"above the first table": _REQUIRED + _OPTIONAL, "in [target]": _SOFT, "in [solver]": _SOLVER}
+    for name in value:
+        if name not in known:
+            home = next((f"it belongs {place}" for place, names in homes.items() if name in names), None)
+            raise InputError(f"{prefix}{name}: unknown key; {home or suggest(name, known)}")
+    for name in required:
+        if name not in value:
+            raise InputError(f"{prefix}{name}: this key is missing")
+    return value
+
+
+def _tables(key: str, value: Any, required: Sequence[str], optional: Sequence[str] = ()) -> list[dict[str, Any]]:
+    if not isinstance(value, list):
+        raise InputError(f"{key}: expected a list of tables, [{{ {required[0]} = ... }}], got {brief(value)}")
+    return [_table(f"{key}[{index}]", entry, required, optional) for index, entry in enumerate(value)]
+
+
+def _one_of(key: str, table: dict[str, Any], choices: Sequence[str]) -> str:
+    given = [choice for choice in choices if choice in table]
+    if len(given) != 1:
+        raise InputError(f"{key}: give exactly one of {', '.join(choices)}; got {' and '.join(given) or 'none'}")
+    return given[0]
+
+
+def _path(key: str, value: Any, folder: Path) -> Path:
+    if not isinstance(value, str):
+        raise InputError(f"{key}: expected a file name, got {brief(value)}")
+    return folder / value
+
+
+def _density(key: str, table: dict[str, Any], folder: Path) -> Any:
+    kind = _one_of(key, table, _DENSITIES)
+    key, value = f"{key}.{kind}", table[kind]
+    if kind == "gaussians":
+        return [Gaussian(**part) for part in _tables(key, value, ("mean", "covariance"), ("weight",))]
+    if kind == "samples":
+        return Samples(_path(key, value, folder))
+    if isinstance(value, list):
+        raise InputError(f"{key}: expected one expression, got a list")
+    return value
+
+
+def _domain(value: Any, folder: Path) -> Box | MeshFile:
+    table = _table("domain", value, (), ("box", "holes", "file", "remesh"))
+    kind = _one_of("domain", table, ("box", "file"))
+    if (stray := {"box": "remesh", "file": "holes"}[kind]) in table:
+        raise InputError(f"domain.{stray}: cannot be used with domain.{kind}")
+    if kind == "file":
+        return MeshFile(_path("domain.file", table["file"], folder), table.get("remesh", True))
+    holes = _tables("domain.holes", table.get("holes", []), ("center", "radius"))
+    return Box(table["box"], [Hole(**hole) for hole in holes])

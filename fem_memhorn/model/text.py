@@ -1,0 +1,56 @@
+"""Reading text files however they were saved."""
+
+import codecs
+from pathlib import Path
+
+from fem_memhorn.errors import InputError
+
+MAX_FILE_BYTES = 2**30
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+_SIGNS = str.maketrans(
+    dict.fromkeys("\u2212\u2013\u2010\u2011\uff0d", "-")
+    | dict.fromkeys("\u00a0\u202f\u2009", " ")
+    | dict.fromkeys("\u200b\ufeff", "")
+)
+
+
+def plain_signs(text: str) -> str:
+    """The text with typographic minus signs and spaces replaced by plain ones."""
+    return text.translate(_SIGNS)
+
+
+def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
+    try:
+        with path.open("rb") as file:
+            if path.stat().st_size > limit or len(data := file.read(limit + 1)) > limit:
+                raise InputError(f"{path}: the file is larger than the limit of {limit // 2**20} MiB")
+    except (OSError, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
+        raise InputError(f"{path}: cannot be read: {getattr(error, 'strerror', error)}") from None
+    return data
+
+
+def decode(data: bytes, path: Path) -> str:
+    """Text with plain line ends, from UTF-8, UTF-16, UTF-32 or a one-byte code page."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\0" in data[:200]:
+        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        if encoding != "utf-8-sig":
+            raise InputError(f"{path}: is not a text file; save it as UTF-8") from None
+        # Digits and signs are the same in every code page; a wrong guess can only garble a name.
+        text = data.decode("cp1252", errors="replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def read_text(path: Path, limit: int = MAX_FILE_BYTES) -> str:
+    return plain_signs(decode(read_bytes(path, limit), path))

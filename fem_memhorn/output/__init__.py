@@ -1,0 +1,1 @@
+"""Result files, progress lines and pictures."""

@@ -1,0 +1,98 @@
+"""The result folder: who may write to it, and how finished results get there."""
+
+import fcntl
+import json
+import os
+import shutil
+import time
+from pathlib import Path
+from typing import Any
+
+from fem_memhorn.archive import check_version, replacing, writing
+from fem_memhorn.errors import StorageError
+
+FORMAT_VERSION = 1
+SUMMARY = "summary.json"
+RESULT_FILES = ("policy.npz", "solution.h5", "solution.xdmf", SUMMARY)
+RESUMABLE = ("interrupted", "max_epochs")
+LOCK_SECONDS = 5  # the ranks of a killed run may take a moment to go
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    path = folder / SUMMARY
+    try:
+        summary: dict[str, Any] = json.loads(path.read_bytes())
+    except OSError as error:
+        raise StorageError(f"{folder}: holds no finished result ({SUMMARY}: {error.strerror})") from None
+    except ValueError as error:
+        raise StorageError(f"{path}: is damaged ({error})") from None
+    check_version(path, summary, "result", FORMAT_VERSION)
+    return summary
+
+
+class Folder:
+    """A result folder, locked against other solves. Used on rank 0 alone."""
+
+    def __init__(self, path: Path, resume: bool, overwrite: bool) -> None:
+        self.path, self.staging = path, path / ".staging"
+        self.checkpoint = path / "checkpoint" / "state.npz"
+        with writing(path):
+            self._created = not path.exists()
+            path.mkdir(parents=True, exist_ok=True)
+            self._lock = os.open(path, os.O_RDONLY)
+        try:
+            self._take_lock()
+            self.resumes = resume and self.checkpoint.exists()
+            if not (self.resumes or overwrite):
+                self._refuse_to_overwrite()
+            with writing(path):
+                shutil.rmtree(self.staging, ignore_errors=True)
+                self.staging.mkdir()
+                self.checkpoint.parent.mkdir(exist_ok=True)
+        except StorageError:
+            os.close(self._lock)
+            raise
+
+    def has_finished(self, run: str) -> bool:
+        """Whether the results here are the last word of that run."""
+        if not (self.path / SUMMARY).exists():
+            return False
+        summary = read_summary(self.path)
+        return summary["run"] == run and summary["status"] not in RESUMABLE
+
+    def publish(self, summary: dict[str, Any]) -> None:
+        """Move the staged files in. The summary goes last, so it never stands beside another run's files."""
+        header = {"format": "fem-memhorn result", "format_version": FORMAT_VERSION}
+        with replacing(self.staging / SUMMARY) as file:
+            file.write(json.dumps(header | summary, indent=1, allow_nan=False).encode() + b"\n")
+        with writing(self.path):
+            (self.path / SUMMARY).unlink(missing_ok=True)
+            for name in RESULT_FILES:
+                (self.staging / name).replace(self.path / name)
+
+    def close(self) -> None:
+        shutil.rmtree(self.staging, ignore_errors=True)
+        for folder in [self.checkpoint.parent, *[self.path] * self._created]:
+            if folder.is_dir() and not any(folder.iterdir()):
+                folder.rmdir()
+        os.close(self._lock)
+
+    def _take_lock(self) -> None:
+        deadline = time.monotonic() + LOCK_SECONDS
+        while True:
+            try:
+                return fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                if time.monotonic() > deadline:
+                    raise StorageError(f"{self.path}: another solve is writing to this folder") from None
+                time.sleep(0.1)
+            except OSError:
+                return None  # some network file systems have no locks
+
+    def _refuse_to_overwrite(self) -> None:
+        again = "--overwrite (overwrite=True) to start again"
+        if any((self.path / name).exists() for name in RESULT_FILES):
+            going_on = "--resume (resume=True) to go on, or " * self.checkpoint.exists()
+            raise StorageError(f"{self.path}: already holds results; choose another folder, or pass {going_on}{again}")
+        if self.checkpoint.exists():
+            raise StorageError(f"{self.path}: holds an unfinished run; pass --resume (resume=True) to go on, or {again}")

@@ -1,0 +1,35 @@
+"""The progress display: one line that rewrites itself on a terminal, plain lines elsewhere."""
+
+import shutil
+import sys
+from typing import Any
+
+
+class Progress:
+    def __init__(self, shown: bool) -> None:
+        self._shown, self._open = shown, False
+
+    def say(self, text: str) -> None:
+        if self._shown:
+            self.close()
+            print(text, flush=True)
+
+    def epoch(self, record: dict[str, Any]) -> None:
+        if not self._shown:
+            return
+        text = f"  epoch {record['epoch']:4d}  "
+        if "failure" in record:
+            text += record["failure"]
+        else:
+            text += "cost {cost:<9.5g}  error {terminal_error:.4f}  Hilbert {hilbert_phi:<8.2g}".format(**record)
+            text += f"  penalty {record['penalty'] or float('inf'):.3g}" + "  (rejected)" * (not record["accepted"])
+        if sys.stdout.isatty():
+            self._open = True
+            print(f"\r{text[: shutil.get_terminal_size().columns - 1]}\x1b[K", end="", flush=True)
+        else:
+            print(text, flush=True)
+
+    def close(self) -> None:
+        if self._open:
+            self._open = False
+            print(flush=True)

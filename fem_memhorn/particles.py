@@ -1,0 +1,64 @@
+"""Flying particles through the stochastic equation itself. Nothing here uses the weak forms."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_memhorn.arrays import Floats
+from fem_memhorn.geometry.mesh import Mesh
+from fem_memhorn.model.problem import Problem
+
+type Law = Callable[[float, Floats], Floats]
+
+
+@dataclass
+class Moment:
+    """The particles at one time, with their controls and the cost of each so far."""
+
+    t: float
+    x: Floats
+    u: Floats
+    cost: Floats
+    unreflected: Floats  # where the last step would have ended without walls
+
+
+def flight_times(times: Floats, least: int = 160) -> Floats:
+    """The solver's time steps, each cut into equal parts."""
+    parts = max(2, -(-least // (len(times) - 1)))
+    return np.interp(np.arange((len(times) - 1) * parts + 1) / parts, np.arange(len(times)), times)
+
+
+def fly(
+    problem: Problem, mesh: Mesh, policy: Law, x: Floats, times: Floats, normals: Callable[[int], Floats]
+) -> Iterator[Moment]:
+    """Heun's method for the drift, Itô's noise, and walls that reflect along the conormal.
+
+    `normals(p)` gives standard normal numbers of shape (N, p).
+    """
+
+    def closed_loop(t: float, x: Floats) -> tuple[Floats, Floats]:
+        u = policy(t, x)
+        return u, problem.drift(t, x) + _apply(problem.input(t, x), u)
+
+    def running_cost(t: float, x: Floats, u: Floats) -> Floats:
+        return problem.state_cost(t, x) + np.einsum("ki,ki->k", u @ problem.control_weight(u.shape[1]), u) / 2
+
+    u, velocity = closed_loop(times[0], x)
+    cost, rate = np.zeros(len(x)), running_cost(times[0], x, u)
+    yield Moment(times[0], x, u, cost, x)
+    for start, end in itertools.pairwise(times):
+        dt, sigma = end - start, problem.noise((start + end) / 2, x)
+        kick, diffusion = np.sqrt(dt) * _apply(sigma, normals(sigma.shape[2])), sigma @ sigma.mT
+        _, ahead = closed_loop(end, mesh.move(x, dt * velocity + kick, diffusion))
+        step = dt * (velocity + ahead) / 2 + kick
+        unreflected, x = x + step, mesh.move(x, step, diffusion)
+        u, velocity = closed_loop(end, x)
+        before, rate = rate, running_cost(end, x, u)
+        cost = cost + dt * (before + rate) / 2
+        yield Moment(end, x, u, cost, unreflected)
+
+
+def _apply(matrices: Floats, vectors: Floats) -> Floats:
+    return vectors @ matrices[0].T if len(matrices) == 1 else np.einsum("kij,kj->ki", matrices, vectors)

@@ -1,0 +1,51 @@
+"""The feedback law and its file. It needs neither MPI nor DOLFINx."""
+
+import os
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from fem_memhorn.archive import Archive, write_archive
+from fem_memhorn.arrays import Floats
+from fem_memhorn.geometry.grid import Series
+from fem_memhorn.geometry.mesh import Mesh
+
+FILE_NAME = "policy.npz"
+FORMAT_VERSION = 1
+
+
+class Policy:
+    """`policy(t, x)` gives u of shape (N, m) for x of shape (N, n), or (m,) for one point (n,).
+
+    A point outside the domain, or a time outside the horizon, gets the nearest value.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self._path, archive = path.absolute(), Archive(path, "policy", FORMAT_VERSION)
+        mesh, times = Mesh(archive["points"], archive["cells"]), archive["times"]
+        self._series = Series(mesh, times, lambda k: archive[f"control/{k}"])
+        self.states: list[str] = archive.header["states"]
+        self.horizon = (float(times[0]), float(times[-1]))
+
+    def __call__(self, t: float, x: ArrayLike) -> Floats:
+        return self._series(t, x)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Policy, (self._path,)  # lets worker processes receive it
+
+
+def load_policy(folder: str | os.PathLike[str]) -> Policy:
+    """The policy in a result folder, or in a `policy.npz` copied from one."""
+    path = Path(folder)
+    return Policy(path if path.is_file() else path / FILE_NAME)
+
+
+def write_policy(path: Path, states: list[str], mesh: Mesh, times: Floats, controls: Iterable[Floats]) -> None:
+    def arrays() -> Iterator[tuple[str, Any]]:
+        yield from {"points": mesh.points, "cells": mesh.cells, "times": times}.items()
+        for k, control in enumerate(controls):
+            yield f"control/{k}", control
+
+    write_archive(path, {"format": "fem-memhorn policy", "format_version": FORMAT_VERSION, "states": states}, arrays())

@@ -1,0 +1,72 @@
+"""Choosing the next S(t1): the paper's plain step, or Anderson's with safeguards."""
+
+import math
+
+import numpy as np
+
+from fem_memhorn.arrays import Floats
+from fem_memhorn.solver.objective import Figures, Objective
+from fem_memhorn.solver.state import Secants
+
+DEPTH = 24
+LINEAR_BELOW = 1.0  # above this residual the map is too far from linear to extrapolate
+
+
+class Plain:
+    """Takes every step as it comes."""
+
+    def accepts(self, new: Figures, best: Figures) -> bool:
+        return True
+
+    def learn(self, move: Floats, new: Figures, best: Figures, accepted: bool) -> None:
+        """The plain recursion keeps no secants."""
+
+    def step(self, objective: Objective, best: Figures, rejections: int) -> Floats:
+        return best.update * 0.5**rejections
+
+
+class Anderson(Plain):
+    """Extrapolates from the secants, in the ρ-weighted norm and within a trust radius.
+
+    The secants are those of the log ratio, so they stay true when the penalty changes.
+    """
+
+    def __init__(self, secants: Secants) -> None:
+        self._secants = secants
+
+    def accepts(self, new: Figures, best: Figures) -> bool:
+        # Negative mass makes the dual unbounded, so a gain that comes with it is false.
+        sound = new.negative <= max(2 * best.negative, 0.01 * min(best.residual, 1), 1e-4)
+        return bool(sound and (new.dual >= best.dual or new.residual <= best.residual))
+
+    def learn(self, move: Floats, new: Figures, best: Figures, accepted: bool) -> None:
+        secants = self._secants
+        secants.radius = min(1.5 * secants.radius, 30.0) if accepted else max(secants.radius / 3, 0.3)
+        # Far from the target each step is like the last, and the plain one is needlessly short.
+        alike = _cosine(new.update, best.update, new.weights) > 0.9 and new.residual > LINEAR_BELOW
+        secants.stretch = min(2 * secants.stretch, 16.0) if accepted and alike else max(secants.stretch / 4, 1.0)
+        if best.residual < 2 * LINEAR_BELOW and new.residual < 3 * best.residual:
+            secants.moves = [*secants.moves[1 - DEPTH :], move]
+            secants.responses = [*secants.responses[1 - DEPTH :], new.log_ratio - best.log_ratio]
+        elif not accepted:
+            secants.moves, secants.responses = [], []
+
+    def step(self, objective: Objective, best: Figures, rejections: int) -> Floats:
+        secants, weights = self._secants, best.weights
+        if rejections > 1 or best.residual > LINEAR_BELOW or not secants.moves:
+            return best.update * secants.stretch * 0.5 ** max(rejections - 1, 0)
+        moves = np.array(secants.moves)
+        changes = objective.update(np.array(secants.responses), moves)
+        changes -= (changes @ weights)[:, None]
+        weighted = changes * weights
+        gram = weighted @ changes.T
+        scale = np.sqrt(gram.diagonal()) + 1e-300
+        mix = np.linalg.lstsq(gram / scale / scale[:, None], weighted @ best.update / scale, rcond=1e-10)[0] / scale
+        extra = -mix @ (moves + changes)
+        extra -= extra @ weights
+        size = math.sqrt(extra**2 @ weights) / objective.lam
+        return best.update + extra * min(1, secants.radius / (size + 1e-300))
+
+
+def _cosine(a: Floats, b: Floats, weights: Floats) -> float:
+    return float(a * b @ weights / math.sqrt((a * a @ weights) * (b * b @ weights) + 1e-300))

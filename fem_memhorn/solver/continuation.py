@@ -1,0 +1,135 @@
+"""On one grid: raising the mismatch and the penalty step by step until the target is met."""
+
+import math
+from typing import Any, Literal
+
+import numpy as np
+
+from fem_memhorn.model.problem import Problem
+from fem_memhorn.model.settings import Settings
+from fem_memhorn.solver.acceleration import Anderson, Plain
+from fem_memhorn.solver.level import Level
+from fem_memhorn.solver.objective import Figures
+from fem_memhorn.solver.recursion import Ending, Observer, sinkhorn_with_memory
+from fem_memhorn.solver.state import Secants, Stage, State, Watch
+from fem_memhorn.solver.survey import Survey
+
+MISMATCHES = (0.0, 0.5, 0.8, 0.95, 1.0)
+ROUGH_RESIDUAL = 0.35  # for results that are only a start
+MOST_STAGES = 14
+POLISHING_EPOCHS = 40
+
+type Outcome = Ending | Literal["unreachable", "negative"]
+
+
+def first_penalty(problem: Problem, settings: Settings, survey: Survey) -> float:
+    if problem.penalty is not None:
+        return problem.penalty
+    if settings.plain:
+        return math.inf
+    # With an actuator for every direction each target is reachable, and there is no need to creep up on it.
+    factor = 20 / settings.tolerance if survey.fully_actuated else 5
+    return factor * (survey.safe_lambda + survey.travel_cost)
+
+
+def cost_tolerance(problem: Problem, settings: Settings) -> float:
+    return settings.cost_tolerance or (0.005 if len(problem.states) == 2 else 0.02)
+
+
+def cost_scale(cost: float, lam: float) -> float:
+    """What errors in the cost are relative to. A cost far below λ is as good as zero."""
+    return max(abs(cost), 0.05 * lam)
+
+
+class Continuation:
+    def __init__(self, problem: Problem, settings: Settings, state: State, level: Level, observer: Observer) -> None:
+        self._problem, self._settings, self._state = problem, settings, state
+        self._level, self._observer = level, observer
+        self._hard = problem.penalty is None
+
+    def run(self) -> Outcome:
+        state, settings = self._state, self._settings
+        while True:
+            self._level.mismatch, objective = state.mismatch, self._level.objective(state.penalty)
+            stepper = Plain() if settings.acceleration == "none" else Anderson(state.secants)
+            ending = sinkhorn_with_memory(state, self._level, objective, stepper, self._done, self._observer)
+            if state.best is None or ending in ("max_epochs", "interrupted"):
+                return ending
+            if state.mismatch < 1:
+                state.mismatch, state.secants = next(m for m in MISMATCHES if m > state.mismatch), Secants()
+                state.restart(state.best.terminal)
+                continue
+            figures = objective.judge(state.best)
+            if state.grid.pilot:
+                return ending
+            if self._too_negative(figures) or (ending == "stuck" and self._met_negative_mass()):
+                return "negative"
+            self._keep(figures)
+            if not self._hard or settings.plain:
+                return ending
+            if figures.error <= settings.tolerance and (ending == "stuck" or self._is_met(figures)):
+                return "done"
+            if state.retreats or self._has_stalled():
+                return "done" if figures.error <= settings.tolerance else "unreachable"
+            if ending == "stuck":
+                return ending
+            state.penalty *= self._penalty_factor(figures)
+            objective, state.watch = self._level.objective(state.penalty), Watch(polishing=state.watch.polishing)
+            state.trial = state.best.terminal + stepper.step(objective, objective.judge(state.best), 0)
+
+    def _done(self, figures: Figures, record: dict[str, Any]) -> bool:
+        state, settings = self._state, self._settings
+        if state.grid.pilot or state.mismatch < 1:
+            return figures.residual <= ROUGH_RESIDUAL
+        state.watch.negative = state.watch.negative + 1 if figures.negative > 0.2 * settings.tolerance else 0
+        state.watch.polishing += figures.error <= settings.tolerance
+        if self._too_negative(figures):
+            return True
+        if settings.hilbert_tolerance is not None:
+            moved = record["hilbert_phi_hat"]
+            return moved is not None and max(moved, record["hilbert_phi"]) <= settings.hilbert_tolerance
+        if not self._hard:
+            return figures.residual <= 0.6 * settings.tolerance
+        return self._is_met(figures) or figures.residual <= min(0.02, 0.4 * figures.error)
+
+    def _is_met(self, figures: Figures) -> bool:
+        """The last of the error can be costly to remove, so the cost must have settled too."""
+        allowed = cost_tolerance(self._problem, self._settings) * cost_scale(figures.cost, self._level.lam)
+        settled = abs(figures.shortfall) <= allowed or self._state.watch.polishing > POLISHING_EPOCHS
+        return figures.error <= self._settings.tolerance and settled
+
+    def _too_negative(self, figures: Figures) -> bool:
+        """Steps that are too long make ρ undershoot. More of them is the cure, unless the user fixed them."""
+        return self._settings.steps is None and (self._state.watch.negative > 4 or figures.negative > 0.05)
+
+    def _met_negative_mass(self) -> bool:
+        recent = [record.get("negative_mass", 1) for record in self._state.records[-8:]]
+        return self._settings.steps is None and np.median(recent) > 0.02 * self._settings.tolerance
+
+    def _keep(self, figures: Figures) -> None:
+        state = self._state
+        assert state.best is not None
+        terminal = state.best.terminal
+        stage = Stage(state.penalty, figures.cost, figures.error, figures.divergence, len(terminal), terminal)
+        state.stages = [*(kept for kept in state.stages if kept.penalty < state.penalty), stage]
+
+    def _has_stalled(self) -> bool:
+        """Whether the error has stopped falling.
+
+        A target that is costly but reachable also gives slow progress at first, but each rise of
+        the penalty then gains more than the last.
+        """
+        stages = self._state.stages
+        if len(stages) >= MOST_STAGES:
+            return True
+        if len(stages) < 3 or stages[-2].terminal is None or (stages[-1].terminal_error > 0.95 and len(stages) < 6):
+            return False
+        first, middle, last = stages[-3:]
+        slowing = middle.divergence - last.divergence <= max(first.divergence - middle.divergence, 0)
+        return slowing and last.terminal_error > 0.88 * middle.terminal_error
+
+    def _penalty_factor(self, figures: Figures) -> float:
+        """Once the error falls in step with the penalty, larger rises are safe."""
+        stages = self._state.stages
+        falling = len(stages) > 1 and figures.error < 0.6 * stages[-2].terminal_error
+        return 10.0 if falling or figures.error < 0.05 else 4.0

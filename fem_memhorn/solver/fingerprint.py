@@ -1,0 +1,65 @@
+"""Recognising a problem again by its values at fixed points, which works for functions too."""
+
+from typing import Any
+
+import numpy as np
+
+from fem_memhorn.geometry.mesh import Mesh
+from fem_memhorn.model.densities import Density
+from fem_memhorn.model.problem import Problem
+from fem_memhorn.model.settings import Settings
+from fem_memhorn.solver.survey import probe_points
+
+SETTINGS = ("mesh_size", "steps", "lambda_", "acceleration", "hilbert_tolerance")
+
+
+def probes_for(outline: Mesh, grid_points: Any) -> Any:
+    """Points over the whole domain, and more where the first mesh is fine."""
+    return np.vstack([points[:: 1 + len(points) // 500] for points in (probe_points(outline), grid_points)])
+
+
+def fingerprint(problem: Problem, settings: Settings, outline: Mesh, probes: Any) -> dict[str, Any]:
+    """Numbers for each key, in the order in which a difference is best reported."""
+    t0, t1 = problem.horizon
+    times = t0 + (t1 - t0) * np.array([0, 0.137, 0.309, 0.5, 0.618, 0.854, 1])
+    centroid = outline.volumes @ outline.points[outline.cells].mean(1) / outline.volumes.sum()
+    marks: dict[str, Any] = {"states": np.array(problem.states), "horizon": np.array(problem.horizon)}
+    marks["domain"] = 1 + np.r_[(centroid - outline.bounds[0]) / outline.extent, np.log(outline.volumes.sum())]
+    marks["domain bounds"] = outline.bounds
+    if probes.shape[1] != outline.dim or not outline.contains(probes).all():
+        return marks | {"domain": np.zeros(0)}
+    for part in (problem.drift, problem.input, problem.noise, problem.state_cost):
+        marks[part.key] = np.array([_digest(part(t, probes), len(probes)) for t in times])
+    marks["control_weight"] = problem.control_weight(problem.input(t0, probes).shape[2])
+    for density in (problem.initial, problem.target):
+        marks[density.key] = _density_mark(density, probes)
+    marks |= {"target.penalty": np.array(problem.penalty or 0.0), "target.floor": np.array(problem.floor)}
+    return marks | {f"solver.{name.rstrip('_')}": np.array(str(getattr(settings, name))) for name in SETTINGS}
+
+
+def first_difference(stored: dict[str, Any], current: dict[str, Any]) -> str | None:
+    for key, ours in current.items():
+        theirs = stored.get(key)
+        if theirs is None or theirs.shape != ours.shape:
+            return key
+        if ours.dtype.kind == "U":
+            if (ours != theirs).any():
+                return key
+        elif (abs(ours - theirs) > 1e-7 * abs(theirs).max(initial=0)).any():
+            return key
+    return None
+
+
+def _digest(values: Any, count: int) -> Any:
+    """A few weighted sums for each entry, with its largest size to give them a scale."""
+    columns = np.broadcast_to(values, (count, *values.shape[1:])).reshape(count, -1)
+    mixing = np.sin(np.outer([1, 2, 3], np.arange(count) ** 2)) / np.sqrt(count)
+    return np.vstack([mixing @ columns, abs(columns).max(0)])
+
+
+def _density_mark(density: Density, probes: Any) -> Any:
+    points = density.points
+    if len(points):  # the fitted mixture may differ between library versions; the samples do not
+        return np.vstack([points.mean(0), points.std(0), points.min(0), points.max(0)])
+    values = density(probes)
+    return _digest(values / (values.max() or 1), len(probes))

@@ -1,0 +1,74 @@
+"""The terminal condition: the update of S(t1), and the figures that judge an iterate."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_memhorn.arrays import Floats
+from fem_memhorn.solver.state import Iterate
+
+
+def hilbert_distance(log_a: Floats, log_b: Floats) -> float:
+    """Hilbert's projective metric, log sup(a/b) − log inf(a/b), from the logarithms."""
+    return float(np.ptp(log_a - log_b))
+
+
+@dataclass
+class Figures:
+    update: Floats  # the plain step of S(t1)
+    log_ratio: Floats  # log(ρ1 / ρ(t1)), with the floor
+    weights: Floats  # of the norm
+    residual: float
+    dual: float
+    cost: float
+    error: float
+    divergence: float
+    shortfall: float  # to first order, the further cost of meeting the target exactly
+    negative: float
+
+
+@dataclass
+class Objective:
+    """Densities are masses at the nodes; `floor` is the uniform part added to both."""
+
+    initial: Floats
+    target: Floats
+    floor: Floats
+    lam: float
+    penalty: float
+
+    def update(self, log_ratio: Floats, terminal: Floats) -> Floats:
+        """The step to γ/(γ+λ) · (S1 + λ log(ρ1/ρ(t1))); for γ = ∞ this is φ1 ← ρ1/φ̂1."""
+        return self.lam * (log_ratio - terminal / self.penalty) / (1 + self.lam / self.penalty)
+
+    def dual(self, iterate: Iterate) -> float:
+        """The concave function that the recursion climbs; for γ = ∞ it is ∫ S1 ρ1 − ∫ S(t0) ρ0."""
+        terminal, wanted = iterate.terminal, self.target + self.floor
+        if math.isinf(self.penalty):
+            reward = terminal @ wanted
+        else:
+            low, total = terminal.min(), wanted.sum()
+            tilt = wanted @ np.exp((low - terminal) / self.penalty) / total
+            reward = total * (low - self.penalty * math.log(tilt))
+        return float(reward - terminal @ self.floor - iterate.start @ self.initial)
+
+    def judge(self, iterate: Iterate) -> Figures:
+        terminal, reached = iterate.terminal, iterate.reached
+        weights = np.maximum(reached, 0) + self.floor
+        log_ratio = np.log((self.target + self.floor) / weights)
+        weights /= weights.sum()
+        update = self.update(log_ratio, terminal)
+        update -= update @ weights  # a constant in S changes nothing
+        return Figures(
+            update=update,
+            log_ratio=log_ratio,
+            weights=weights,
+            residual=float(math.sqrt(update**2 @ weights) * (1 / self.lam + 1 / self.penalty)),
+            dual=self.dual(iterate),
+            cost=float(terminal @ reached - iterate.start @ self.initial),
+            error=float(abs(reached - self.target).sum() / 2),
+            divergence=float(-log_ratio @ weights),
+            shortfall=float(terminal @ (self.target - reached)),
+            negative=float(-np.minimum(reached, 0).sum()),
+        )
