@@ -16,6 +16,8 @@ from fem_memhorn.history import History
 from fem_memhorn.model.problem import Problem
 from fem_memhorn.parallel import together
 
+STEEPEST = 3.0  # the rise of log φ along an edge beyond which a negative control weight stops acting
+
 
 class Operator:
     """K(t, S) = H(S) / volume − q at the given times. Every method is collective.
@@ -34,7 +36,7 @@ class Operator:
         table, active = self._tabulate(weights, scratch)
         edges, parents, _, _ = dolfinx.mesh.create_submesh(weights.domain, 1, active)
         space = fem.functionspace(edges, ("Lagrange", 1))
-        self._value, data = fem.Function(space), fem.Function(fem.functionspace(edges, ("DG", 0, (3,))))
+        self._value, data = fem.Function(space), fem.Function(fem.functionspace(edges, ("DG", 0, (4,))))
         binding = (edges, {}, {forms.edges.value: self._value, forms.edges.weights: data}, {})
         self._hamiltonian = fem.create_form(forms.hamiltonian, [space], *binding)
         self._generator = fem.create_form(forms.generator, [space, space], *binding)
@@ -55,14 +57,15 @@ class Operator:
         self._layout(local)
         self._counts, self._order = comm.allgather(self.size), np.concatenate(comm.allgather(self.nodes))
 
-    def select(self, stage: int, mismatch: float = 1.0, lam: float = 1.0) -> None:
+    def select(self, stage: int, lam: float, mismatch: float = 1.0) -> None:
         """Move to times[stage]. A `mismatch` under 1 moves G that far from Σ/λ toward its true value."""
         self._cost = self._costs[min(stage, len(self._costs) - 1)]
         key: Any = (min(stage, len(self._table) - 1), mismatch)
         if key != self._loaded:
             noise, drift, control = self._table[key[0]].reshape(-1, 3)[self._parents].T
             control = mismatch * control + (1 - mismatch) * noise / lam
-            self._cells[:, 2:] = np.stack([noise, self._signs * drift, control], axis=1)
+            limit = np.where(control < 0, STEEPEST * lam, 1e100)
+            self._cells[:, 2:] = np.stack([noise, self._signs * drift, control, limit], axis=1)
             self._loaded = key
 
     def rate(self, value: Floats) -> Floats:

@@ -42,30 +42,31 @@ class EdgeForms:
         mesh = ufl.Mesh(coordinate_element("interval", dim))
         scalars = _space(mesh, "Lagrange", 1)
         self.value = ufl.Coefficient(scalars)
-        self.weights = ufl.Coefficient(_space(mesh, "DG", 0, (3,)))
-        noise, drift, control = self.weights
+        self.weights = ufl.Coefficient(_space(mesh, "DG", 0, (4,)))
+        noise, drift, control, limit = self.weights
         v, edge = ufl.TestFunction(scalars), ufl.Jacobian(mesh)[:, 0]
         rise, test_rise = ufl.dot(ufl.grad(self.value), edge), ufl.dot(ufl.grad(v), edge)
-        diffusion = noise + upwinding(abs(noise), drift, drift + control * rise)
-        integrand = transport(drift, control, rise) * v - diffusion * rise * test_rise
+        # A negative control weight would pull mass down a cliff in S, so it feels only a limited rise.
+        felt = ufl.max_value(-limit, ufl.min_value(limit, rise))
+        flux = noise * rise + upwinding(abs(noise), drift, drift + control * felt, felt, rise)
+        integrand = transport(drift, control, felt, rise) * v - flux * test_rise
         self.hamiltonian = integrand / ufl.sqrt(ufl.dot(edge, edge)) * ufl.dx(mesh, degree=1)
         self.generator = ufl.derivative(self.hamiltonian, self.value)
 
 
-def transport(drift: Term, control: Term, rise: Term) -> Term:
+def transport(drift: Term, control: Term, felt: Term, rise: Term) -> Term:
     """An edge's share of f·∇S + ½ ∇S·G∇S, where S rises by `rise` along it."""
-    return (2 * drift + control * rise) * rise
+    return 2 * drift * rise + control * felt * (2 * rise - felt)
 
 
-def upwinding(noise: Term, open_loop: Term, closed_loop: Term) -> Term:
-    """The least added diffusion that keeps both jump rates, noise ± closed_loop, from going negative.
+def upwinding(noise: Term, open_loop: Term, closed_loop: Term, felt: Term, rise: Term) -> Term:
+    """The least added flux that keeps both jump rates, noise ± closed_loop, from going negative.
 
-    It is the mean of max(|b| − noise, 0) as the flow b runs from open to closed loop, so the
-    derivative in S adds just that excess. It is zero where the cell Péclet number is under 1.
+    It is the integral of max(|b| − noise, 0) over the rise, as the flow b runs from open to closed
+    loop, so its derivative in S adds just that excess. It is zero where the cell Péclet number is under 1.
     """
-    return _mean_excess(open_loop - noise, closed_loop - noise) + _mean_excess(
-        -open_loop - noise, -closed_loop - noise
-    )
+    mean = sum(_mean_excess(sign * open_loop - noise, sign * closed_loop - noise) for sign in (1, -1))
+    return felt * mean + (rise - felt) * ufl.max_value(abs(closed_loop) - noise, 0)
 
 
 def _mean_excess(a: Term, b: Term) -> Term:

@@ -46,9 +46,9 @@ class Sweeps:
         self._newton = NewtonStage(operator, options)
         self._transport = LinearStage(operator, "forward_", options, transposed=True)
 
-    def backward(self, terminal: Floats, tolerance: float, mismatch: float = 1.0, lam: float = 1.0) -> Floats:
+    def backward(self, terminal: Floats, tolerance: float, lam: float, mismatch: float = 1.0) -> Floats:
         """S(t0) from S(t1), storing the history. `tolerance` is on each stage's residual, in units of S."""
-        self._blend, self._tolerance = (mismatch, lam), tolerance
+        self._blend, self._tolerance = (lam, mismatch), tolerance
         self._newton.set_tolerance(tolerance)
         warm, self.remembers = self.remembers, False
         value = terminal[self.operator.nodes]

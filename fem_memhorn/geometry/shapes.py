@@ -15,6 +15,7 @@ from scipy.sparse.csgraph import connected_components
 from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
 from fem_memhorn.geometry import gmsh_files
+from fem_memhorn.geometry.chart import Chart
 from fem_memhorn.geometry.lattice import fitted_triangles, lattice_simplices, tensor_points
 from fem_memhorn.geometry.mesh import Mesh
 from fem_memhorn.model.checks import MAX_NODES
@@ -36,12 +37,13 @@ class Shape:
         else:
             self.outline = self._from_gmsh()
 
-    def mesh(self, axes: list[Floats], metric: Floats) -> Mesh:
+    def mesh(self, axes: list[Floats], chart: Chart) -> Mesh:
         """A mesh with the spacing of the lattice `axes`, Delaunay in the metric Σ⁻¹ where it can be."""
         if self.fixed:
             return self.outline
         if self._dim == 2:
-            return fitted_triangles(self.outline, axes, metric)
+            mesh = fitted_triangles(chart.outline, axes, chart.metric)
+            return Mesh(chart.to_states(mesh.points), mesh.cells)
         if self.outline.is_box:
             return lattice_simplices(axes)
         if self._is_msh:

@@ -90,12 +90,13 @@ class Continuation:
             return moved is not None and max(moved, record["hilbert_phi"]) <= settings.hilbert_tolerance
         if not self._hard:
             return figures.residual <= 0.6 * settings.tolerance
-        return self._is_met(figures) or figures.residual <= min(0.02, 0.4 * figures.error)
+        return self._is_met(figures) or figures.residual <= min(0.06, 0.3 * figures.error)
 
     def _is_met(self, figures: Figures) -> bool:
-        """The last of the error can be costly to remove, so the cost must have settled too."""
+        """The last of the error can be costly to remove, so the cost must have settled too, as far as is cheap."""
         allowed = cost_tolerance(self._problem, self._settings) * cost_scale(figures.cost, self._level.lam)
-        settled = abs(figures.shortfall) <= allowed or self._state.watch.polishing > POLISHING_EPOCHS
+        spent = self._state.watch.polishing
+        settled = abs(figures.shortfall) <= allowed * (0.3 + spent / 15) or spent > POLISHING_EPOCHS
         return figures.error <= self._settings.tolerance and settled
 
     def _too_negative(self, figures: Figures) -> bool:
@@ -126,7 +127,7 @@ class Continuation:
             return False
         first, middle, last = stages[-3:]
         slowing = middle.divergence - last.divergence <= max(first.divergence - middle.divergence, 0)
-        return slowing and last.terminal_error > 0.88 * middle.terminal_error
+        return slowing and last.terminal_error > 0.8 * middle.terminal_error
 
     def _penalty_factor(self, figures: Figures) -> float:
         """Once the error falls in step with the penalty, larger rises are safe."""

@@ -82,7 +82,7 @@ class Level:
         # Newton need be no more exact than the iterate that it works for.
         tolerance = self.lam * float(np.clip(0.003 * residual, 1e-9, 1e-3))
         self._swept = None
-        start = self.run(lambda sweeps: sweeps.backward(terminal, tolerance, self.mismatch, self.lam))
+        start = self.run(lambda sweeps: sweeps.backward(terminal, tolerance, self.lam, self.mismatch))
         self._swept = terminal
         return start
 

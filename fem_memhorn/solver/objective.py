@@ -55,9 +55,11 @@ class Objective:
 
     def judge(self, iterate: Iterate) -> Figures:
         terminal, reached = iterate.terminal, iterate.reached
-        weights = np.maximum(reached, 0) + self.floor
-        log_ratio = np.log((self.target + self.floor) / weights)
-        weights /= weights.sum()
+        have = np.maximum(reached, 0) + self.floor
+        log_ratio = np.log((self.target + self.floor) / have)
+        # The norm sees both where the mass is and where it is wanted.
+        wanted = (self.target + self.floor) * np.exp((terminal.min() - terminal) / self.penalty)
+        weights = (have / have.sum() + wanted / wanted.sum()) / 2
         update = self.update(log_ratio, terminal)
         update -= update @ weights  # a constant in S changes nothing
         return Figures(
@@ -68,7 +70,7 @@ class Objective:
             dual=self.dual(iterate),
             cost=float(terminal @ reached - iterate.start @ self.initial),
             error=float(abs(reached - self.target).sum() / 2),
-            divergence=float(-log_ratio @ weights),
+            divergence=float(-log_ratio @ have),
             shortfall=float(terminal @ (self.target - reached)),
             negative=float(-np.minimum(reached, 0).sum()),
         )

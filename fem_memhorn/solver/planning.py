@@ -9,7 +9,7 @@ from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
 from fem_memhorn.geometry.gradient import Gradient
 from fem_memhorn.geometry.grid import Grid
-from fem_memhorn.geometry.lattice import tensor_points
+from fem_memhorn.geometry.chart import spread
 from fem_memhorn.geometry.mesh import Mesh
 from fem_memhorn.geometry.resolution import Needs, Snapshot, dual_lengths, measure
 from fem_memhorn.geometry.shapes import Shape
@@ -30,7 +30,8 @@ class Planner:
 
     def __init__(self, problem: Problem, settings: Settings, shape: Shape, survey: Survey) -> None:
         self._problem, self._settings, self._shape, self._survey = problem, settings, shape, survey
-        self._dim, self._uniform = shape.outline.dim, self._uniform_axes()
+        self._dim, self._chart = shape.outline.dim, survey.chart
+        self._uniform = self._uniform_axes()
 
     def pilot(self) -> Grid:
         if self._settings.plain:  # the paper's form has no pilot
@@ -61,23 +62,16 @@ class Planner:
         problem, axes = self._problem, axes or self._survey.needs.lattice(FIRST[self._dim])
         if len(times) > 48:
             times = times[np.linspace(0, len(times) - 1, 48).round().astype(int)]
-        lattice = tensor_points(axes)
-        inside = self._shape.outline.contains(lattice).reshape([len(axis) for axis in axes])
-        x = lattice[inside.ravel()]
-
-        def spread(values: Floats) -> Floats:
-            result = np.zeros(inside.shape + values.shape[1:])
-            result[inside] = values
-            return result
+        inside, x = self._chart.lattice(axes)
 
         def snapshots() -> Iterator[Snapshot]:
             for t, duration in zip(times, dual_lengths(times), strict=True):
                 velocity = problem.drift(t, x) + np.einsum("kij,kj->ki", problem.input(t, x), control(t, x))
                 peclet = np.einsum("kij,kj->ki", np.linalg.inv(problem.diffusion(t, x)), velocity)
-                yield Snapshot(spread(density(t, x).ravel()), spread(peclet), duration)
-            yield Snapshot(spread(problem.target(x)))
+                yield Snapshot(spread(inside, density(t, x).ravel()), spread(inside, peclet @ self._chart.basis), duration)
+            yield Snapshot(spread(inside, problem.target(x)))
 
-        return measure(axes, inside, snapshots(), times, self._survey.metric)
+        return measure(axes, inside, snapshots(), times, self._chart.metric)
 
     def _grid(
         self,
@@ -103,7 +97,7 @@ class Planner:
                 fineness *= 0.97
                 axes = needs.lattice(fineness)
         reuse = last is not None and self.is_chosen(last)
-        mesh = last.mesh if last and reuse else self._shape.mesh(axes, self._survey.metric)
+        mesh = last.mesh if last and reuse else self._shape.mesh(axes, self._chart)
         return Grid(mesh, needs.time_grid(steps), axes, fineness, pilot)
 
     def _is_time_for_uniform(self, axes: list[Floats], pilot: bool, last: Grid | None) -> bool:
@@ -114,19 +108,20 @@ class Planner:
         return self._nodes(self._uniform) < (1 if pilot else 4) * self._nodes(axes)
 
     def _nodes(self, axes: list[Floats]) -> float:
-        outline = self._shape.outline
+        outline = self._chart.outline
         return math.prod(map(len, axes)) * outline.volumes.sum() / outline.extent.prod()
 
     def _uniform_axes(self) -> list[Floats] | None:
         if self._settings.mesh_size is None:
             return None
-        sizes, outline = np.array(self._settings.mesh_size), self._shape.outline
+        sizes, outline = np.array(self._settings.mesh_size), self._chart.outline
         if self._shape.fixed:
             raise InputError("solver.mesh_size: cannot be used with domain.remesh = false")
         if sizes.shape not in ((), (self._dim,)):
             raise InputError(f"solver.mesh_size: expected one size or {self._dim}, got {len(sizes)}")
         with np.errstate(over="ignore"):
-            counts = np.maximum(np.ceil(outline.extent / sizes - 1e-9), 2) + 1
+            per_length = np.linalg.norm(self._chart.basis.T / sizes, axis=1)
+            counts = np.maximum(np.ceil(outline.extent * per_length - 1e-9), 2) + 1
             if counts.prod() > MAX_NODES:
                 raise InputError(
                     f"solver.mesh_size: would make {counts.prod():.3g} nodes, past the limit of {MAX_NODES:,}"

@@ -45,14 +45,17 @@ def refine(run: Run) -> Result:
         if outcome in ("max_epochs", "interrupted"):
             return Result(outcome, figures, path, _fly(run, best, figures, path, outcome != "interrupted"))
         flight = _fly(run, best, figures, path) if _has_settled(run) else None
-        if not (flight and flight.report["agrees"]) and _go_finer(run, outcome, best, path):
+        doubted = flight is not None and not flight.report["agrees"]
+        if doubted and outcome == "unreachable" and not state.retreats and _retreat(run, figures):
+            continue  # the highest penalty is the hardest to resolve, and gains little
+        if (flight is None or doubted) and _go_finer(run, outcome, best, path):
             continue
         flight = flight or _fly(run, best, figures, path)
         assert flight is not None
         status = STATUS[outcome]
         if not flight.report["agrees"] and status != "stalled":
             status = "particles_disagree"
-        if status in ("converged", "target_not_reached") or not _retreat(state, figures, run.settings.tolerance):
+        if status in ("converged", "target_not_reached") or not _retreat(run, figures):
             if status == "converged" and run.problem.penalty is None and figures.error > run.settings.tolerance:
                 status = "target_not_reached"  # the Hilbert test passed, but too early
             return Result(status, figures, path, flight)
@@ -163,10 +166,10 @@ def _fly(run: Run, best: Iterate, figures: Figures, path: Trajectory, fly: bool 
 def _go_finer(run: Run, outcome: Outcome, best: Iterate, path: Trajectory) -> bool:
     """Move the state to the next grid, if the settings allow one."""
     state = run.state
-    if state.retreats or (run.settings.plain and outcome != "done"):
+    if state.retreats > 1 or (run.settings.plain and outcome != "done"):
         return False
     penalty, terminal = state.penalty, best.terminal
-    if outcome in ("unreachable", "stuck"):  # two penalties on the new grid show whether it still is
+    if outcome in ("unreachable", "stuck") and not state.retreats:  # two penalties on the new grid show whether it still is
         earlier = [stage for stage in state.stages[-2:-1] if stage.terminal is not None]
         penalty, terminal = next(((stage.penalty, stage.terminal) for stage in earlier), (penalty, terminal))
 
@@ -190,8 +193,9 @@ def _go_finer(run: Run, outcome: Outcome, best: Iterate, path: Trajectory) -> bo
     return True
 
 
-def _retreat(state: State, figures: Figures, tolerance: float) -> bool:
-    """No grid resolves the highest penalty: fall back on a lower one, whose policy may be confirmed."""
+def _retreat(run: Run, figures: Figures) -> bool:
+    """Fall back on a lower penalty, whose policy may be confirmed."""
+    state, tolerance = run.state, run.settings.tolerance
     lower = [stage for stage in state.stages if stage.penalty < state.penalty]
     if not lower or figures.error <= tolerance or state.retreats > 3:
         return False

@@ -8,11 +8,12 @@ import numpy as np
 
 from fem_memhorn.arrays import Flags, Floats
 from fem_memhorn.errors import InputError
+from fem_memhorn.solver.endpoints import look_at_densities
+from fem_memhorn.geometry.chart import Chart, choose_chart
 from fem_memhorn.geometry.lattice import tensor_points
 from fem_memhorn.geometry.mesh import Mesh
 from fem_memhorn.geometry.resolution import Needs, Snapshot, lattice_volumes, measure
 from fem_memhorn.model.coefficients import Coefficient
-from fem_memhorn.model.densities import Density
 from fem_memhorn.model.problem import Problem
 
 TIMES = 17
@@ -25,6 +26,7 @@ SINGULAR = (
 @dataclass
 class Survey:
     metric: Floats  # the mean of Σ
+    chart: Chart
     safe_lambda: float
     matched: bool
     fully_actuated: bool
@@ -44,16 +46,18 @@ def survey(problem: Problem, outline: Mesh) -> Survey:
     if not ratios.max() > 0:
         raise InputError("input: is zero everywhere, so nothing can be steered")
     metric = np.mean([problem.diffusion(t, points).mean(0) for t in times], axis=0)
-    axes, inside, ends, warnings = _look_at_densities(problem, outline)
+    chart = choose_chart(outline, metric, np.mean([problem.authority(t, points).mean(0) for t in times], axis=0))
+    axes, inside, ends, warnings = look_at_densities(problem, chart)
     masses = [(end * lattice_volumes(axes)).ravel() for end in ends]
-    shift = (masses[1] / masses[1].sum() - masses[0] / masses[0].sum()) @ tensor_points(axes)
+    shift = chart.basis @ ((masses[1] / masses[1].sum() - masses[0] / masses[0].sum()) @ tensor_points(axes))
     return Survey(
         metric=metric,
+        chart=chart,
         safe_lambda=float(1 / ratios.max()),
         matched=bool(ratios.min() > (1 - 1e-9) * ratios.max()),
         fully_actuated=bool(ratios.min() > 0.02 * ratios.max()),
         travel_cost=float(shift @ np.linalg.solve(metric, shift) / (2 * ratios.max() * np.ptp(problem.horizon))),
-        needs=measure(axes, inside, map(Snapshot, ends), np.array(problem.horizon), metric),
+        needs=measure(axes, inside, map(Snapshot, ends), np.array(problem.horizon), chart.metric),
         warnings=warnings,
     )
 
@@ -112,67 +116,3 @@ def _refuse_singular_noise(problem: Problem, outline: Mesh, points: Floats, time
     place = _blow_up(size, outline, points, times) if scale.all() else (times[0], points[0])
     if place:
         raise InputError(SINGULAR.format(problem.noise.place(*place) if problem.noise.symbols else "every point"))
-
-
-def _look_at_densities(problem: Problem, outline: Mesh) -> tuple[list[Floats], Flags, list[Floats], list[str]]:
-    """Both densities on a lattice, which is then graded toward them so that narrow ones are seen."""
-    densities = (problem.initial, problem.target)
-    count = 129 if outline.dim == 2 else 33
-    axes = [_first_axis(k, ends, densities, count) for k, ends in enumerate(outline.bounds.T)]
-    for density in densities:
-        if density.formula is not None:
-            axes = _find_support(density, outline, axes)
-    inside, ends = _on_lattice(densities, outline, axes)
-    warnings = []
-    for density, values in zip(densities, ends, strict=True):
-        mass = (values * lattice_volumes(axes)).sum()
-        if not mass > (1e-6 if density.components else 0):
-            raise InputError(f"{density.key}: the density has no mass in the domain")
-        if density.components and mass < 0.9:
-            warnings.append(f"only {mass:.2%} of the {density.key} density lies in the domain; it was renormalised")
-    return axes, inside, ends, warnings
-
-
-def _first_axis(k: int, ends: Floats, densities: tuple[Density, ...], count: int) -> Floats:
-    axis = np.linspace(ends[0], ends[1], count)
-    for _, mean, covariance in (part for density in densities for part in density.components):
-        width = math.sqrt(covariance[k, k])
-        if np.interp(mean[k], axis[1:], np.diff(axis)) > width / 1.5 and len(axis) < 4 * count:
-            axis = _with_patch(axis, mean[k] + width * np.linspace(-5, 5, 21))
-    return axis
-
-
-def _with_patch(axis: Floats, patch: Floats) -> Floats:
-    """The axis with the finer, even `patch` in place of its own nodes there."""
-    gap = (patch[1] - patch[0]) / 2
-    kept = axis[1:-1][(axis[1:-1] < patch[0] - gap) | (axis[1:-1] > patch[-1] + gap)]
-    return np.unique(np.r_[axis[[0, -1]], kept, patch[(patch > axis[0] + gap) & (patch < axis[-1] - gap)]])
-
-
-def _find_support(density: Density, outline: Mesh, axes: list[Floats]) -> list[Floats]:
-    """Zoom in on a formula whose mass falls on a few lattice lines, or on none."""
-    for _ in range(3):
-        _, (values,) = _on_lattice((density,), outline, axes)
-        grid = axes
-        if not values.any():
-            grid = [np.linspace(axis[0], axis[-1], 1201 if outline.dim == 2 else 121) for axis in axes]
-            _, (values,) = _on_lattice((density,), outline, grid)
-        if not values.any():
-            break
-        spans = [(lines.min(), lines.max()) for lines in np.nonzero(values > 1e-4 * values.max())]
-        narrow = [k for k, (first, last) in enumerate(spans) if last - first < 8 or grid is not axes]
-        if not narrow:
-            break
-        axes = list(axes)
-        for k in narrow:
-            low, high = grid[k][np.clip(np.add(spans[k], (-1, 1)), 0, len(grid[k]) - 1)]
-            axes[k] = _with_patch(axes[k], np.linspace(low, high, 25))
-    return axes
-
-
-def _on_lattice(densities: tuple[Density, ...], outline: Mesh, axes: list[Floats]) -> tuple[Flags, list[Floats]]:
-    points, shape = tensor_points(axes), [len(axis) for axis in axes]
-    inside, values = outline.contains(points), np.zeros((len(densities), len(points)))
-    for row, density in zip(values, densities, strict=True):
-        row[inside] = density(points[inside])
-    return inside.reshape(shape), [row.reshape(shape) for row in values]
