@@ -7,6 +7,7 @@ from fem_memhorn.model.domain import Box, Hole, MeshFile
 from fem_memhorn.model.problem import Problem
 from fem_memhorn.model.problem_file import load_problem
 from fem_memhorn.model.settings import Settings
+from fem_memhorn.pictures.gallery import plot
 from fem_memhorn.policy import Policy, load_policy
 from fem_memhorn.solution import Solution, load_solution
 
@@ -29,5 +30,6 @@ __all__ = [
     "load_policy",
     "load_problem",
     "load_solution",
+    "plot",
     "solve",
 ]

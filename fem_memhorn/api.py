@@ -66,7 +66,9 @@ def solve(
     if resume and (output is None or overwrite):
         raise InputError("resume needs an output folder, and cannot be used with overwrite")
     temporary = output is None
-    folder = on_root(comm, lambda: Path(tempfile.mkdtemp(prefix="fem-memhorn-") if output is None else output).absolute())
+    folder = on_root(
+        comm, lambda: Path(tempfile.mkdtemp(prefix="fem-memhorn-") if output is None else output).absolute()
+    )
     try:
         options = {"resume": resume, "overwrite": overwrite, "checkpoints": not temporary, "progress": progress}
         solve_into(folder, comm, problem, settings, start, **options)

@@ -46,9 +46,6 @@ class Fields:
             raise StorageError(f"{self._path}: is missing or damaged ({error})") from None
         self.mesh, self.times = Mesh(self["points"][:, :dim], self["cells"]), self["times"]
 
-    def __contains__(self, name: str) -> bool:
-        return name in self._data
-
     def __getitem__(self, name: str) -> Any:
         try:
             return self._data[name][()]

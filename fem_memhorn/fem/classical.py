@@ -41,7 +41,7 @@ class ClassicalSweeps:
     def _march(self, stage: LinearStage, rows: list[int], values: Floats) -> Floats:
         for row in rows:
             if self._loaded.get(stage) != row:
-                self._operator.select(row, self._lam)
+                self._operator.select(row)
                 stage.set(self._operator.implicit(np.zeros_like(values), self._step, decay=1 / self._lam))
                 self._loaded[stage] = row
             values = stage.solve(values)

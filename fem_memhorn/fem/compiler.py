@@ -48,13 +48,15 @@ def _compile(form: Any) -> Any:
             raise MemhornError(f"the weak forms do not compile; is a C compiler installed? ({error})") from error
 
 
-class Forms:
-    """The forms for one number of states, compiled and ready to bind to any mesh."""
-
-    def __init__(self, dim: int) -> None:
-        self.cells, self.edges = CellForms(dim), EdgeForms(dim)
-        self.stiffness, self.divergence = _compile(self.cells.stiffness), _compile(self.cells.divergence)
-        self.hamiltonian, self.generator = _compile(self.edges.hamiltonian), _compile(self.edges.generator)
+@functools.cache
+def cell_forms(dim: int) -> tuple[CellForms, Any, Any]:
+    """The forms, with the stiffness and the divergence compiled and ready to bind to any mesh."""
+    forms = CellForms(dim)
+    return forms, _compile(forms.stiffness), _compile(forms.divergence)
 
 
-compiled_forms = functools.cache(Forms)
+@functools.cache
+def edge_forms(dim: int, aligned: bool) -> tuple[EdgeForms, Any, Any]:
+    """The forms, with the Hamiltonian and the generator compiled."""
+    forms = EdgeForms(dim, aligned)
+    return forms, _compile(forms.hamiltonian), _compile(forms.generator)

@@ -1,7 +1,7 @@
 """The backward equation on the mesh's edges, as −∂t S = K(t, S) at the nodes."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import dolfinx
 import numpy as np
@@ -9,14 +9,21 @@ from dolfinx import fem, la
 from mpi4py import MPI
 
 from fem_memhorn.arrays import Floats, Ints
-from fem_memhorn.fem.compiler import compiled_forms
+from fem_memhorn.fem.compiler import edge_forms
 from fem_memhorn.fem.weights import Weights, nodes_of
 from fem_memhorn.geometry.mesh import Mesh
 from fem_memhorn.history import History
 from fem_memhorn.model.problem import Problem
 from fem_memhorn.parallel import together
 
-STEEPEST = 3.0  # the rise of log φ along an edge beyond which a negative control weight stops acting
+# Where an edge's control weight outweighs its noise, upwinding would be first order. It waits
+# there until log φ rises this much along the edge.
+ONSET = 4.0
+
+
+class Channels(NamedTuple):
+    metric: Floats  # the mean of Σ
+    lam: float  # the largest λ with λG ⪯ Σ
 
 
 class Operator:
@@ -26,20 +33,22 @@ class Operator:
     """
 
     def __init__(
-        self, comm: MPI.Comm, problem: Problem, mesh: Mesh, metric: Floats, times: Floats, scratch: Path
+        self, comm: MPI.Comm, problem: Problem, mesh: Mesh, channels: Channels, times: Floats, scratch: Path
     ) -> None:
-        self.comm, self._problem, self._times = comm, problem, times
-        weights, forms = Weights(comm, mesh, metric), compiled_forms(mesh.dim)
+        self.comm, self._problem, self._times, self._lam = comm, problem, times, channels.lam
+        weights = Weights(comm, mesh, channels.metric)
         self.whole_volumes = weights.volumes
         owned = slice(weights.owned)
         self.stencil = comm.gather((weights.edges[owned], (weights.reference / weights.lengths)[owned]))
         table, active = self._tabulate(weights, scratch)
+        with together(comm):
+            forms, hamiltonian, generator = edge_forms(mesh.dim, self._aligned)
         edges, parents, _, _ = dolfinx.mesh.create_submesh(weights.domain, 1, active)
         space = fem.functionspace(edges, ("Lagrange", 1))
-        self._value, data = fem.Function(space), fem.Function(fem.functionspace(edges, ("DG", 0, (4,))))
-        binding = (edges, {}, {forms.edges.value: self._value, forms.edges.weights: data}, {})
-        self._hamiltonian = fem.create_form(forms.hamiltonian, [space], *binding)
-        self._generator = fem.create_form(forms.generator, [space, space], *binding)
+        self._value, data = fem.Function(space), fem.Function(fem.functionspace(edges, ("DG", 0, (5,))))
+        binding = (edges, {}, {forms.value: self._value, forms.weights: data}, {})
+        self._hamiltonian = fem.create_form(hamiltonian, [space], *binding)
+        self._generator = fem.create_form(generator, [space, space], *binding)
         self._vector, self._matrix = fem.create_vector(space), fem.create_matrix(self._generator)
         # The coefficients are packed by hand, since only S changes within a step: S, then the weights.
         self._packed = fem.pack_coefficients(self._hamiltonian)
@@ -57,16 +66,22 @@ class Operator:
         self._layout(local)
         self._counts, self._order = comm.allgather(self.size), np.concatenate(comm.allgather(self.nodes))
 
-    def select(self, stage: int, lam: float, mismatch: float = 1.0) -> None:
+    def select(self, stage: int, mismatch: float = 1.0) -> None:
         """Move to times[stage]. A `mismatch` under 1 moves G that far from Σ/λ toward its true value."""
         self._cost = self._costs[min(stage, len(self._costs) - 1)]
         key: Any = (min(stage, len(self._table) - 1), mismatch)
-        if key != self._loaded:
-            noise, drift, control = self._table[key[0]].reshape(-1, 3)[self._parents].T
-            control = mismatch * control + (1 - mismatch) * noise / lam
-            limit = np.where(control < 0, STEEPEST * lam, 1e100)
-            self._cells[:, 2:] = np.stack([noise, self._signs * drift, control, limit], axis=1)
-            self._loaded = key
+        if key == self._loaded:
+            return
+        noise, drift, control = self._table[key[0]].reshape(3, -1).take(self._parents, axis=1)
+        if mismatch < 1:
+            control = mismatch * control + (1 - mismatch) * noise / self._lam
+        for column, values in enumerate((noise, self._signs * drift, control), 2):
+            self._cells[:, column] = values
+        if not self._aligned:
+            # A negative control weight would pull mass down a cliff in S, so it feels only a limited rise.
+            self._cells[:, 5] = np.where(control < 0, 2 * ONSET * self._lam, 1e100)
+            self._cells[:, 6] = abs(noise) + ONSET * np.maximum(self._lam * abs(control) - abs(noise), 0) + 1e-100
+        self._loaded = key
 
     def rate(self, value: Floats) -> Floats:
         """K(S)."""
@@ -116,14 +131,14 @@ class Operator:
         times = self._times if varies else self._times[:1]
         table = History(len(times), 3 * len(weights.edges), scratch)
         active = np.zeros(len(weights.edges), bool)
-        ends = weights.edges
         # Round-off leaves the diagonals of a lattice with weights this far below their neighbours'.
-        small = 1e-9 * weights.volumes[ends].min(1) / weights.lengths
+        small, aligned = 1e-9 * weights.volumes[weights.edges].min(1) / weights.lengths, True
         for row, t in enumerate(times):
-            values = weights.at(problem, t)
+            noise, _, control = values = weights.at(problem, t)
             table[row] = values.ravel()
-            sizes = self.comm.allreduce(abs(values[: weights.owned]).T @ weights.lengths[: weights.owned])
-            active |= (abs(values) > small[:, None] * sizes / weights.volumes.sum())[:, ::2].any(1)
+            active |= np.maximum(abs(noise), self._lam * abs(control)) > small
+            aligned &= bool((abs(2 * self._lam * control - noise) <= 1.01 * noise + small).all())
+        self._aligned = self.comm.allreduce(aligned, MPI.LAND)
         return table, np.flatnonzero(active).astype(np.int32)
 
     def _tabulate_costs(self, scratch: Path) -> History:

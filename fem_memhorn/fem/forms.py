@@ -36,40 +36,51 @@ class CellForms:
 
 
 class EdgeForms:
-    """H(S; v) = ∫ (f·∇S + ½ ∇S·G∇S) v − ½ ∇S·Σ∇v, and its derivative in S."""
+    """H(S; v) = ∫ (f·∇S + ½ ∇S·G∇S) v − ½ ∇S·Σ∇v, and its derivative in S, the closed loop's generator.
 
-    def __init__(self, dim: int) -> None:
+    The mesh is `aligned` if every edge has 0 ≤ λ control ≤ noise. Its forms are then the same
+    but cheaper, since `limit` is infinite and `onset` is the noise.
+    """
+
+    def __init__(self, dim: int, aligned: bool) -> None:
         mesh = ufl.Mesh(coordinate_element("interval", dim))
-        scalars = _space(mesh, "Lagrange", 1)
+        scalars, edge = _space(mesh, "Lagrange", 1), ufl.Jacobian(mesh)[:, 0]
         self.value = ufl.Coefficient(scalars)
-        self.weights = ufl.Coefficient(_space(mesh, "DG", 0, (4,)))
-        noise, drift, control, limit = self.weights
-        v, edge = ufl.TestFunction(scalars), ufl.Jacobian(mesh)[:, 0]
-        rise, test_rise = ufl.dot(ufl.grad(self.value), edge), ufl.dot(ufl.grad(v), edge)
-        # A negative control weight would pull mass down a cliff in S, so it feels only a limited rise.
-        felt = ufl.max_value(-limit, ufl.min_value(limit, rise))
-        flux = noise * rise + upwinding(abs(noise), drift, drift + control * felt, felt, rise)
-        integrand = transport(drift, control, felt, rise) * v - flux * test_rise
-        self.hamiltonian = integrand / ufl.sqrt(ufl.dot(edge, edge)) * ufl.dx(mesh, degree=1)
-        self.generator = ufl.derivative(self.hamiltonian, self.value)
+        self.weights = ufl.Coefficient(_space(mesh, "DG", 0, (5,)))
+        noise, drift, control, limit, onset = self.weights
+        v, ds = ufl.TestFunction(scalars), 1 / ufl.sqrt(ufl.dot(edge, edge))
+        rise, trial_rise, test_rise = (ufl.dot(ufl.grad(w), edge) for w in (self.value, ufl.TrialFunction(scalars), v))
+        felt = rise if aligned else ufl.max_value(-limit, ufl.min_value(limit, rise))
+        flow = drift + control * felt
+        # The added diffusion is a sum of ramps in |flow|. From twice the onset it is |flow| − noise.
+        share = abs(noise) / onset
+        ramps = [(1, noise)] if aligned else [(2 - share, onset), (share - 1, 2 * onset)]
+        added = sum(slope * _ramp(abs(flow) - start) for slope, start in ramps)
+        flux = noise * rise + felt * sum(slope * mean_excess(start, drift, flow) for slope, start in ramps)
+        if not aligned:
+            flux += (rise - felt) * added
+        dx = ufl.dx(mesh, degree=1)
+        self.hamiltonian = (transport(drift, control, felt, rise) * v - flux * test_rise) * ds * dx
+        self.generator = (2 * flow * v - (noise + added) * test_rise) * trial_rise * ds * dx
 
 
 def transport(drift: Term, control: Term, felt: Term, rise: Term) -> Term:
-    """An edge's share of f·∇S + ½ ∇S·G∇S, where S rises by `rise` along it."""
+    """An edge's share of f·∇S + ½ ∇S·G∇S, where S rises by `rise` along it and the control feels `felt`."""
     return 2 * drift * rise + control * felt * (2 * rise - felt)
 
 
-def upwinding(noise: Term, open_loop: Term, closed_loop: Term, felt: Term, rise: Term) -> Term:
-    """The least added flux that keeps both jump rates, noise ± closed_loop, from going negative.
+def mean_excess(start: Term, open_loop: Term, closed_loop: Term) -> Term:
+    """The mean of max(|b| − start, 0) as the flow b runs from open to closed loop.
 
-    It is the integral of max(|b| − noise, 0) over the rise, as the flow b runs from open to closed
-    loop, so its derivative in S adds just that excess. It is zero where the cell Péclet number is under 1.
+    Times the rise, its derivative in S is the excess at the closed loop: the least added
+    diffusion that keeps both jump rates, noise ± flow, from going negative.
     """
-    mean = sum(_mean_excess(sign * open_loop - noise, sign * closed_loop - noise) for sign in (1, -1))
-    return felt * mean + (rise - felt) * ufl.max_value(abs(closed_loop) - noise, 0)
+    total = 0
+    for a, b in ((open_loop - start, closed_loop - start), (-open_loop - start, -closed_loop - start)):
+        size = abs(a) + abs(b)
+        total += (size + a + b) * (size + a + b) / (8 * size + 1e-100)
+    return total
 
 
-def _mean_excess(a: Term, b: Term) -> Term:
-    """The mean of max(s, 0) for s between a and b."""
-    excess = ufl.max_value(a, 0) + ufl.max_value(b, 0)
-    return excess * excess / (2 * (abs(a) + abs(b)) + 1e-100)
+def _ramp(s: Term) -> Term:
+    return (s + abs(s)) / 2

@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import SweepFailed
-from fem_memhorn.fem.edges import Operator
+from fem_memhorn.fem.edges import Channels, Operator
 from fem_memhorn.fem.solvers import LinearStage, NewtonStage
 from fem_memhorn.geometry.grid import Grid
 from fem_memhorn.history import History
@@ -30,7 +30,13 @@ class Sweeps:
     """
 
     def __init__(
-        self, comm: MPI.Comm, problem: Problem, grid: Grid, metric: Floats, scratch: Path, options: Mapping[str, Any]
+        self,
+        comm: MPI.Comm,
+        problem: Problem,
+        grid: Grid,
+        channels: Channels,
+        scratch: Path,
+        options: Mapping[str, Any],
     ) -> None:
         self.comm, self.times, self._options = comm, grid.times, options
         mesh, times = grid.mesh, grid.times
@@ -38,17 +44,17 @@ class Sweeps:
         # One backward Euler step damps the kinks of S(t1). A pilot takes no others, so its ρ stays positive.
         self._euler_from = 0 if grid.pilot else self.steps - 1
         stage_times = np.stack([times[:-1], times[1:] - GAMMA * np.diff(times)], axis=1).ravel()
-        self.operator = operator = Operator(comm, problem, mesh, metric, stage_times, scratch)
+        self.operator = operator = Operator(comm, problem, mesh, channels, stage_times, scratch)
         self.history = History(2 * self.steps + 1, operator.size, scratch)
         self.masses = History(self.steps + 1, operator.size, scratch)
         self.remembers = False
-        self._blend = (1.0, 1.0)
+        self._mismatch = 1.0
         self._newton = NewtonStage(operator, options)
         self._transport = LinearStage(operator, "forward_", options, transposed=True)
 
-    def backward(self, terminal: Floats, tolerance: float, lam: float, mismatch: float = 1.0) -> Floats:
+    def backward(self, terminal: Floats, tolerance: float, mismatch: float = 1.0) -> Floats:
         """S(t0) from S(t1), storing the history. `tolerance` is on each stage's residual, in units of S."""
-        self._blend, self._tolerance = (lam, mismatch), tolerance
+        self._mismatch, self._tolerance = mismatch, tolerance
         self._newton.set_tolerance(tolerance)
         warm, self.remembers = self.remembers, False
         value = terminal[self.operator.nodes]
@@ -100,7 +106,7 @@ class Sweeps:
         self._transport.close()
 
     def _solve_stage(self, row: int, right: Floats, step: float, guess: Floats) -> Floats:
-        self.operator.select(row, *self._blend)
+        self.operator.select(row, self._mismatch)
         try:
             return self._newton.solve(right, step, guess)
         except SweepFailed:
@@ -115,7 +121,7 @@ class Sweeps:
             cautious.close()
 
     def _carry(self, row: int, mass: Floats, step: float) -> Floats:
-        self.operator.select(row, *self._blend)
+        self.operator.select(row, self._mismatch)
         entries = self.operator.implicit(self.history[row], step)
         self._transport.set(entries)
         try:

@@ -7,7 +7,7 @@ from dolfinx import fem, la
 from mpi4py import MPI
 
 from fem_memhorn.arrays import Floats, Ints
-from fem_memhorn.fem.compiler import compiled_forms
+from fem_memhorn.fem.compiler import cell_forms
 from fem_memhorn.fem.forms import coordinate_element
 from fem_memhorn.geometry.mesh import Mesh
 from fem_memhorn.model.problem import Problem
@@ -26,16 +26,18 @@ class Weights:
     """Assembles on cells and reads the result by edges. Every method is collective."""
 
     def __init__(self, comm: MPI.Comm, mesh: Mesh, metric: Floats) -> None:
-        self.comm, forms, dim = comm, compiled_forms(mesh.dim), mesh.dim
+        self.comm, dim = comm, mesh.dim
+        with together(comm):
+            forms, stiffness, divergence = cell_forms(dim)
         share = slice(None if comm.rank == 0 else 0)
-        element = ufl.Mesh(coordinate_element(forms.cells.cell, dim))
+        element = ufl.Mesh(coordinate_element(forms.cell, dim))
         self.domain = dolfinx.mesh.create_mesh(comm, mesh.cells[share], element, mesh.points[share] - mesh.bounds[0])
         space = fem.functionspace(self.domain, ("Lagrange", 1))
         vectors = fem.functionspace(self.domain, ("Lagrange", 1, (dim,)))
         self._field = fem.Function(fem.functionspace(self.domain, ("Lagrange", 1, (dim, dim))))
-        binding = (self.domain, {}, {forms.cells.field: self._field}, {})
-        self._stiffness = fem.create_form(forms.stiffness, [space, space], *binding)
-        self._divergence = fem.create_form(forms.divergence, [vectors], *binding)
+        binding = (self.domain, {}, {forms.field: self._field}, {})
+        self._stiffness = fem.create_form(stiffness, [space, space], *binding)
+        self._divergence = fem.create_form(divergence, [vectors], *binding)
         self._matrix = fem.create_matrix(self._stiffness)
         nodes = nodes_of(space)
         self._x, self._field_x = mesh.points[nodes], mesh.points[nodes_of(self._field.function_space)]
@@ -53,7 +55,7 @@ class Weights:
         self.volumes = self._node_volumes(thirds, dim)
 
     def at(self, problem: Problem, t: float) -> Floats:
-        """For each local edge, the weights of noise, drift and control."""
+        """The weights of noise, drift and control on each local edge."""
         with together(self.comm):
             diffusion, authority = problem.diffusion(t, self._field_x), problem.authority(t, self._field_x)
         control, noise = self._of(authority), self._of(diffusion)
@@ -67,7 +69,7 @@ class Weights:
             velocity = np.broadcast_to(problem.drift(t, self._x) - correction, self._x.shape)
             slope = (np.linalg.inv(problem.diffusion(t, self._x)) @ velocity[..., None])[..., 0]
         peclet = np.vecdot(slope[self._ends].mean(1), self._sides)
-        return np.stack([noise, noise * peclet, control], axis=1)
+        return np.array([noise, noise * peclet, control])
 
     def _of(self, field: Floats) -> Floats:
         """Minus the stiffness matrix's entry on each edge."""

@@ -23,6 +23,7 @@ class Grid:
     axes: list[Floats]  # the lattice that the mesh follows
     fineness: float
     pilot: bool  # first order in time, and only there to find the path
+    draft: bool  # too coarse for the drift, and only a step toward a grid that is not
 
 
 class Series:

@@ -38,7 +38,9 @@ def _rule(dim: int) -> Floats:
     return (grid[grid.sum(1) == order] + 1 / (dim + 1)) / (order + 1)
 
 
-def draw(density: Callable[[Floats], Floats], mesh: Mesh, guide: Floats, count: int, rng: np.random.Generator) -> Floats:
+def draw(
+    density: Callable[[Floats], Floats], mesh: Mesh, guide: Floats, count: int, rng: np.random.Generator
+) -> Floats:
     """Points of `density`, resampled from more that are placed where its nodal values `guide` are large."""
     height = np.maximum(guide, 0)[mesh.cells].mean(1)
     height += 0.01 * (height @ mesh.volumes) / mesh.volumes.sum()

@@ -34,10 +34,10 @@ class Needs:
     times: Floats
     steps_taken: Floats
 
-    def lattice(self, fineness: float) -> list[Floats]:
+    def lattice(self, fineness: float, flow_share: float = 1.0) -> list[Floats]:
         cells = (3.5 if len(self.axes) == 2 else 2.0) * fineness
         # A cell Péclet number under 1 is enough: it switches the upwinding off.
-        flow = min(fineness / 3.5, 0.5 + fineness / 7)
+        flow = flow_share * (min(fineness / 3.5, 0.5 + fineness / 7) if len(self.axes) == 2 else 0.4 + fineness / 4.5)
         return [
             _graded(axis, np.maximum(np.maximum(fineness * shape, flow * speed), cells / np.ptp(axis)))
             for axis, shape, speed in zip(self.axes, self.for_shape, self.for_flow, strict=True)
@@ -62,13 +62,16 @@ def measure(axes: list[Floats], inside: Flags, snapshots: Iterable[Snapshot], ti
     """The needs of a path: a snapshot for each time, then any further densities to be resolved."""
     dim, volumes = len(axes), lattice_volumes(axes)
     shape, visits, occupied, speed = ([np.zeros(len(axis) - 1) for axis in axes] for _ in range(4))
-    moves, before = [], None
+    moves, action, before = [], [], None
     for snapshot in snapshots:
         density = np.maximum(snapshot.density, 0) * inside
         density /= (density * volumes).sum() + 1e-300
         root = np.sqrt(density * volumes)
         moves.append(0.0 if before is None else 2 * np.linalg.norm(root - before))
         before = root
+        if snapshot.peclet is not None:
+            squares = np.einsum("...i,...i", snapshot.peclet @ metric, snapshot.peclet)
+            action.append(snapshot.duration * (squares * root**2).sum())
         for k, axis in enumerate(axes):
             area = _along(volumes, k)[0] / dual_lengths(axis)[0]
             values, open_ = _along(density, k), _along(inside, k)
@@ -83,9 +86,10 @@ def measure(axes: list[Floats], inside: Flags, snapshots: Iterable[Snapshot], ti
                 visits[k] += snapshot.duration * marginal
                 speed[k] += snapshot.duration * _midpoints((values * _along(snapshot.peclet[..., k], k) ** 2) @ area)
     flow = [np.sqrt(speed[k] / (visits[k] + 1e-300) * np.minimum(1, 10 * occupied[k])) for k in range(dim)]
-    path = np.cumsum(moves[: len(times)])
+    # A coarse grid blurs a fast, narrow density and so shortens its path; ∫ b·Σ⁻¹b dt reveals it.
+    path = np.cumsum(np.maximum(moves[: len(times)], 0.15 * np.array(action or 0.0)))
     quickest = min(1 / (shape[k].max() ** 2 * metric[k, k] + 1e-300) for k in range(dim))
-    return Needs(axes, shape, flow, *_steps_taken(times, path, quickest))
+    return Needs(axes, shape, flow, *_steps_taken(times, path - path[0], quickest))
 
 
 def _steps_taken(times: Floats, path: Floats, quickest: float) -> tuple[Floats, Floats]:

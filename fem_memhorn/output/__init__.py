@@ -1,1 +1,1 @@
-"""Result files, progress lines and pictures."""
+"""Result files and progress lines."""

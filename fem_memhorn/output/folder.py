@@ -95,4 +95,6 @@ class Folder:
             going_on = "--resume (resume=True) to go on, or " * self.checkpoint.exists()
             raise StorageError(f"{self.path}: already holds results; choose another folder, or pass {going_on}{again}")
         if self.checkpoint.exists():
-            raise StorageError(f"{self.path}: holds an unfinished run; pass --resume (resume=True) to go on, or {again}")
+            raise StorageError(
+                f"{self.path}: holds an unfinished run; pass --resume (resume=True) to go on, or {again}"
+            )

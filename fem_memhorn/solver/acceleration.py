@@ -53,8 +53,10 @@ class Anderson(Plain):
 
     def step(self, objective: Objective, best: Figures, rejections: int) -> Floats:
         secants, weights = self._secants, best.weights
-        if rejections > 1 or best.residual > LINEAR_BELOW or not secants.moves:
-            return best.update * secants.stretch * 0.5 ** max(rejections - 1, 0)
+        if best.residual > LINEAR_BELOW or not secants.moves:
+            return best.update * secants.stretch * 0.5**rejections
+        if rejections > 1:
+            return best.update * 0.5 ** (rejections - 1)
         moves = np.array(secants.moves)
         changes = objective.update(np.array(secants.responses), moves)
         changes -= (changes @ weights)[:, None]

@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from fem_memhorn.geometry.grid import Grid
 from fem_memhorn.model.problem import Problem
 from fem_memhorn.model.settings import Settings
 from fem_memhorn.solver.acceleration import Anderson, Plain
@@ -16,10 +17,11 @@ from fem_memhorn.solver.survey import Survey
 
 MISMATCHES = (0.0, 0.5, 0.8, 0.95, 1.0)
 ROUGH_RESIDUAL = 0.35  # for results that are only a start
+DRAFT_TOLERANCE = 0.04
 MOST_STAGES = 14
-POLISHING_EPOCHS = 40
+POLISHING_EPOCHS, NEAR_EPOCHS = 40, 25
 
-type Outcome = Ending | Literal["unreachable", "negative"]
+type Outcome = Ending | Literal["unreachable", "negative", "slow"]
 
 
 def first_penalty(problem: Problem, settings: Settings, survey: Survey) -> float:
@@ -32,8 +34,10 @@ def first_penalty(problem: Problem, settings: Settings, survey: Survey) -> float
     return factor * (survey.safe_lambda + survey.travel_cost)
 
 
-def cost_tolerance(problem: Problem, settings: Settings) -> float:
-    return settings.cost_tolerance or (0.005 if len(problem.states) == 2 else 0.02)
+def cost_tolerance(settings: Settings, grid: Grid) -> float:
+    """By default 0.5%, easing to 2% as the grids grow costly, which for three states they all are."""
+    work = len(grid.mesh.points) * len(grid.times) if grid.mesh.dim == 2 else math.inf
+    return settings.cost_tolerance or float(np.clip(0.005 * work / 4e5, 0.005, 0.02))
 
 
 def cost_scale(cost: float, lam: float) -> float:
@@ -43,9 +47,10 @@ def cost_scale(cost: float, lam: float) -> float:
 
 class Continuation:
     def __init__(self, problem: Problem, settings: Settings, state: State, level: Level, observer: Observer) -> None:
-        self._problem, self._settings, self._state = problem, settings, state
+        self._settings, self._state = settings, state
         self._level, self._observer = level, observer
         self._hard = problem.penalty is None
+        self._tolerance = max(settings.tolerance, DRAFT_TOLERANCE * state.grid.draft)
 
     def run(self) -> Outcome:
         state, settings = self._state, self._settings
@@ -66,38 +71,49 @@ class Continuation:
                 return "negative"
             self._keep(figures)
             if not self._hard or settings.plain:
-                return ending
-            if figures.error <= settings.tolerance and (ending == "stuck" or self._is_met(figures)):
+                return "done" if not settings.plain and figures.imbalance <= self._tolerance else ending
+            if figures.error <= self._tolerance and (ending == "stuck" or self._is_met(figures)):
                 return "done"
+            if self._is_slow():
+                return "slow"
             if state.retreats or self._has_stalled():
-                return "done" if figures.error <= settings.tolerance else "unreachable"
+                return "done" if figures.error <= self._tolerance else "unreachable"
             if ending == "stuck":
                 return ending
             state.penalty *= self._penalty_factor(figures)
-            objective, state.watch = self._level.objective(state.penalty), Watch(polishing=state.watch.polishing)
+            objective, state.watch = (
+                self._level.objective(state.penalty),
+                Watch(state.watch.polishing, state.watch.near),
+            )
             state.trial = state.best.terminal + stepper.step(objective, objective.judge(state.best), 0)
 
     def _done(self, figures: Figures, record: dict[str, Any]) -> bool:
         state, settings = self._state, self._settings
         if state.grid.pilot or state.mismatch < 1:
             return figures.residual <= ROUGH_RESIDUAL
-        state.watch.negative = state.watch.negative + 1 if figures.negative > 0.2 * settings.tolerance else 0
-        state.watch.polishing += figures.error <= settings.tolerance
-        if self._too_negative(figures):
+        state.watch.negative = state.watch.negative + 1 if figures.negative > 0.2 * self._tolerance else 0
+        state.watch.polishing += figures.error <= self._tolerance
+        state.watch.near += self._hard and figures.error <= DRAFT_TOLERANCE
+        if self._too_negative(figures) or self._is_slow():
             return True
         if settings.hilbert_tolerance is not None:
             moved = record["hilbert_phi_hat"]
             return moved is not None and max(moved, record["hilbert_phi"]) <= settings.hilbert_tolerance
         if not self._hard:
-            return figures.residual <= 0.6 * settings.tolerance
-        return self._is_met(figures) or figures.residual <= min(0.06, 0.3 * figures.error)
+            return figures.imbalance <= 0.25 * self._tolerance
+        return self._is_met(figures) or figures.imbalance <= min(0.025, 0.2 * figures.error)
 
     def _is_met(self, figures: Figures) -> bool:
         """The last of the error can be costly to remove, so the cost must have settled too, as far as is cheap."""
-        allowed = cost_tolerance(self._problem, self._settings) * cost_scale(figures.cost, self._level.lam)
+        allowed = cost_tolerance(self._settings, self._state.grid) * cost_scale(figures.cost, self._level.lam)
         spent = self._state.watch.polishing
         settled = abs(figures.shortfall) <= allowed * (0.3 + spent / 15) or spent > POLISHING_EPOCHS
-        return figures.error <= self._settings.tolerance and settled
+        return figures.error <= self._tolerance and (settled or self._state.grid.draft)
+
+    def _is_slow(self) -> bool:
+        """On the first grid the last of the error may be the grid's own, and is left to the next."""
+        first = all(level["outcome"] in ("pilot", "draft") for level in self._state.levels)
+        return first and not self._settings.plain and self._state.watch.near > NEAR_EPOCHS
 
     def _too_negative(self, figures: Figures) -> bool:
         """Steps that are too long make ρ undershoot. More of them is the cure, unless the user fixed them."""
@@ -105,7 +121,7 @@ class Continuation:
 
     def _met_negative_mass(self) -> bool:
         recent = [record.get("negative_mass", 1) for record in self._state.records[-8:]]
-        return self._settings.steps is None and np.median(recent) > 0.02 * self._settings.tolerance
+        return self._settings.steps is None and np.median(recent) > 0.02 * self._tolerance
 
     def _keep(self, figures: Figures) -> None:
         state = self._state

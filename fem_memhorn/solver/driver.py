@@ -63,14 +63,18 @@ def _first_state(run: Run, start: Any) -> State:
             stretch = np.polynomial.polyutils.mapparms(problem.horizon, start.policy.horizon)
             times = (start.times - stretch[0]) / stretch[1]
             times[[0, -1]] = problem.horizon
-            density, control = (lambda t, x, f=f: f(stretch[0] + stretch[1] * t, x) for f in (start.density, start.policy))
+            density, control = (
+                lambda t, x, f=f: f(stretch[0] + stretch[1] * t, x) for f in (start.density, start.policy)
+            )
             grid = planner.first(planner.needs(times, density, control))
         if problem.penalty is None and start.status == "converged" and not run.settings.plain:
             penalty = max(penalty, start.summary["penalty"] or 0)
         state = State(grid, start.value(start.times[-1], grid.mesh.points), penalty)
     else:
         grid = planner.pilot()
-        state = State(grid, starts.from_phi(problem, "1" if start is None else start, grid.mesh.points, run.lam), penalty)
+        state = State(
+            grid, starts.from_phi(problem, "1" if start is None else start, grid.mesh.points, run.lam), penalty
+        )
     if run.settings.mismatch_continuation and not run.survey.matched:
         state.mismatch, state.tried_mismatch = 0.0, True
     return state
@@ -117,5 +121,5 @@ def _publish(run: Run, result: Result, began: float) -> None:
         "history": state.records,
     }
     summary["message"] = report.message(result.status, summary, run.settings)
-    summary["warnings"] = run.survey.warnings + report.warnings(summary, cost_tolerance(problem, run.settings))
+    summary["warnings"] = run.survey.warnings + report.warnings(summary, cost_tolerance(run.settings, state.grid))
     run.folder.publish(summary)

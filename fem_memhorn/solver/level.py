@@ -9,7 +9,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_memhorn.arrays import Floats
-from fem_memhorn.fem.compiler import compiled_forms
+from fem_memhorn.fem.edges import Channels
 from fem_memhorn.fem.sweeps import Sweeps
 from fem_memhorn.geometry.gradient import Gradient
 from fem_memhorn.geometry.grid import Grid
@@ -43,7 +43,14 @@ class Level:
     """Every method is collective over all ranks; those that the mesh cannot use only wait."""
 
     def __init__(
-        self, comm: MPI.Comm, problem: Problem, settings: Settings, grid: Grid, metric: Floats, lam: float, scratch: Path
+        self,
+        comm: MPI.Comm,
+        problem: Problem,
+        settings: Settings,
+        grid: Grid,
+        channels: Channels,
+        lam: float,
+        scratch: Path,
     ) -> None:
         self._comm, self._problem, self._scratch = comm, problem, scratch
         self.grid, self.lam, self.mismatch = grid, lam, 1.0
@@ -55,10 +62,7 @@ class Level:
         try:
             with together(comm):
                 if comm.rank < self.ranks:
-                    compiled_forms(mesh.dim)
-            with together(comm):
-                if comm.rank < self.ranks:
-                    self._sweeps = Sweeps(self._team, problem, grid, metric, scratch, settings.petsc_options)
+                    self._sweeps = Sweeps(self._team, problem, grid, channels, scratch, settings.petsc_options)
             self.volumes: Floats = self.run(lambda sweeps: sweeps.operator.whole_volumes)
             densities = (problem.initial, problem.target)
             self.initial, self.target = on_root(comm, lambda: [node_masses(d, mesh, self.volumes) for d in densities])
@@ -82,7 +86,7 @@ class Level:
         # Newton need be no more exact than the iterate that it works for.
         tolerance = self.lam * float(np.clip(0.003 * residual, 1e-9, 1e-3))
         self._swept = None
-        start = self.run(lambda sweeps: sweeps.backward(terminal, tolerance, self.lam, self.mismatch))
+        start = self.run(lambda sweeps: sweeps.backward(terminal, tolerance, self.mismatch))
         self._swept = terminal
         return start
 

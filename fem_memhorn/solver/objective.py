@@ -14,12 +14,20 @@ def hilbert_distance(log_a: Floats, log_b: Floats) -> float:
     return float(np.ptp(log_a - log_b))
 
 
+def _logarithmic_mean(a: Floats, b: Floats) -> Floats:
+    """As a weight it sees mass that is missing, without letting far tails rule the norm."""
+    log_ratio = np.log(np.maximum(a / b, 1e-30))
+    log_ratio[log_ratio == 0] = 1e-30
+    return b * np.expm1(log_ratio) / log_ratio
+
+
 @dataclass
 class Figures:
     update: Floats  # the plain step of S(t1)
     log_ratio: Floats  # log(ρ1 / ρ(t1)), with the floor
     weights: Floats  # of the norm
     residual: float
+    imbalance: float  # the residual as a total variation
     dual: float
     cost: float
     error: float
@@ -57,9 +65,10 @@ class Objective:
         terminal, reached = iterate.terminal, iterate.reached
         have = np.maximum(reached, 0) + self.floor
         log_ratio = np.log((self.target + self.floor) / have)
-        # The norm sees both where the mass is and where it is wanted.
         wanted = (self.target + self.floor) * np.exp((terminal.min() - terminal) / self.penalty)
-        weights = (have / have.sum() + wanted / wanted.sum()) / 2
+        wanted *= have.sum() / wanted.sum()  # where the update would put the mass
+        weights = _logarithmic_mean(wanted, have)
+        weights /= weights.sum()
         update = self.update(log_ratio, terminal)
         update -= update @ weights  # a constant in S changes nothing
         return Figures(
@@ -67,6 +76,7 @@ class Objective:
             log_ratio=log_ratio,
             weights=weights,
             residual=float(math.sqrt(update**2 @ weights) * (1 / self.lam + 1 / self.penalty)),
+            imbalance=float(abs(wanted - have).sum() / 2),
             dual=self.dual(iterate),
             cost=float(terminal @ reached - iterate.start @ self.initial),
             error=float(abs(reached - self.target).sum() / 2),

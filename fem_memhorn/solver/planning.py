@@ -7,9 +7,9 @@ import numpy as np
 
 from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
+from fem_memhorn.geometry.chart import spread
 from fem_memhorn.geometry.gradient import Gradient
 from fem_memhorn.geometry.grid import Grid
-from fem_memhorn.geometry.chart import spread
 from fem_memhorn.geometry.mesh import Mesh
 from fem_memhorn.geometry.resolution import Needs, Snapshot, dual_lengths, measure
 from fem_memhorn.geometry.shapes import Shape
@@ -20,6 +20,8 @@ from fem_memhorn.solver.survey import Survey
 
 # The fineness of the pilot and of the first real grid, and the factor from one grid to the next.
 PILOT, FIRST, RATIO = {2: 3.0, 3: 1.8}, {2: 5.0, 3: 2.7}, {2: 1.45, 3: 1.35}
+IN_TIME = {2: 1.0, 3: 1.4}  # three states get coarser meshes, but no fewer steps
+GROWTH = 3.0  # of the unknowns, from one grid to the next
 STEPS_A_NODE_BUDGET = 80  # max_unknowns is meant for this many steps, and shrinks with more
 
 type Field = Callable[[float, Floats], Floats]
@@ -39,19 +41,19 @@ class Planner:
         return self._grid(self._survey.needs, PILOT[self._dim], pilot=True, share=0.05)
 
     def first(self, needs: Needs) -> Grid:
-        return self._grid(needs, FIRST[self._dim], share=0.4)
+        return self._grid(needs, FIRST[self._dim], share=0.1)
 
-    def finer(self, needs: Needs, last: Grid, extra_steps: float) -> Grid | None:
+    def finer(self, needs: Needs, last: Grid) -> Grid | None:
         """The next grid, or None if the settings allow none that is worth solving on."""
         if last.pilot:
             return self.first(needs)
-        grid = self._grid(needs, last.fineness * RATIO[self._dim], extra_steps=extra_steps, last=last)
-        more_nodes = len(grid.mesh.points) > 1.2 * len(last.mesh.points)
-        if self.is_chosen(grid) and not self.is_chosen(last):
-            return grid
-        if self.is_chosen(grid):
+        if last.draft:
+            return self._grid(needs, last.fineness, last=last)
+        grid = self._grid(needs, last.fineness * RATIO[self._dim], last=last)
+        if self.is_chosen(last):
             return grid if len(grid.times) > 1.2 * len(last.times) and grid.fineness < 25 else None
-        return grid if more_nodes or grid.fineness > 1.15 * last.fineness else None
+        finer = len(grid.mesh.points) > 1.2 * len(last.mesh.points) or grid.fineness > 1.15 * last.fineness
+        return grid if finer or self.is_chosen(grid) else None
 
     def is_chosen(self, grid: Grid) -> bool:
         """Whether this is the mesh that the user asked for."""
@@ -68,37 +70,46 @@ class Planner:
             for t, duration in zip(times, dual_lengths(times), strict=True):
                 velocity = problem.drift(t, x) + np.einsum("kij,kj->ki", problem.input(t, x), control(t, x))
                 peclet = np.einsum("kij,kj->ki", np.linalg.inv(problem.diffusion(t, x)), velocity)
-                yield Snapshot(spread(inside, density(t, x).ravel()), spread(inside, peclet @ self._chart.basis), duration)
+                yield Snapshot(
+                    spread(inside, density(t, x).ravel()), spread(inside, peclet @ self._chart.basis), duration
+                )
             yield Snapshot(spread(inside, problem.target(x)))
 
         return measure(axes, inside, snapshots(), times, self._chart.metric)
 
     def _grid(
-        self,
-        needs: Needs,
-        fineness: float,
-        pilot: bool = False,
-        share: float = 1.0,
-        extra_steps: float = 1.0,
-        last: Grid | None = None,
+        self, needs: Needs, fineness: float, pilot: bool = False, share: float = 1.0, last: Grid | None = None
     ) -> Grid:
-        settings, in_time = self._settings, fineness * FIRST[2] / FIRST[self._dim] * (0.7 if self._dim == 3 else 1)
-        steps = min(math.ceil(needs.step_count(in_time) * extra_steps), MAX_STEPS)
-        if settings.steps is not None and not pilot:
-            steps = settings.steps
-        budget = max(share * settings.max_unknowns, min(settings.max_unknowns, 2000))
-        if settings.steps is None:
-            budget *= min(1, math.sqrt(STEPS_A_NODE_BUDGET / steps))
-        axes = needs.lattice(fineness)
+        steps, axes = self._steps(needs, fineness, pilot, last), needs.lattice(fineness)
+        draft = False
         if self._uniform is not None and self._is_time_for_uniform(axes, pilot, last):
             axes = self._uniform
-        else:
+        elif not self._shape.fixed:
+            most = self._settings.max_unknowns * min(1, math.sqrt(STEPS_A_NODE_BUDGET / steps))
+            budget = max(share * most, min(most, 2000))
+            # Most epochs are spent before the flow is resolved, so its cells are added a little at a time.
+            gradual = GROWTH * (self._nodes(last.axes) if last else self._nodes(needs.lattice(fineness, 0)))
+            flow_share = 1.0
+            while self._nodes(axes) > min(gradual, budget) and flow_share > 0.01:
+                flow_share *= 0.9
+                axes = needs.lattice(fineness, flow_share)
+            draft = bool(flow_share < 0.7 and (gradual < most or share < 1))
+            if self._nodes(needs.lattice(fineness, 0)) > gradual and last is not None:
+                flow_share, draft = 1.0, False  # it is the shape that needs them
+                axes = needs.lattice(fineness)
             while self._nodes(axes) > budget and fineness > 0.1:
                 fineness *= 0.97
-                axes = needs.lattice(fineness)
-        reuse = last is not None and self.is_chosen(last)
-        mesh = last.mesh if last and reuse else self._shape.mesh(axes, self._chart)
-        return Grid(mesh, needs.time_grid(steps), axes, fineness, pilot)
+                axes = needs.lattice(fineness, flow_share)
+        mesh = last.mesh if last and self.is_chosen(last) else self._shape.mesh(axes, self._chart)
+        return Grid(mesh, needs.time_grid(steps), axes, fineness, pilot, draft)
+
+    def _steps(self, needs: Needs, fineness: float, pilot: bool, last: Grid | None) -> int:
+        if self._settings.steps is not None and not pilot:
+            return self._settings.steps
+        steps = needs.step_count(fineness * IN_TIME[self._dim])
+        if last is not None:  # which may have needed more steps than were planned
+            steps = max(steps, math.ceil((len(last.times) - 1) * math.sqrt(fineness / last.fineness)))
+        return min(steps, MAX_STEPS)
 
     def _is_time_for_uniform(self, axes: list[Floats], pilot: bool, last: Grid | None) -> bool:
         """A fine mesh of the user's choice is reached through one of ours, which is cheap to iterate on."""

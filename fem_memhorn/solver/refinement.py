@@ -16,10 +16,10 @@ from fem_memhorn.solver.objective import Figures
 from fem_memhorn.solver.planning import transfer
 from fem_memhorn.solver.report import finite
 from fem_memhorn.solver.run import Run
-from fem_memhorn.solver.state import Iterate, Secants, State
+from fem_memhorn.solver.state import Iterate, Secants
 from fem_memhorn.solver.verification import Claim, Flight, verify
 
-MORE_STEPS, MOST_EXTRA_STEPS = 1.6, 11.0
+MORE_STEPS, MOST_REMEDIES = 1.6, 5
 LEAST_COST_ALLOWANCE = 0.012  # for the particles' own time steps, and the policy's interpolation
 STATUS = {"done": "converged", "unreachable": "target_not_reached", "stuck": "stalled", "negative": "stalled"}
 
@@ -50,6 +50,9 @@ def refine(run: Run) -> Result:
             continue  # the highest penalty is the hardest to resolve, and gains little
         if (flight is None or doubted) and _go_finer(run, outcome, best, path):
             continue
+        if outcome == "slow":
+            state.restart(best.terminal)
+            continue  # there is no finer grid to leave the rest to
         flight = flight or _fly(run, best, figures, path)
         assert flight is not None
         status = STATUS[outcome]
@@ -77,9 +80,9 @@ def _try_remedy(run: Run, outcome: Outcome) -> bool:
     """Answer trouble on this mesh: with shorter steps, or with the paper's continuation in the mismatch."""
     state, settings = run.state, run.settings
     failed = outcome == "stuck" and state.best is None
-    if (outcome == "negative" or (failed and settings.steps is None)) and state.extra_steps < MOST_EXTRA_STEPS:
+    if (outcome == "negative" or (failed and settings.steps is None)) and state.step_remedies < MOST_REMEDIES:
         run.progress.say("the time steps are too long: taking more")
-        times, state.extra_steps = state.grid.times, state.extra_steps * MORE_STEPS
+        times, state.step_remedies = state.grid.times, state.step_remedies + 1
         places = np.linspace(0, len(times) - 1, math.ceil(MORE_STEPS * (len(times) - 1)) + 1)
         state.grid = dataclasses.replace(state.grid, times=np.interp(places, np.arange(len(times)), times))
         state.restart(state.best.terminal if state.best else state.trial)
@@ -104,14 +107,14 @@ def _note_level(run: Run, outcome: Outcome, figures: Figures) -> None:
         "steps": len(grid.times) - 1,
         "ranks": run.level.ranks,
         "fineness": grid.fineness,
-        "outcome": "pilot" if grid.pilot else outcome,
+        "outcome": "pilot" if grid.pilot else "draft" if grid.draft else outcome,
         "penalty": finite(state.penalty),
         "cost": figures.cost,
         "cost_at_target": exact,
         "terminal_error": figures.error,
         "cost_error_estimate": None,
     }
-    if state.levels and outcome == state.levels[-1]["outcome"] == "done":
+    if state.levels and entry["outcome"] == "done" and state.levels[-1]["outcome"] in ("done", "slow"):
         last = state.levels[-1]
         ratio = (entry["unknowns"] / last["unknowns"]) ** (1 / grid.mesh.dim)
         if entry["unknowns"] == last["unknowns"]:
@@ -124,7 +127,7 @@ def _note_level(run: Run, outcome: Outcome, figures: Figures) -> None:
 def _has_settled(run: Run) -> bool:
     """Whether the grid is fine enough for the particles to have the last word."""
     state = run.state
-    if state.grid.pilot or state.levels[-1]["outcome"] not in ("done", "unreachable"):
+    if state.levels[-1]["outcome"] not in ("done", "unreachable"):
         return False
     if run.settings.plain or state.retreats or on_root(run.comm, lambda: run.planner.is_chosen(state.grid)):
         return True
@@ -135,7 +138,7 @@ def _has_settled(run: Run) -> bool:
         # Numerical diffusion can put a target out of reach, so the miss must not shrink with the cells.
         return bool(this["terminal_error"] > 0.9 * last["terminal_error"])
     estimate = this["cost_error_estimate"]
-    return estimate is not None and estimate <= cost_tolerance(run.problem, run.settings)
+    return estimate is not None and estimate <= cost_tolerance(run.settings, state.grid)
 
 
 def _fly(run: Run, best: Iterate, figures: Figures, path: Trajectory, fly: bool = True) -> Flight | None:
@@ -152,7 +155,7 @@ def _fly(run: Run, best: Iterate, figures: Figures, path: Trajectory, fly: bool 
         return None
     with together(run.comm):
         policy = Policy(file)
-    allowance = max(LEAST_COST_ALLOWANCE, cost_tolerance(run.problem, run.settings)) * cost_scale(figures.cost, run.lam)
+    allowance = max(LEAST_COST_ALLOWANCE, cost_tolerance(run.settings, grid)) * cost_scale(figures.cost, run.lam)
     densities = (masses / level.volumes for masses in (level.initial, best.reached, level.target))
     flight = verify(run.comm, run.problem, run.settings, grid, policy, Claim(figures.cost, allowance, *densities))
     run.state.levels[-1]["flown"] = flown = flight.report
@@ -169,14 +172,16 @@ def _go_finer(run: Run, outcome: Outcome, best: Iterate, path: Trajectory) -> bo
     if state.retreats > 1 or (run.settings.plain and outcome != "done"):
         return False
     penalty, terminal = state.penalty, best.terminal
-    if outcome in ("unreachable", "stuck") and not state.retreats:  # two penalties on the new grid show whether it still is
+    if (
+        outcome in ("unreachable", "stuck") and not state.retreats
+    ):  # two penalties on the new grid show whether it still is
         earlier = [stage for stage in state.stages[-2:-1] if stage.terminal is not None]
         penalty, terminal = next(((stage.penalty, stage.terminal) for stage in earlier), (penalty, terminal))
 
     def plan() -> tuple[Grid, list[Any]] | None:
         old = path.grid
         fields = (Series(old.mesh, old.times, read) for read in (path.densities.__getitem__, path.control))
-        grid = run.planner.finer(run.planner.needs(old.times, *fields, old.axes), old, state.extra_steps)
+        grid = run.planner.finer(run.planner.needs(old.times, *fields, old.axes), old)
         if grid is None:
             return None
         carry = transfer(old.mesh, path.gradient, grid.mesh)

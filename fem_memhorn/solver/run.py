@@ -10,6 +10,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_memhorn.errors import StorageError
+from fem_memhorn.fem.edges import Channels
 from fem_memhorn.geometry.shapes import Shape
 from fem_memhorn.model.problem import Problem
 from fem_memhorn.model.settings import Settings
@@ -86,8 +87,8 @@ class Run:
     def enter_level(self) -> None:
         grid = self.state.grid
         self._close_level()
-        scratch = self.path / "checkpoint"
-        self.level = Level(self.comm, self.problem, self.settings, grid, self.survey.metric, self.lam, scratch)
+        scratch, channels = self.path / "checkpoint", Channels(self.survey.metric, self.survey.safe_lambda)
+        self.level = Level(self.comm, self.problem, self.settings, grid, channels, self.lam, scratch)
         self.progress.say(
             f"{'pilot' if grid.pilot else 'grid'}: {len(grid.mesh.points):,} unknowns, "
             f"{len(grid.times) - 1} steps, {self.level.ranks} of {self.comm.size} ranks"

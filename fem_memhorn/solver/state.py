@@ -30,12 +30,13 @@ class Secants:
 class Watch:
     """How the recursion has been getting on since it last made headway."""
 
+    polishing: int = 0  # epochs within the tolerance
+    near: int = 0  # epochs close to it
     residual: float = float("inf")
     dual: float = float("-inf")
     idle: int = 0
     rejections: int = 0
     negative: int = 0
-    polishing: int = 0
 
 
 @dataclass
@@ -62,7 +63,7 @@ class State:
     stages: list[Stage] = field(default_factory=list)
     levels: list[dict[str, Any]] = field(default_factory=list)
     records: list[dict[str, Any]] = field(default_factory=list)
-    extra_steps: float = 1.0  # a factor on the number of time steps
+    step_remedies: int = 0  # times that steps were added to cure negative mass
     tried_mismatch: bool = False
     retreats: int = 0  # from the highest penalty, because the grid could not resolve it
     seconds: float = 0.0

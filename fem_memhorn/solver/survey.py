@@ -6,15 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_memhorn.arrays import Flags, Floats
+from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
-from fem_memhorn.solver.endpoints import look_at_densities
 from fem_memhorn.geometry.chart import Chart, choose_chart
 from fem_memhorn.geometry.lattice import tensor_points
 from fem_memhorn.geometry.mesh import Mesh
 from fem_memhorn.geometry.resolution import Needs, Snapshot, lattice_volumes, measure
 from fem_memhorn.model.coefficients import Coefficient
 from fem_memhorn.model.problem import Problem
+from fem_memhorn.solver.endpoints import look_at_densities
 
 TIMES = 17
 SINGULAR = (

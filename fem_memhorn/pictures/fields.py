@@ -1,0 +1,159 @@
+"""Figures of fields: the end densities, snapshots, flown particles and the animation."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from PIL import Image
+
+from fem_memhorn.arrays import Floats
+from fem_memhorn.pictures.views import Painter, View, views_of
+from fem_memhorn.solution import Fields
+
+SNAPSHOTS, FRAMES = 6, 41
+DENSITY, SIGNED = "magma", "RdBu_r"
+RHO = r"$\rho$"
+
+
+@dataclass
+class Row:
+    """One field in one view at several times, on one colour scale."""
+
+    view: View
+    label: str
+    frames: list[Floats]
+    colours: str
+    limits: tuple[float, float]
+
+
+class FieldFigures:
+    def __init__(self, fields: Fields, states: list[str], inputs: int, painter: Painter) -> None:
+        self._fields, self._inputs, self._painter = fields, inputs, painter
+        self._views = views_of(fields.mesh, states)
+
+    def end_densities(self) -> Figure:
+        last = self._fields[f"rho/{len(self._fields.times) - 1}"][:, 0]
+        ends = [self._fields["initial"], self._fields["target"], last]
+        return self._grid([_density_row(view, ends) for view in self._views], ["start", "target", "reached"])
+
+    def density(self) -> Figure:
+        return self._snapshots(self._density_rows(self._times(SNAPSHOTS)))
+
+    def control(self) -> Figure:
+        return self._snapshots(self._control_rows(self._times(SNAPSHOTS)))
+
+    def reaction_rate(self) -> Figure:
+        label = r"$q_\varphi + q/\lambda$"
+        return self._snapshots(self._signed_rows("reaction_rate", [label], self._times(SNAPSHOTS)))
+
+    def particles(self) -> Figure:
+        rows = [_density_row(view, [self._fields["target"]] * 2) for view in self._views]
+        for row in rows:
+            row.label = f"target {row.label}"
+        paths, ends = self._fields["flown_paths"][:, :8], self._fields["flown_ends"]
+        figure = self._grid(rows, [f"{paths.shape[1]} flown paths", f"ends of {len(ends):,} flown particles"], 4.0)
+        for view, left, right in zip(self._views, figure.axes[::2], figure.axes[1::2], strict=False):
+            x, y = np.moveaxis(paths[..., view.pair], -1, 0)
+            left.plot(x, y, linewidth=0.7, color="#7fe0ff", alpha=0.7)
+            left.plot(x[0], y[0], "o", color="white", markeredgecolor="black", label="start")
+            left.plot(x[-1], y[-1], "s", color="#7fe0ff", markeredgecolor="black", label="end")
+            right.plot(*ends[:, view.pair].T, ".", color="#18c8ff", markersize=2.5, markeredgewidth=0)
+        figure.axes[0].legend(fontsize="small")
+        return figure
+
+    def animation(self, path: Path) -> None:
+        times = self._times(FRAMES)
+        rows = self._density_rows(times) + ([] if len(self._views) > 1 else self._control_rows(times)[:3])
+        figure = Figure(figsize=(4.2 * len(rows), 0.9 + 2.8 * rows[0].view.box_aspect), dpi=90, layout="constrained")
+        canvas, images, frames = FigureCanvasAgg(figure), [], []
+        for row, axes in zip(rows, figure.subplots(1, len(rows)), strict=True):
+            images.append(self._panel(axes, row, 0))
+            axes.set(xlabel=row.view.names[0], ylabel=row.view.names[1])
+            _colour_bar(figure, axes, row)
+        for k, t in enumerate(times):
+            for row, image in zip(rows, images, strict=True):
+                image.set_data(self._painter.paint(row.view, row.frames[k], row.colours, row.limits))
+            figure.suptitle(_time_label(t, times))
+            canvas.draw()
+            figure.set_layout_engine("none")  # the layout must not shift between frames
+            frames.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
+        frames[0].save(path, save_all=True, append_images=frames[1:], duration=[100] * (FRAMES - 1) + [1200], loop=0)
+
+    def _times(self, count: int) -> Floats:
+        return np.linspace(self._fields.times[0], self._fields.times[-1], count)
+
+    def _at(self, name: str, t: float) -> Floats:
+        times = self._fields.times
+        place = float(np.interp(t, times, np.arange(len(times))))
+        early, late = (self._fields[f"{name}/{k}"] for k in (math.floor(place), math.ceil(place)))
+        return np.asarray(early + place % 1 * (late - early))
+
+    def _density_rows(self, times: Floats) -> list[Row]:
+        densities = [self._at("rho", t)[:, 0] for t in times]
+        return [_density_row(view, densities) for view in self._views]
+
+    def _control_rows(self, times: Floats) -> list[Row]:
+        labels = ["$u$"] if self._inputs == 1 else [f"$u_{{{k + 1}}}$" for k in range(self._inputs)]
+        return self._signed_rows("control", labels, times)
+
+    def _signed_rows(self, name: str, labels: list[str], times: Floats) -> list[Row]:
+        frames = [(self._at(name, t), self._at("rho", t)[:, 0]) for t in times]
+        rows = []
+        for k, label in enumerate(labels):
+            # The scale suits where the mass is; far from it these fields can be huge.
+            sizes = np.concatenate([abs(values[:, k]) for values, _ in frames])
+            masses = np.concatenate([np.maximum(rho, 0) * self._fields["volumes"] for _, rho in frames])
+            top = float(np.quantile(sizes, 0.98, weights=masses, method="inverted_cdf")) or 1.0
+            for view in self._views:
+                shown = [view.field(values[:, k], rho) for values, rho in frames]
+                rows.append(Row(view, "conditional mean of " * view.is_marginal + label, shown, SIGNED, (-top, top)))
+        return rows
+
+    def _snapshots(self, rows: list[Row]) -> Figure:
+        times = self._times(SNAPSHOTS)
+        return self._grid(rows, [_time_label(t, times) for t in times])
+
+    def _grid(self, rows: list[Row], titles: list[str], width: float = 2.3) -> Figure:
+        heights = [width * row.view.box_aspect for row in rows]
+        figure = Figure(figsize=(width * len(titles) + 1.6, sum(heights) + 0.45 * len(rows) + 0.3), layout="compressed")
+        panels = figure.subplots(len(rows), len(titles), squeeze=False, sharey="row", height_ratios=heights)
+        for row, line in zip(rows, panels, strict=True):
+            for k, axes in enumerate(line):
+                self._panel(axes, row, k)
+                axes.set_xlabel(row.view.names[0])
+            line[0].set_ylabel(row.view.names[1])
+            _colour_bar(figure, list(line), row)
+        for axes, title in zip(panels[0], titles, strict=True):
+            axes.set_title(title)
+        return figure
+
+    def _panel(self, axes: Any, row: Row, k: int) -> Any:
+        picture = self._painter.paint(row.view, row.frames[k], row.colours, row.limits)
+        image = axes.imshow(picture, extent=tuple(row.view.bounds.T.ravel()), aspect="auto")
+        axes.set_box_aspect(row.view.box_aspect)
+        axes.set_autoscale_on(False)
+        axes.locator_params(nbins=4)
+        return image
+
+
+def _density_row(view: View, densities: list[Floats]) -> Row:
+    frames = [np.maximum(view.density(values), 0) for values in densities]
+    return Row(view, "marginal of " * view.is_marginal + RHO, frames, DENSITY, (0, max(map(np.max, frames))))
+
+
+def _colour_bar(figure: Figure, axes: Any, row: Row) -> None:
+    below, above = min(map(np.min, row.frames)) < row.limits[0], max(map(np.max, row.frames)) > row.limits[1]
+    extend = ["neither", "min", "max", "both"][below + 2 * above]
+    scale = ScalarMappable(Normalize(*row.limits), row.colours)
+    figure.colorbar(scale, ax=axes, label=row.label, extend=extend, pad=0.015, aspect=16)
+
+
+def _time_label(t: float, times: Floats) -> str:
+    digits = 3 + max(0, round(math.log10(abs(times).max() / np.ptp(times))))
+    return f"t = {t:.{digits}g}"
