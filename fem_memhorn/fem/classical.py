@@ -1,8 +1,5 @@
 """The linear sweeps on φ and φ̂ that matched channels allow (the paper's Section III-B)."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 
 from fem_memhorn.arrays import Floats
@@ -16,13 +13,13 @@ class ClassicalSweeps:
     Its first-order bias grows where φ is steep, so it serves as a start. Every method is collective.
     """
 
-    def __init__(self, operator: Operator, times: Floats, steps: int, lam: float, options: Mapping[str, Any]) -> None:
+    def __init__(self, operator: Operator, times: Floats, steps: int, lam: float) -> None:
         self._operator, self._lam, self._step = operator, lam, np.ptp(times) / steps
         starts = times[0] + self._step * np.arange(steps)
         rows = 2 * (np.searchsorted(times, starts, side="right") - 1)
         self._rows = rows.tolist() if operator.varies else [0] * steps
-        self._backward = LinearStage(operator, "backward_", {}, transposed=False, exact=True)
-        self._forward = LinearStage(operator, "forward_", options, transposed=True, exact=True)
+        self._backward = LinearStage(operator, {}, transposed=False)
+        self._forward = LinearStage(operator, {}, transposed=True)
         self._loaded: dict[LinearStage, int] = {}
 
     def epoch(self, terminal: Floats, initial: Floats) -> tuple[Floats, Floats]:
@@ -44,5 +41,5 @@ class ClassicalSweeps:
                 self._operator.select(row)
                 stage.set(self._operator.implicit(np.zeros_like(values), self._step, decay=1 / self._lam))
                 self._loaded[stage] = row
-            values = stage.solve(values)
+            values = stage.solve(values, values)
         return values

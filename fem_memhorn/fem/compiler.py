@@ -19,7 +19,7 @@ _FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-signed-zeros", "-freciprocal-ma
 
 @functools.cache
 def _cache_folder() -> Path:
-    folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "fem-memhorn"
+    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path(os.environ.get("HOME", "/"), ".cache")) / "fem-memhorn"
     try:
         folder.mkdir(parents=True, exist_ok=True)
         (folder / "lock").touch()

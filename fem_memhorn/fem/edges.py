@@ -37,7 +37,7 @@ class Operator:
     ) -> None:
         self.comm, self._problem, self._times, self._lam = comm, problem, times, channels.lam
         weights = Weights(comm, mesh, channels.metric)
-        self.whole_volumes = weights.volumes
+        self.dim, self.whole_volumes = mesh.dim, weights.volumes
         owned = slice(weights.owned)
         self.stencil = comm.gather((weights.edges[owned], (weights.reference / weights.lengths)[owned]))
         table, active = self._tabulate(weights, scratch)

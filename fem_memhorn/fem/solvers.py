@@ -12,12 +12,21 @@ from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError, SweepFailed
 from fem_memhorn.fem.edges import Operator
 
-_ITERATIVE = {"ksp_type": "bcgs", "ksp_max_it": 500, "ksp_norm_type": "unpreconditioned", "ksp_pc_side": "right"}
 _NEWTON = {"snes_linesearch_type": "basic", "snes_max_it": 40, "snes_rtol": 0, "snes_stol": 0, "ksp_rtol": 1e-3}
 _CAUTIOUS = {"snes_linesearch_type": "bt", "snes_max_it": 200}
 
 
-def direct(operator: Operator) -> dict[str, Any]:
+def _iterative(operator: Operator) -> dict[str, Any]:
+    options = {"ksp_type": "bcgs", "ksp_max_it": 500, "ksp_norm_type": "unpreconditioned", "ksp_pc_side": "right"}
+    if operator.comm.size == 1:
+        return options | {"pc_type": "ilu"}
+    # With this overlap the iteration counts stay those of one rank; block Jacobi nearly triples them.
+    across = (len(operator.whole_volumes) / operator.comm.size) ** (1 / operator.dim)
+    overlap = {"pc_type": "asm", "pc_asm_overlap": math.ceil(across / 40), "sub_pc_type": "ilu"}
+    return options | overlap | {"sub_pc_factor_mat_ordering_type": "rcm"}
+
+
+def _direct(operator: Operator) -> dict[str, Any]:
     package = "petsc" if operator.comm.size == 1 else "mumps"
     return {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": package}
 
@@ -68,32 +77,37 @@ class _Stage:
 
 
 class LinearStage(_Stage):
-    """Solves with I − step K′(S), or with its transpose, which carries mass forward."""
+    """Solves with I − step K′(S), or with its transpose, which carries mass forward.
+
+    With no `tolerance` it factorises.
+    """
 
     def __init__(
-        self, operator: Operator, prefix: str, chosen: Mapping[str, Any], transposed: bool, exact: bool = False
+        self, operator: Operator, chosen: Mapping[str, Any], transposed: bool, tolerance: float | None = None
     ) -> None:
+        prefix = "forward_" if transposed else "backward_"
         super().__init__(operator, PETSc.KSP().create(operator.comm), prefix, transposed)
         self._solver.setOperators(self._matrix)
-        self._solver.setTolerances(rtol=1e-8, atol=0)
-        with _options(prefix, direct(operator) if exact else _ITERATIVE, chosen):
+        defaults = _direct(operator) if tolerance is None else _iterative(operator) | {"ksp_rtol": tolerance}
+        with _options(prefix, defaults, chosen):
             self._solver.setFromOptions()
+            self._solver.setInitialGuessNonzero(self._solver.getType() != "preonly")
             self._solver.setUp()
             self._solver.setUpOnBlocks()
 
     def set(self, entries: Floats) -> None:
         self._matrix.setValuesCOO(entries)
 
-    def solve(self, right: Floats) -> Floats:
-        self._b.array_w[:] = right
+    def solve(self, right: Floats, guess: Floats) -> Floats:
+        self._b.array_w[:], self._x.array_w[:] = right, guess
         self._solver.solve(self._b, self._x)
         if (code := self._solver.getConvergedReason()) <= 0:
             raise SweepFailed(f"KSP stopped with {_reason(PETSc.KSP.ConvergedReason, code)}")
         return self._x.array_r.copy()
 
-    def solve_conserving(self, mass: Floats) -> Floats:
+    def solve_conserving(self, mass: Floats, guess: Floats) -> Floats:
         """The matrix's columns sum to one, so adding the residual conserves mass to round-off."""
-        result = self.solve(mass)
+        result = self.solve(mass, guess)
         self._matrix.mult(self._x, self._b)
         return result + (mass - self._b.array_r)
 
@@ -107,7 +121,7 @@ class NewtonStage(_Stage):
         self._own_tolerance = "backward_snes_atol" in {*chosen, *PETSc.Options().getAll()}
         self._solver.setFunction(self._residual, self._b)
         self._solver.setJacobian(self._jacobian, self._matrix)
-        defaults = _NEWTON | (direct(operator) | _CAUTIOUS if cautious else _ITERATIVE)
+        defaults = _NEWTON | (_direct(operator) | _CAUTIOUS if cautious else _iterative(operator))
         with _options("backward_", defaults | {"snes_divergence_tolerance": "unlimited"}, chosen):
             self._solver.setFromOptions()
             ksp = self._solver.getKSP()

@@ -47,10 +47,12 @@ class Sweeps:
         self.operator = operator = Operator(comm, problem, mesh, channels, stage_times, scratch)
         self.history = History(2 * self.steps + 1, operator.size, scratch)
         self.masses = History(self.steps + 1, operator.size, scratch)
+        self._moved = History(2 * self.steps, operator.size, scratch)  # by each forward stage, last epoch
+        accuracy = 0.01 * min(problem.floor, 1e-4)  # tails matter down to the floor
         self.remembers = False
         self._mismatch = 1.0
         self._newton = NewtonStage(operator, options)
-        self._transport = LinearStage(operator, "forward_", options, transposed=True)
+        self._transport = LinearStage(operator, options, transposed=True, tolerance=max(accuracy, 1e-12))
 
     def backward(self, terminal: Floats, tolerance: float, mismatch: float = 1.0) -> Floats:
         """S(t0) from S(t1), storing the history. `tolerance` is on each stage's residual, in units of S."""
@@ -121,16 +123,21 @@ class Sweeps:
             cautious.close()
 
     def _carry(self, row: int, mass: Floats, step: float) -> Floats:
+        result = self._solve_forward(row, mass, step)
+        self._moved[row] = result - mass
+        return result
+
+    def _solve_forward(self, row: int, mass: Floats, step: float) -> Floats:
         self.operator.select(row, self._mismatch)
         entries = self.operator.implicit(self.history[row], step)
         self._transport.set(entries)
         try:
-            return self._transport.solve_conserving(mass)
+            return self._transport.solve_conserving(mass, mass + self._moved[row])
         except SweepFailed:
-            exact = LinearStage(self.operator, "forward_", self._options, transposed=True, exact=True)
+            exact = LinearStage(self.operator, self._options, transposed=True)
         try:
             exact.set(entries)
-            return exact.solve_conserving(mass)
+            return exact.solve_conserving(mass, mass)
         except SweepFailed as error:
             self._check()
             raise SweepFailed(f"the forward step from t = {self.times[row // 2]:.4g} failed: {error}") from None
@@ -139,5 +146,5 @@ class Sweeps:
 
     def _check(self) -> None:
         with together(self.comm):
-            for part in (self.history, self.masses, self.operator):
+            for part in (self.history, self.masses, self._moved, self.operator):
                 part.check()

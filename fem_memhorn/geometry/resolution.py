@@ -87,7 +87,7 @@ def measure(axes: list[Floats], inside: Flags, snapshots: Iterable[Snapshot], ti
                 speed[k] += snapshot.duration * _midpoints((values * _along(snapshot.peclet[..., k], k) ** 2) @ area)
     flow = [np.sqrt(speed[k] / (visits[k] + 1e-300) * np.minimum(1, 10 * occupied[k])) for k in range(dim)]
     # A coarse grid blurs a fast, narrow density and so shortens its path; ∫ b·Σ⁻¹b dt reveals it.
-    path = np.cumsum(np.maximum(moves[: len(times)], 0.15 * np.array(action or 0.0)))
+    path = np.cumsum(np.maximum(moves[: len(times)], 0.11 * np.array(action or 0.0)))
     quickest = min(1 / (shape[k].max() ** 2 * metric[k, k] + 1e-300) for k in range(dim))
     return Needs(axes, shape, flow, *_steps_taken(times, path - path[0], quickest))
 

@@ -83,7 +83,7 @@ def _first_state(run: Run, start: Any) -> State:
 def _start_classically(run: Run) -> None:
     state, settings = run.state, run.settings
     objective, most = run.level.objective(state.penalty), settings.epoch_limit // 2
-    state.trial, records = starts.classical(run.level, objective, run.survey.travel_cost, most, settings.petsc_options)
+    state.trial, records = starts.classical(run.level, objective, run.survey.travel_cost, most)
     for record in records:
         run.after_epoch(record)
 

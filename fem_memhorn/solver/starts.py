@@ -1,7 +1,7 @@
 """First guesses for S(t1)."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -31,13 +31,13 @@ def from_phi(problem: Problem, phi: str | Callable[[Floats], Any], x: Floats, la
 
 
 def classical(
-    level: Level, objective: Objective, travel_cost: float, most: int, options: Mapping[str, Any]
+    level: Level, objective: Objective, travel_cost: float, most: int
 ) -> tuple[Floats, list[dict[str, Any]]]:
     """The classical Sinkhorn recursion for matched channels: S(t1), and the epochs' records. Collective."""
     steps = min(32 + math.ceil(4 * travel_cost / level.lam), 2000)
 
     def recursion(sweeps: Sweeps) -> tuple[Floats, list[dict[str, Any]]]:
-        linear = ClassicalSweeps(sweeps.operator, sweeps.times, steps, level.lam, options)
+        linear = ClassicalSweeps(sweeps.operator, sweeps.times, steps, level.lam)
         terminal, records, last = np.zeros_like(level.initial), [], None
         try:
             for _ in range(min(most, CLASSICAL_EPOCHS)):
