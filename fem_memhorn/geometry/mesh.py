@@ -30,6 +30,11 @@ class Mesh:
     def volumes(self) -> Floats:
         return abs(np.linalg.det(self._sides())) / math.factorial(self.dim)
 
+    def oriented_cells(self) -> Ints:
+        """The cells with their vertices in right-handed order."""
+        swapped = self.cells[:, [1, 0, *range(2, self.dim + 1)]]
+        return np.where(np.linalg.det(self._sides())[:, None] > 0, self.cells, swapped)
+
     @cached_property
     def is_box(self) -> bool:
         return math.isclose(self.volumes.sum(), self.extent.prod(), rel_tol=1e-9)

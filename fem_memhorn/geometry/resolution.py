@@ -37,7 +37,7 @@ class Needs:
     def lattice(self, fineness: float, flow_share: float = 1.0) -> list[Floats]:
         cells = (3.5 if len(self.axes) == 2 else 2.0) * fineness
         # A cell Péclet number under 1 is enough: it switches the upwinding off.
-        flow = flow_share * (min(fineness / 3.5, 0.5 + fineness / 7) if len(self.axes) == 2 else 0.4 + fineness / 4.5)
+        flow = flow_share * (0.35 + fineness / (7.5 if len(self.axes) == 2 else 4))
         return [
             _graded(axis, np.maximum(np.maximum(fineness * shape, flow * speed), cells / np.ptp(axis)))
             for axis, shape, speed in zip(self.axes, self.for_shape, self.for_flow, strict=True)
@@ -84,8 +84,9 @@ def measure(axes: list[Floats], inside: Flags, snapshots: Iterable[Snapshot], ti
             occupied[k] = np.maximum(occupied[k], marginal / (marginal.max() + 1e-300))
             if snapshot.peclet is not None:
                 visits[k] += snapshot.duration * marginal
-                speed[k] += snapshot.duration * _midpoints((values * _along(snapshot.peclet[..., k], k) ** 2) @ area)
-    flow = [np.sqrt(speed[k] / (visits[k] + 1e-300) * np.minimum(1, 10 * occupied[k])) for k in range(dim)]
+                speed[k] += snapshot.duration * _midpoints((values * _along(snapshot.peclet[..., k], k) ** 4) @ area)
+    # A fourth-power mean, since upwinding acts on the fastest part of the mass.
+    flow = [(speed[k] / (visits[k] + 1e-300) * np.minimum(1, 30 * occupied[k]) ** 2) ** 0.25 for k in range(dim)]
     # A coarse grid blurs a fast, narrow density and so shortens its path; ∫ b·Σ⁻¹b dt reveals it.
     path = np.cumsum(np.maximum(moves[: len(times)], 0.11 * np.array(action or 0.0)))
     quickest = min(1 / (shape[k].max() ** 2 * metric[k, k] + 1e-300) for k in range(dim))

@@ -40,8 +40,7 @@ def _parse(text: str, states: list[str]) -> Floats:
         raise InputError(f"no row has {len(states)} numbers, one for each state")
     columns, header = _columns(rows[:start], rows[start], states)
     width = len(rows[start][1])
-    # A stray number above the table may be a damaged row; anything under the header is data.
-    body = [row for i, row in enumerate(rows) if i >= start or (i > header and _is_number(row[1][0]))]
+    body = [row for i, row in enumerate(rows) if i >= start or (i > header and _is_damaged(row[1], header, width))]
     body = [row for row in body if not row[1][0].startswith("#") and (header < 0 or row[1] != rows[header][1])]
     for line, cells in body:
         if len(cells) <= max(columns) or (len(cells) > width and header < 0):
@@ -52,6 +51,12 @@ def _parse(text: str, states: list[str]) -> Floats:
             if not _is_number(cells[column]):
                 raise InputError(f"line {line}: {brief(cells[column])} is not a number")
     return _convert([(line, [cells[column] for column in columns]) for line, cells in body])
+
+
+def _is_damaged(cells: list[str], header: int, width: int) -> bool:
+    """Whether a row above the first whole one is data rather than a title, so that it is not dropped unseen."""
+    missing = any(cell.lower().lstrip("+-") in ("nan", "inf") for cell in cells)
+    return missing or (_numbers(cells) > 0 and (header >= 0 or (len(cells) == width and not cells[0].isalpha())))
 
 
 def _is_number(cell: str) -> bool:
@@ -68,7 +73,7 @@ def _split(text: str) -> list[Row]:
     probe = [line.strip() for line in lines if re.search(r"\d", line)][-200:]
 
     def common(pattern: str) -> bool:
-        return 2 * sum(bool(re.search(pattern, line)) for line in probe) > len(probe)
+        return 2 * sum(bool(re.search(pattern, line)) for line in probe) >= max(len(probe), 1)
 
     separator = next((mark for mark in ";\t|" if common(re.escape(mark))), None)
     if separator is None and common(",") and not common(r"^[^a-zA-Z]*\d +[+-]?\d[^a-zA-Z]*$"):

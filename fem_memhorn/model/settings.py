@@ -19,7 +19,7 @@ class Settings:
     max_epochs: int | None = None
     mesh_size: float | Sequence[float] | None = None
     steps: int | None = None
-    max_unknowns: int = 150_000
+    max_unknowns: int | None = None
     lambda_: float | None = None
     acceleration: Literal["anderson", "none"] = "anderson"
     hilbert_tolerance: float | None = None

@@ -22,7 +22,7 @@ def write_series(folder: Path, grid: Grid, frames: Iterable[dict[str, Floats]], 
     )
     mesh = grid.mesh
     with replacing(folder / DATA) as file, h5py.File(file, "w") as data:
-        data.update({"points": _spatial(mesh.points), "cells": mesh.cells, "times": grid.times, **extras})
+        data.update({"points": _spatial(mesh.points), "cells": mesh.oriented_cells(), "times": grid.times, **extras})
         for k, (t, fields) in enumerate(zip(grid.times, frames, strict=True)):
             step = xml.SubElement(series, "Grid", Name="solution", GridType="Uniform")
             xml.SubElement(step, "Time", Value=repr(float(t)))

@@ -31,8 +31,8 @@ class Anderson(Plain):
     The secants are those of the log ratio, so they stay true when the penalty changes.
     """
 
-    def __init__(self, secants: Secants) -> None:
-        self._secants = secants
+    def __init__(self, secants: Secants, lam: float) -> None:
+        self._secants, self._lam = secants, lam
 
     def accepts(self, new: Figures, best: Figures) -> bool:
         # Negative mass makes the dual unbounded, so a gain that comes with it is false.
@@ -40,8 +40,8 @@ class Anderson(Plain):
         return bool(sound and (new.dual >= best.dual or new.residual <= best.residual))
 
     def learn(self, move: Floats, new: Figures, best: Figures, accepted: bool) -> None:
-        secants = self._secants
-        secants.radius = min(1.5 * secants.radius, 30.0) if accepted else max(secants.radius / 3, 0.3)
+        secants, size = self._secants, math.sqrt((move - move @ best.weights) ** 2 @ best.weights) / self._lam
+        secants.radius = min(2 * secants.radius, 100.0) if accepted else max(min(secants.radius, size) / 3, 0.3)
         # Far from the target each step is like the last, and the plain one is needlessly short.
         alike = _cosine(new.update, best.update, new.weights) > 0.9 and new.residual > LINEAR_BELOW
         secants.stretch = min(2 * secants.stretch, 16.0) if accepted and alike else max(secants.stretch / 4, 1.0)

@@ -35,9 +35,9 @@ def first_penalty(problem: Problem, settings: Settings, survey: Survey) -> float
 
 
 def cost_tolerance(settings: Settings, grid: Grid) -> float:
-    """By default 0.5%, easing to 2% as the grids grow costly, which for three states they all are."""
-    work = len(grid.mesh.points) * len(grid.times) if grid.mesh.dim == 2 else math.inf
-    return settings.cost_tolerance or float(np.clip(0.005 * work / 4e5, 0.005, 0.02))
+    """By default 0.5%, easing to 2% as the grids grow costly; 3% for three states, where they all are."""
+    work = len(grid.mesh.points) * len(grid.times)
+    return settings.cost_tolerance or (min(max(0.005 * work / 4e5, 0.005), 0.02) if grid.mesh.dim == 2 else 0.03)
 
 
 def cost_scale(cost: float, lam: float) -> float:
@@ -56,7 +56,7 @@ class Continuation:
         state, settings = self._state, self._settings
         while True:
             self._level.mismatch, objective = state.mismatch, self._level.objective(state.penalty)
-            stepper = Plain() if settings.acceleration == "none" else Anderson(state.secants)
+            stepper = Plain() if settings.acceleration == "none" else Anderson(state.secants, objective.lam)
             ending = sinkhorn_with_memory(state, self._level, objective, stepper, self._done, self._observer)
             if state.best is None or ending in ("max_epochs", "interrupted"):
                 return ending
@@ -92,7 +92,7 @@ class Continuation:
         if state.grid.pilot or state.mismatch < 1:
             return figures.residual <= ROUGH_RESIDUAL
         state.watch.negative = state.watch.negative + 1 if figures.negative > 0.2 * self._tolerance else 0
-        state.watch.polishing += figures.error <= self._tolerance
+        state.watch.polishing += figures.error <= self._tolerance if self._hard else self._is_balanced(figures)
         state.watch.near += self._hard and figures.error <= DRAFT_TOLERANCE
         if self._too_negative(figures) or self._is_slow():
             return True
@@ -100,15 +100,20 @@ class Continuation:
             moved = record["hilbert_phi_hat"]
             return moved is not None and max(moved, record["hilbert_phi"]) <= settings.hilbert_tolerance
         if not self._hard:
-            return figures.imbalance <= 0.25 * self._tolerance
-        return self._is_met(figures) or figures.imbalance <= min(0.025, 0.2 * figures.error)
+            return self._is_balanced(figures) and self._is_settled(figures.unsettled, figures)
+        return self._is_met(figures) or figures.imbalance <= min(0.025, 0.3 * figures.error)
+
+    def _is_balanced(self, figures: Figures) -> bool:
+        return figures.imbalance <= 0.3 * self._tolerance
 
     def _is_met(self, figures: Figures) -> bool:
-        """The last of the error can be costly to remove, so the cost must have settled too, as far as is cheap."""
-        allowed = cost_tolerance(self._settings, self._state.grid) * cost_scale(figures.cost, self._level.lam)
-        spent = self._state.watch.polishing
-        settled = abs(figures.shortfall) <= allowed * (0.3 + spent / 15) or spent > POLISHING_EPOCHS
-        return figures.error <= self._tolerance and (settled or self._state.grid.draft)
+        return figures.error <= self._tolerance and self._is_settled(figures.shortfall, figures)
+
+    def _is_settled(self, remaining: float, figures: Figures) -> bool:
+        """The last of the error can be costly to remove, so the cost must settle too, as far as that is cheap."""
+        grid, spent = self._state.grid, self._state.watch.polishing
+        allowed = cost_tolerance(self._settings, grid) * cost_scale(figures.cost, self._level.lam)
+        return grid.draft or abs(remaining) <= allowed * (0.25 + spent / 15) or spent > POLISHING_EPOCHS
 
     def _is_slow(self) -> bool:
         """On the first grid the last of the error may be the grid's own, and is left to the next."""

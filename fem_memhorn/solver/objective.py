@@ -33,6 +33,7 @@ class Figures:
     error: float
     divergence: float
     shortfall: float  # to first order, the further cost of meeting the target exactly
+    unsettled: float  # likewise, of removing the imbalance
     negative: float
 
 
@@ -82,5 +83,6 @@ class Objective:
             error=float(abs(reached - self.target).sum() / 2),
             divergence=float(-log_ratio @ have),
             shortfall=float(terminal @ (self.target - reached)),
+            unsettled=float(terminal @ (wanted - have)),
             negative=float(-np.minimum(reached, 0).sum()),
         )

@@ -19,8 +19,9 @@ from fem_memhorn.model.settings import Settings
 from fem_memhorn.solver.survey import Survey
 
 # The fineness of the pilot and of the first real grid, and the factor from one grid to the next.
-PILOT, FIRST, RATIO = {2: 3.0, 3: 1.8}, {2: 5.0, 3: 2.7}, {2: 1.45, 3: 1.35}
-IN_TIME = {2: 1.0, 3: 1.4}  # three states get coarser meshes, but no fewer steps
+PILOT, FIRST, RATIO = {2: 3.0, 3: 1.8}, {2: 5.0, 3: 2.7}, {2: 1.45, 3: 1.4}
+IN_TIME = {2: 1.0, 3: 1.2}  # three states get coarser meshes, but no fewer steps
+UNKNOWNS = {2: 150_000, 3: 80_000}  # the default max_unknowns
 GROWTH = 3.0  # of the unknowns, from one grid to the next
 STEPS_A_NODE_BUDGET = 80  # max_unknowns is meant for this many steps, and shrinks with more
 
@@ -41,7 +42,7 @@ class Planner:
         return self._grid(self._survey.needs, PILOT[self._dim], pilot=True, share=0.05)
 
     def first(self, needs: Needs) -> Grid:
-        return self._grid(needs, FIRST[self._dim], share=0.1)
+        return self._grid(needs, FIRST[self._dim], share=0.25)
 
     def finer(self, needs: Needs, last: Grid) -> Grid | None:
         """The next grid, or None if the settings allow none that is worth solving on."""
@@ -85,7 +86,7 @@ class Planner:
         if self._uniform is not None and self._is_time_for_uniform(axes, pilot, last):
             axes = self._uniform
         elif not self._shape.fixed:
-            most = self._settings.max_unknowns * min(1, math.sqrt(STEPS_A_NODE_BUDGET / steps))
+            most = (self._settings.max_unknowns or UNKNOWNS[self._dim]) * min(1, math.sqrt(STEPS_A_NODE_BUDGET / steps))
             budget = max(share * most, min(most, 2000))
             # Most epochs are spent before the flow is resolved, so its cells are added a little at a time.
             gradual = GROWTH * (self._nodes(last.axes) if last else self._nodes(needs.lattice(fineness, 0)))

@@ -20,7 +20,7 @@ from fem_memhorn.solver.state import Iterate, Secants
 from fem_memhorn.solver.verification import Claim, Flight, verify
 
 MORE_STEPS, MOST_REMEDIES = 1.6, 5
-LEAST_COST_ALLOWANCE = 0.012  # for the particles' own time steps, and the policy's interpolation
+COST_ALLOWANCE = (0.012, 0.02)  # beyond sampling error: for the particles' steps and the policy's interpolation
 STATUS = {"done": "converged", "unreachable": "target_not_reached", "stuck": "stalled", "negative": "stalled"}
 
 
@@ -101,7 +101,7 @@ def _try_remedy(run: Run, outcome: Outcome) -> bool:
 def _note_level(run: Run, outcome: Outcome, figures: Figures) -> None:
     """Record this grid's result, with Richardson's estimate of its error from the last grid's."""
     state, grid = run.state, run.state.grid
-    exact = figures.cost + (figures.shortfall if run.problem.penalty is None else 0)
+    exact = figures.cost + (figures.shortfall if run.problem.penalty is None else figures.unsettled)
     entry: dict[str, Any] = {
         "unknowns": len(grid.mesh.points),
         "steps": len(grid.times) - 1,
@@ -110,7 +110,7 @@ def _note_level(run: Run, outcome: Outcome, figures: Figures) -> None:
         "outcome": "pilot" if grid.pilot else "draft" if grid.draft else outcome,
         "penalty": finite(state.penalty),
         "cost": figures.cost,
-        "cost_at_target": exact,
+        "cost_at_limit": exact,
         "terminal_error": figures.error,
         "cost_error_estimate": None,
     }
@@ -119,7 +119,7 @@ def _note_level(run: Run, outcome: Outcome, figures: Figures) -> None:
         ratio = (entry["unknowns"] / last["unknowns"]) ** (1 / grid.mesh.dim)
         if entry["unknowns"] == last["unknowns"]:
             ratio = entry["steps"] / last["steps"]
-        change = abs(exact - last["cost_at_target"]) / cost_scale(exact, run.lam)
+        change = abs(exact - last["cost_at_limit"]) / cost_scale(exact, run.lam)
         entry["cost_error_estimate"] = change / max(ratio**2 - 1, 0.5)
     state.levels.append(entry)
 
@@ -155,7 +155,7 @@ def _fly(run: Run, best: Iterate, figures: Figures, path: Trajectory, fly: bool 
         return None
     with together(run.comm):
         policy = Policy(file)
-    allowance = max(LEAST_COST_ALLOWANCE, cost_tolerance(run.settings, grid)) * cost_scale(figures.cost, run.lam)
+    allowance = np.clip(cost_tolerance(run.settings, grid), *COST_ALLOWANCE) * cost_scale(figures.cost, run.lam)
     densities = (masses / level.volumes for masses in (level.initial, best.reached, level.target))
     flight = verify(run.comm, run.problem, run.settings, grid, policy, Claim(figures.cost, allowance, *densities))
     run.state.levels[-1]["flown"] = flown = flight.report
@@ -185,13 +185,13 @@ def _go_finer(run: Run, outcome: Outcome, best: Iterate, path: Trajectory) -> bo
         if grid is None:
             return None
         carry = transfer(old.mesh, path.gradient, grid.mesh)
-        secants = Secants() if old.pilot or outcome != "done" else state.secants
+        secants = Secants() if old.pilot or outcome not in ("done", "slow") else state.secants
         return grid, [carry(terminal), list(map(carry, secants.moves)), list(map(carry, secants.responses))]
 
     if (planned := on_root(run.comm, plan)) is None:
         return False
     state.grid, (trial, moves, responses) = planned
-    state.penalty, state.secants = penalty, Secants(moves, responses)
+    state.penalty, state.secants = penalty, Secants(moves, responses, state.secants.radius if moves else 1.0)
     state.stages = [dataclasses.replace(stage, terminal=None) for stage in state.stages]
     state.restart(trial)
     run.enter_level()

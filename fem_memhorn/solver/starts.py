@@ -30,9 +30,7 @@ def from_phi(problem: Problem, phi: str | Callable[[Floats], Any], x: Floats, la
     return lam * np.log(values)
 
 
-def classical(
-    level: Level, objective: Objective, travel_cost: float, most: int
-) -> tuple[Floats, list[dict[str, Any]]]:
+def classical(level: Level, objective: Objective, travel_cost: float, most: int) -> tuple[Floats, list[dict[str, Any]]]:
     """The classical Sinkhorn recursion for matched channels: S(t1), and the epochs' records. Collective."""
     steps = min(32 + math.ceil(4 * travel_cost / level.lam), 2000)
 

@@ -1,0 +1,67 @@
+"""The demos and the manual's examples, run as a user would."""
+
+import re
+
+import from_samples
+import linear_gaussian
+import maze
+import numpy as np
+import pytest
+import three_states
+from helpers import ROOT, cli, python, summary
+
+from fem_memhorn import Gaussian
+
+
+def code_block(page, language):
+    return re.search(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)[1]
+
+
+def test_readme_example(tmp_path):
+    run = python("-c", code_block("README.md", "python"), cwd=tmp_path)
+    assert run.returncode == 0, run.stderr
+    assert summary(tmp_path / "results" / "first")["status"] == "converged"
+    assert float(run.stdout.splitlines()[-1].split()[0]) == pytest.approx(4.068, rel=0.01)
+
+
+def test_first_problem_page(tmp_path):
+    (tmp_path / "cart.toml").write_text(code_block("docs/first-problem.md", "toml"))
+    assert cli("solve", "cart.toml", "-o", "results/cart", cwd=tmp_path).returncode == 0
+    run = python("-c", code_block("docs/first-problem.md", "python"), cwd=tmp_path)
+    assert run.returncode == 0, run.stderr
+
+
+def test_spring_mass(tmp_path):
+    flags = ["--pair", "b", "--noise", "quiet", "--mesh-size", 0.05, "--steps", 30]
+    run = python(ROOT / "demos" / "spring_mass.py", *flags, ranks=2, cwd=tmp_path)
+    folder = tmp_path / "results" / "spring_mass" / "b_quiet"
+    assert run.returncode == 0 and run.stdout.count("flown cost") == 1, run.stderr
+    assert summary(folder)["cost"] == pytest.approx(1.215, rel=0.02)
+    assert {path.name for path in (folder / "figures").iterdir()} == {"density.png", "control.png"}
+
+
+def test_linear_gaussian():
+    cost_error, control_error = linear_gaussian.main(coarse=True)
+    assert cost_error < 0.02 and control_error < 0.03
+
+
+def test_maze(tmp_path):
+    solution = maze.main(coarse=True, output=tmp_path)
+    # The way round both walls is at least 3 long, and takes 2 units of time.
+    assert solution.cost > 3**2 / (2 * 2)
+    assert solution.simulate(500).states[-1].mean(0) == pytest.approx([2.55, 1.5], abs=0.04)
+
+
+def test_three_states(tmp_path):
+    ends = three_states.problem.initial, three_states.problem.target
+    gaussians = (Gaussian(*density.components[0][1:]) for density in ends)
+    a, b = np.array([[0, 1, 0], [0, -1, 1], [0, 0, -2.0]]), np.array([[0], [0], [2.0]])
+    case = linear_gaussian.LinearGaussian(a, b, np.diag([0.4, 0.5, 1]), np.zeros((3, 3)), *gaussians, duration=1.5)
+    solution = three_states.main(coarse=True, output=tmp_path)
+    assert solution.cost == pytest.approx(linear_gaussian.Exact(case).cost, rel=0.1)
+
+
+def test_from_samples(tmp_path):
+    ends = from_samples.main(coarse=True, output=tmp_path).simulate(3000).states[-1]
+    assert ends.mean(0) == pytest.approx(from_samples.crescent.mean(0), abs=0.03)
+    assert np.hypot(*ends.T).std() == pytest.approx(0.12, abs=0.02)

@@ -1,0 +1,126 @@
+"""Real ranks."""
+
+import os
+
+import pytest
+from helpers import ROOT, SMALL, cli, edited, python, summary
+
+PRELUDE = f"""
+import sys
+sys.path.insert(0, {str(ROOT / "tests")!r})
+import dataclasses, json
+from mpi4py import MPI
+from helpers import *
+world = MPI.COMM_WORLD
+SPREAD = dataclasses.replace(TINY, unknowns_per_rank=1)
+"""
+
+
+def on_ranks(ranks, code, **options):
+    """Run the code, which must assert what it expects, on every rank."""
+    run = python("-m", "mpi4py", "-c", PRELUDE + code, ranks=ranks, **options)
+    assert run.returncode == 0, run.stderr
+    return run
+
+
+def test_two_ranks_give_the_serial_answer(tmp_path, small_result):
+    run = cli("solve", SMALL, "-o", tmp_path, ranks=2)
+    serial, parallel = summary(small_result), summary(tmp_path)
+    assert run.returncode == 0 and run.stdout.count("converged") == 1 and "\r" not in run.stdout
+    assert parallel["levels"][-1]["ranks"] == 2
+    assert parallel["cost"] == pytest.approx(serial["cost"], rel=1e-3)
+    assert parallel["flown"]["cost"] == pytest.approx(serial["flown"]["cost"], rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        "domain=fm.Box([[-2, 2], [-1.5, 1.5]], [fm.Hole([0, 0.5], 0.3)]), noise=[['0.6 + 0.1*x', 0.1], [0, '0.5 + t/9']]",
+        "noise=np.eye(2), state_cost='t*x^2'",
+        "states=list('xyz'), drift=['y', 'z', 0], input=np.eye(3), noise=np.diag([1, 0.9, 0.8]), "
+        "domain=fm.Box([[-1, 1]] * 3), initial='1 + x', target='2 + y*z'",
+    ],
+    ids=["varying noise", "matched", "three states"],
+)
+def test_sub_communicators_agree_with_one_rank(changes):
+    on_ranks(
+        3,
+        f"""
+group = world.Split(world.rank // 2)
+solution = solve(problem({changes}), SPREAD, comm=group, check=False)
+assert solution.summary["levels"][-1]["ranks"] == group.size
+costs = world.allgather(solution.cost)
+assert max(costs) - min(costs) < 1e-3 * costs[0], costs
+""",
+    )
+
+
+def test_more_ranks_than_the_mesh_can_use(tmp_path):
+    path = edited(tmp_path, "unknowns_per_rank = 100", "unknowns_per_rank = 1\nmesh_size = 2\nsteps = 4")
+    run = cli("solve", path, "-o", tmp_path / "out", ranks=5)
+    assert run.returncode == 3 and "1 of 5 ranks" in run.stdout
+    assert summary(tmp_path / "out")["unknowns"] == 9
+
+
+@pytest.mark.parametrize("key", ["drift", "noise", "state_cost"])
+@pytest.mark.parametrize("settings", ["SPREAD", "TINY"], ids=["in the weak form", "in flight"])
+def test_an_error_in_a_users_function_on_one_rank_reaches_all(key, settings):
+    on_ranks(
+        2,
+        f"""
+def faulty(t, x):
+    if world.rank == 1:
+        raise KeyError("lookup table")
+    return {{"drift": np.zeros(2), "noise": np.diag([0.7, 0.5]), "state_cost": 0}}[{key!r}]
+try:
+    solve(problem({key}=faulty), {settings})
+except fm.InputError as error:
+    assert "{key}: your function failed with KeyError: 'lookup table'" in str(error)
+else:
+    raise AssertionError("no error")
+assert solve(problem(), SPREAD, check=False).cost > 0
+""",
+    )
+
+
+def test_a_stale_compile_cache_is_repaired(tmp_path):
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
+    code = "assert solve(problem(), SPREAD, check=False).cost > 0"
+    on_ranks(1, code, env=environment)
+    first, second, *_ = sorted(tmp_path.rglob("*.c.cached"))
+    first.unlink()  # as a killed compile leaves it
+    next(second.parent.glob(second.name.split(".")[0] + ".*.so")).write_bytes(b"cut short")
+    on_ranks(2, code, env=environment)
+    assert first.exists()
+
+
+def test_two_hundred_solves_in_one_process_leak_nothing():
+    on_ranks(
+        2,
+        """
+import gc, os
+from fem_memhorn.solver import verification
+verification.REFERENCE_POINTS, verification.flight_times = 2000, lambda times: times  # only to be quick
+settings = dataclasses.replace(SPREAD, mesh_size=0.5, steps=3, max_epochs=2)
+
+def held():
+    '''Open files, and how many more communicators MPI can give.'''
+    gc.collect()
+    spare = []
+    try:
+        while len(spare) < 3000:
+            spare.append(MPI.COMM_SELF.Dup())
+    except MPI.Exception:
+        pass
+    for comm in spare:
+        comm.Free()
+    return len(os.listdir("/proc/self/fd")), len(spare)
+
+costs = {solve(problem(), settings, check=False).cost}
+before = held()
+costs |= {solve(problem(), settings, check=False).cost for _ in range(200)}
+assert held() == before, (held(), before)
+assert max(costs) - min(costs) < 1e-9
+""",
+        timeout=600,
+    )

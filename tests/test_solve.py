@@ -1,0 +1,171 @@
+"""Whole solves, against exact answers and symmetries."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+from helpers import PROBLEMS, QUICK, ROOT, SMALL, TINY, problem, solve, solve_file, summary
+from linear_gaussian import BOX, DAMPED_MASS, Exact, LinearGaussian
+
+import fem_memhorn as fm
+from fem_memhorn.solver import refinement
+
+
+def brownian_bridge_cost(shift, variance, noise):
+    """Along one axis and over unit time, between two Gaussians of the same variance."""
+    covariance = (np.sqrt(4 * variance**2 + noise**4) - noise**2) / 2
+    conditional = variance - covariance**2 / variance
+    spread = 2 * (variance - covariance) - noise**2 - noise**2 * np.log(conditional / noise**2)
+    return (shift**2 + spread) / 2
+
+
+BROWNIAN = brownian_bridge_cost(1, 0.1, 0.7) + brownian_bridge_cost(0, 0.1, 0.5)
+
+
+def test_the_riccati_reference_agrees_with_the_closed_form():
+    ends = (fm.Gaussian([x, 0], 0.1 * np.eye(2)) for x in (-0.5, 0.5))
+    exact = Exact(LinearGaussian(np.zeros((2, 2)), np.eye(2), np.diag([0.7, 0.5]), np.zeros((2, 2)), *ends))
+    assert exact.cost == pytest.approx(BROWNIAN, rel=1e-6)
+
+
+OBLIQUE = dataclasses.replace(
+    DAMPED_MASS, b=np.array([[0.6], [1.0]]), sigma=np.array([[0.4, 0.2], [0, 0.8]]), q=np.eye(2), duration=1.5
+)
+OBLIQUE.target = fm.Gaussian([-0.3, 0.1], np.array([[0.12, 0.03], [0.03, 0.15]]))
+
+
+@pytest.mark.parametrize(("case", "box"), [(DAMPED_MASS, BOX), (OBLIQUE, [[-2, 2], [-2.6, 2.2]])])
+def test_mismatched_linear_gaussian_matches_its_riccati_solution(case, box):
+    exact, solution = Exact(case), solve(case.problem(box), fm.Settings(tolerance=0.001))
+    assert exact.miss < 1e-7 and not solution.summary["channels_match"]
+    assert solution.terminal_error <= 0.001
+    assert solution.cost == pytest.approx(exact.cost, rel=0.01)
+    t = case.duration / 2
+    mean, covariance = exact.moments(t)
+    x = np.random.default_rng(0).multivariate_normal(mean, covariance, 1000)
+    assert np.linalg.norm(solution.control(t, x) - exact.control(t, x)) < 0.03 * np.linalg.norm(exact.control(t, x))
+    density = problem(target=fm.Gaussian(mean, covariance)).target(x)
+    assert abs(solution.density(t, x) / density - 1).mean() < 0.04
+
+
+def test_matched_channels_start_with_the_classical_recursion():
+    solution = solve(problem(noise=0.6 * np.eye(2), control_weight=3), fm.Settings())
+    assert solution.summary["channels_match"] and solution.history[0]["method"] == "classical"
+    assert solution.summary["stability"]["lambda"] == pytest.approx(3 * 0.36)
+    assert solution.summary["stability"]["mismatch_is_positive_semidefinite"]
+    exact = 3 * (brownian_bridge_cost(1, 0.1, 0.6) + brownian_bridge_cost(0, 0.1, 0.6))
+    assert solution.cost == pytest.approx(exact, rel=0.01)
+
+
+def test_units_do_not_matter():
+    a, b, seconds, price = 1e-7, 1e5, 3e-4, 1e9
+    rescaled = problem(
+        horizon=[1000 * seconds, 1001 * seconds],
+        input=np.diag([a, b]) / seconds,
+        noise=np.diag([0.7 * a, 0.5 * b]) / np.sqrt(seconds),
+        control_weight=price / seconds,
+        domain=fm.Box([[98 * a, 102 * a], [-1.5 * b, 1.5 * b]]),
+        initial=fm.Gaussian([99.5 * a, 0], 0.1 * np.diag([a * a, b * b])),
+        target=fm.Gaussian([100.5 * a, 0], 0.1 * np.diag([a * a, b * b])),
+    )
+    plain = solve(problem())
+    assert plain.cost == pytest.approx(BROWNIAN, rel=0.01)
+    assert solve(rescaled).cost / price == pytest.approx(plain.cost, rel=2e-3)
+
+
+def test_every_way_to_give_a_density_gives_the_same_cost():
+    ways = ["7*exp(-5*((x - 0.5)^2 + y^2))", lambda x: np.exp(-5 * ((x - [0.5, 0]) ** 2).sum(1))]
+    points = np.random.default_rng(0).normal(size=(4000, 2))
+    ways.append(fm.Samples((points - points.mean(0)) / points.std(0) * np.sqrt(0.1) + [0.5, 0]))
+    assert [solve(problem(target=way)).cost for way in ways] == pytest.approx([BROWNIAN] * 3, rel=0.01)
+
+
+def test_a_target_with_edges_is_met_under_mismatched_noise():
+    solution = solve(problem(target="(abs(x - 0.5) < 0.5) * (abs(y) < 0.5)"))
+    ends = solution.simulate(4000).states[-1]
+    assert solution.terminal_error <= 0.005
+    assert (abs(ends - [0.5, 0]).max(1) < 0.53).mean() > 0.97
+    assert ends.std(0) == pytest.approx([12**-0.5] * 2, rel=0.05)
+
+
+def test_a_start_far_narrower_than_the_domain_is_found():
+    exact = solve(problem(initial=fm.Gaussian([-0.513, 0.007], 1e-5)))
+    disc = solve(problem(initial="hypot(x + 0.513, y - 0.007) < 0.0063"))
+    assert disc.cost == pytest.approx(exact.cost, rel=0.01)
+
+
+def test_a_tighter_tolerance_is_obeyed():
+    assert solve(problem(), dataclasses.replace(QUICK, tolerance=1e-5)).terminal_error <= 1e-5
+
+
+def test_a_warm_start_saves_epochs(small_result):
+    cold = fm.load_solution(small_result)
+    warm = solve_file(SMALL, start=cold)
+    assert warm.cost == pytest.approx(cold.cost, rel=5e-3)
+    assert len(warm.history) < 0.6 * len(cold.history)
+
+
+def test_continuation_in_the_mismatch_reaches_the_same_answer(small_result):
+    solution = solve_file(SMALL, changes={"mismatch_continuation": True})
+    mismatches = [record["mismatch"] for record in solution.history]
+    assert mismatches[0] == 0 and mismatches == sorted(mismatches) and len(set(mismatches)) > 3
+    assert solution.cost == pytest.approx(summary(small_result)["cost"], rel=5e-3)
+
+
+def test_a_struggling_solve_tries_the_continuation():
+    """From this absurd guess, so few Newton iterations cannot succeed."""
+    settings = dataclasses.replace(QUICK, steps=24, petsc_options={"backward_snes_max_it": 5})
+    solution = solve(problem(), settings, start="exp(600*sin(9*x)*sin(9*y))")
+    assert "SNES" in solution.history[0]["failure"] and solution.history[1]["mismatch"] == 0
+    assert solution.cost == pytest.approx(BROWNIAN, rel=0.01)
+
+
+def test_a_step_size_far_too_large_is_safeguarded():
+    assert solve(problem(), dataclasses.replace(QUICK, lambda_=2.5)).cost == pytest.approx(BROWNIAN, rel=0.01)
+
+
+def test_a_grid_too_coarse_is_a_named_status_and_no_success():
+    case = problem(noise=[[0.2, 0], [0, 0.2]], drift=["3*y", "-3*x"])
+    solution = solve(case, fm.Settings(mesh_size=0.25, steps=24), check=False)
+    assert solution.terminal_error <= 0.005
+    assert solution.status == "particles_disagree" and "Do not trust" in solution.message
+
+
+def test_a_spoiled_export_is_caught_by_the_particles(monkeypatch):
+    write = refinement.write_policy
+    monkeypatch.setattr(refinement, "write_policy", lambda *head: write(*head[:-1], (0.9 * u for u in head[-1])))
+    assert solve(problem(), fm.Settings(mesh_size=0.08, steps=30), check=False).status == "particles_disagree"
+
+
+def test_walls_are_warned_of_only_when_touched(recwarn):
+    solve(problem())
+    assert not [warning for warning in recwarn if "walls" in str(warning.message)]
+    with pytest.warns(UserWarning, match="touch the outer walls"):
+        solve(problem(domain=fm.Box([[-1, 1], [-0.7, 0.7]])))
+
+
+def test_petsc_options_reach_each_solver_and_do_not_linger(capfd):
+    options = {"backward_snes_converged_reason": None, "forward_ksp_converged_reason": None, "forward_pc_type": "lu"}
+    first = solve(problem(), dataclasses.replace(TINY, petsc_options=options), check=False)
+    printed = capfd.readouterr().out
+    assert "Nonlinear backward_ solve converged" in printed and "Linear forward_ solve converged" in printed
+    assert solve(problem(), TINY, check=False).cost == pytest.approx(first.cost, rel=1e-4)
+    assert "solve converged" not in capfd.readouterr().out
+
+
+def test_three_states_in_a_gmsh_volume():
+    blobs = {"initial": fm.Gaussian([0, 0, -0.3], 0.1), "target": fm.Gaussian([0, 0, 0.3], 0.15)}
+    entries = {"states": ["x", "y", "z"], "drift": [0, 0, 0], "input": np.eye(3), "noise": np.diag([0.6, 0.7, 0.8])}
+    case = problem(domain=fm.MeshFile(ROOT / "meshes" / "cylinder.geo"), **entries, **blobs)
+    solution = solve(case, fm.Settings(cost_tolerance=0.05, particles=4000))
+    paths = solution.simulate(500).states
+    assert np.hypot(paths[..., 0], paths[..., 1]).max() <= 1 + 1e-9
+    assert paths[-1, :, 2].mean() == pytest.approx(0.27, abs=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted(PROBLEMS.glob("*.toml")), ids=lambda path: path.stem)
+def test_awkward_problems_converge_untuned(path):
+    solution = solve_file(path)
+    assert solution.summary["flown"]["cost"] == pytest.approx(solution.cost, rel=0.04)
+    assert solution.summary["soft_target"] or solution.terminal_error <= 0.005
