@@ -83,7 +83,7 @@ def holed():
 @given(st.integers(3, 30), st.integers(3, 30), st.floats(-3, 3), st.floats(0.05, 20))
 def test_any_lattice_fills_the_domain_exactly(holed, columns, rows, angle, anisotropy):
     turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
-    chart = Chart(holed.outline, np.diag([1, anisotropy]), turn)
+    chart = Chart(holed.outline, np.diag([1, anisotropy]), np.eye(2), turn)
     axes = [np.linspace(*ends, count) for ends, count in zip(chart.outline.bounds.T, (columns, rows), strict=True)]
     mesh = holed.mesh(axes, chart)
     assert mesh.volumes.sum() == pytest.approx(holed.outline.volumes.sum(), rel=1e-9)

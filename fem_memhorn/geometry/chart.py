@@ -11,10 +11,12 @@ from fem_memhorn.geometry.mesh import Mesh
 class Chart:
     """Coordinates y, with x = `basis` y. `outline` and `metric` are the domain and the mean Σ in them."""
 
-    def __init__(self, outline: Mesh, metric: Floats, basis: Floats) -> None:
+    def __init__(self, outline: Mesh, diffusion: Floats, authority: Floats, basis: Floats) -> None:
         self.basis, self.inverse = basis, np.linalg.inv(basis)
         self.outline = Mesh(outline.points @ self.inverse.T, outline.cells)
-        self.metric = self.inverse @ metric @ self.inverse.T
+        self.metric = self.inverse @ diffusion @ self.inverse.T
+        ratios = np.diag(self.inverse @ authority @ self.inverse.T) / np.diag(self.metric)
+        self.actuation = ratios / (ratios.max() or 1)  # from 0 to 1, along each axis
         self._bounds = outline.bounds
 
     def to_states(self, y: Floats) -> Floats:
@@ -39,7 +41,7 @@ def choose_chart(outline: Mesh, diffusion: Floats, authority: Floats) -> Chart:
         oblique = any(m[0, 1] ** 2 > 1e-4 * m[0, 0] * m[1, 1] for m in (diffusion, authority))
         if oblique and ratios[1] > 1.2 * ratios[0]:
             basis = diffusion @ vectors
-    return Chart(outline, diffusion, basis)
+    return Chart(outline, diffusion, authority, basis)
 
 
 def spread(inside: Flags, values: Floats) -> Floats:

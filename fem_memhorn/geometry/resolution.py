@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_memhorn.arrays import Flags, Floats
+from fem_memhorn.geometry.chart import Chart
 
 GROWTH = 0.25  # of the spacing, from one cell to the next
 
@@ -37,7 +38,7 @@ class Needs:
     def lattice(self, fineness: float, flow_share: float = 1.0) -> list[Floats]:
         cells = (3.5 if len(self.axes) == 2 else 2.0) * fineness
         # A cell Péclet number under 1 is enough: it switches the upwinding off.
-        flow = flow_share * (0.35 + fineness / (7.5 if len(self.axes) == 2 else 4))
+        flow = flow_share * math.sqrt(fineness / (4.6 if len(self.axes) == 2 else 3.2))
         return [
             _graded(axis, np.maximum(np.maximum(fineness * shape, flow * speed), cells / np.ptp(axis)))
             for axis, shape, speed in zip(self.axes, self.for_shape, self.for_flow, strict=True)
@@ -58,9 +59,9 @@ def lattice_volumes(axes: list[Floats]) -> Floats:
     return math.prod(np.ix_(*map(dual_lengths, axes)), start=np.ones(1))
 
 
-def measure(axes: list[Floats], inside: Flags, snapshots: Iterable[Snapshot], times: Floats, metric: Floats) -> Needs:
+def measure(axes: list[Floats], inside: Flags, snapshots: Iterable[Snapshot], times: Floats, chart: Chart) -> Needs:
     """The needs of a path: a snapshot for each time, then any further densities to be resolved."""
-    dim, volumes = len(axes), lattice_volumes(axes)
+    dim, volumes, metric = len(axes), lattice_volumes(axes), chart.metric
     shape, visits, occupied, speed = ([np.zeros(len(axis) - 1) for axis in axes] for _ in range(4))
     moves, action, before = [], [], None
     for snapshot in snapshots:
@@ -87,6 +88,8 @@ def measure(axes: list[Floats], inside: Flags, snapshots: Iterable[Snapshot], ti
                 speed[k] += snapshot.duration * _midpoints((values * _along(snapshot.peclet[..., k], k) ** 4) @ area)
     # A fourth-power mean, since upwinding acts on the fastest part of the mass.
     flow = [(speed[k] / (visits[k] + 1e-300) * np.minimum(1, 30 * occupied[k]) ** 2) ** 0.25 for k in range(dim)]
+    # No control can undo numerical diffusion in a direction without an input.
+    flow = [need * (1.4 - 0.4 * share) for need, share in zip(flow, chart.actuation, strict=True)]
     # A coarse grid blurs a fast, narrow density and so shortens its path; ∫ b·Σ⁻¹b dt reveals it.
     path = np.cumsum(np.maximum(moves[: len(times)], 0.11 * np.array(action or 0.0)))
     quickest = min(1 / (shape[k].max() ** 2 * metric[k, k] + 1e-300) for k in range(dim))

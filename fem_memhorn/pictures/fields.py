@@ -1,6 +1,7 @@
 """Figures of fields: the end densities, snapshots, flown particles and the animation."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from fem_memhorn.pictures.views import Painter, View, views_of
 from fem_memhorn.solution import Fields
 
 SNAPSHOTS, FRAMES = 6, 41
+LAST_GRADIENT = 0.98  # of the horizon. At t1 itself ∇S is rough, and would swamp the shared scale.
 DENSITY, SIGNED = "magma", "RdBu_r"
 RHO = r"$\rho$"
 
@@ -43,14 +45,14 @@ class FieldFigures:
         return self._grid([_density_row(view, ends) for view in self._views], ["start", "target", "reached"])
 
     def density(self) -> Figure:
-        return self._snapshots(self._density_rows(self._times(SNAPSHOTS)))
+        return self._snapshots(self._density_rows, 1)
 
     def control(self) -> Figure:
-        return self._snapshots(self._control_rows(self._times(SNAPSHOTS)))
+        return self._snapshots(self._control_rows, LAST_GRADIENT)
 
     def reaction_rate(self) -> Figure:
         label = r"$q_\varphi + q/\lambda$"
-        return self._snapshots(self._signed_rows("reaction_rate", [label], self._times(SNAPSHOTS)))
+        return self._snapshots(lambda times: self._signed_rows("reaction_rate", [label], times), LAST_GRADIENT)
 
     def particles(self) -> Figure:
         rows = [_density_row(view, [self._fields["target"]] * 2) for view in self._views]
@@ -115,9 +117,10 @@ class FieldFigures:
                 rows.append(Row(view, "conditional mean of " * view.is_marginal + label, shown, SIGNED, (-top, top)))
         return rows
 
-    def _snapshots(self, rows: list[Row]) -> Figure:
+    def _snapshots(self, rows: Callable[[Floats], list[Row]], last: float) -> Figure:
         times = self._times(SNAPSHOTS)
-        return self._grid(rows, [_time_label(t, times) for t in times])
+        times[-1] = times[0] + last * np.ptp(times)
+        return self._grid(rows(times), [_time_label(t, times) for t in times])
 
     def _grid(self, rows: list[Row], titles: list[str], width: float = 2.3) -> Figure:
         heights = [width * row.view.box_aspect for row in rows]

@@ -90,6 +90,7 @@ def painter() -> Iterator[Painter]:
     if not os.environ.get("DISPLAY") and os.uname().sysname == "Linux":
         os.environ.setdefault("VTK_DEFAULT_OPENGL_WINDOW", "vtkEGLRenderWindow")  # spares a search for an X server
     plotter = pyvista.Plotter(off_screen=True, window_size=[PIXELS, PIXELS])
+    plotter.disable_anti_aliasing()  # slow in software, and the image is scaled down anyway
     plotter.set_background(OUTSIDE)
     try:
         yield Painter(plotter)

@@ -76,7 +76,7 @@ class Planner:
                 )
             yield Snapshot(spread(inside, problem.target(x)))
 
-        return measure(axes, inside, snapshots(), times, self._chart.metric)
+        return measure(axes, inside, snapshots(), times, self._chart)
 
     def _grid(
         self, needs: Needs, fineness: float, pilot: bool = False, share: float = 1.0, last: Grid | None = None

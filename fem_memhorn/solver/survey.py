@@ -57,7 +57,7 @@ def survey(problem: Problem, outline: Mesh) -> Survey:
         matched=bool(ratios.min() > (1 - 1e-9) * ratios.max()),
         fully_actuated=bool(ratios.min() > 0.02 * ratios.max()),
         travel_cost=float(shift @ np.linalg.solve(metric, shift) / (2 * ratios.max() * np.ptp(problem.horizon))),
-        needs=measure(axes, inside, map(Snapshot, ends), np.array(problem.horizon), chart.metric),
+        needs=measure(axes, inside, map(Snapshot, ends), np.array(problem.horizon), chart),
         warnings=warnings,
     )
 
