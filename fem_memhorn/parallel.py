@@ -60,6 +60,8 @@ def stop_requests(comm: MPI.Comm) -> Iterator[Callable[[], bool]]:
     previous: dict[int, Any] = {}
 
     def note(number: int, _frame: Any) -> None:
+        if number == signal.SIGINT and number in received and comm.size == 1:
+            raise KeyboardInterrupt  # a second Ctrl-C does not wait; mpirun sees to that itself
         received.append(number)
 
     if threading.current_thread() is threading.main_thread():

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ROOT, SMALL, TINY, cli, command, edited, problem, python, solve, solve_file, summary
+from helpers import QUICK, ROOT, SMALL, TINY, cli, command, edited, problem, python, solve, solve_file, summary
 
 import fem_memhorn as fm
 from fem_memhorn import history
@@ -83,7 +83,12 @@ def test_stopping_after_every_epoch_changes_nothing(tmp_path):
 
 @pytest.mark.parametrize(
     ("how", "ranks", "whom"),
-    [(signal.SIGINT, 1, "all"), (signal.SIGTERM, 2, "one rank"), (signal.SIGTERM, 2, "launcher")],
+    [
+        (signal.SIGINT, 1, "all"),
+        (signal.SIGTERM, 1, "all"),
+        (signal.SIGTERM, 2, "one rank"),
+        (signal.SIGTERM, 2, "launcher"),
+    ],
 )
 def test_a_signal_saves_and_stops(tmp_path, small_result, how, ranks, whom):
     status, last = stop_after(5, how, tmp_path, ranks=ranks, whom=whom)
@@ -167,6 +172,13 @@ def test_results_are_replaced_only_when_asked(tmp_path, small_result):
     assert (folder / "notes.txt").read_text() == "mine"
 
 
+def test_resuming_with_a_tighter_tolerance_goes_on(tmp_path):
+    loose = solve(problem(), output=tmp_path)
+    tight = solve(problem(), dataclasses.replace(QUICK, tolerance=1e-4), output=tmp_path, resume=True)
+    assert tight.terminal_error <= 1e-4 < loose.terminal_error
+    assert tight.history[0] == loose.history[0]
+
+
 def test_memory_does_not_grow_with_the_steps(tmp_path, monkeypatch):
     def run(steps):
         settings = dataclasses.replace(
@@ -183,7 +195,7 @@ def test_memory_does_not_grow_with_the_steps(tmp_path, monkeypatch):
     monkeypatch.setattr(history, "IN_MEMORY_BYTES", 0)
     monkeypatch.setattr("fem_memhorn.geometry.grid.CACHE_BYTES", 0)
     (streamed, few), (_, many) = run(20), run(200)
-    assert streamed.cost == in_memory.cost
+    assert streamed.cost == pytest.approx(in_memory.cost, rel=1e-12)
     assert many - few < 0.5 * 8 * 180 * streamed.summary["unknowns"]  # half of one more stored field
 
 

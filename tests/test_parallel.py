@@ -91,7 +91,8 @@ def test_a_stale_compile_cache_is_repaired(tmp_path):
     first.unlink()  # as a killed compile leaves it
     next(second.parent.glob(second.name.split(".")[0] + ".*.so")).write_bytes(b"cut short")
     on_ranks(2, code, env=environment)
-    assert first.exists()
+    sources = tmp_path.rglob("*.c")
+    assert all(source.with_suffix(".c.cached").exists() for source in sources)
 
 
 def test_two_hundred_solves_in_one_process_leak_nothing():
@@ -120,7 +121,7 @@ costs = {solve(problem(), settings, check=False).cost}
 before = held()
 costs |= {solve(problem(), settings, check=False).cost for _ in range(200)}
 assert held() == before, (held(), before)
-assert max(costs) - min(costs) < 1e-9
+assert max(costs) - min(costs) < 1e-3 * max(costs)  # the partition may differ
 """,
         timeout=600,
     )

@@ -39,14 +39,15 @@ class Operator:
         weights = Weights(comm, mesh, channels.metric)
         self.dim, self.whole_volumes = mesh.dim, weights.volumes
         owned = slice(weights.owned)
-        self.stencil = comm.gather((weights.edges[owned], (weights.reference / weights.lengths)[owned]))
+        shares = comm.gather((weights.edges[owned], (weights.reference / weights.lengths)[owned])) or []
+        self.stencil = [np.concatenate(parts) for parts in zip(*shares, strict=True)]  # for Gradient, on rank 0
         table, active = self._tabulate(weights, scratch)
         with together(comm):
             forms, hamiltonian, generator = edge_forms(mesh.dim, self._aligned)
         edges, parents, _, _ = dolfinx.mesh.create_submesh(weights.domain, 1, active)
         space = fem.functionspace(edges, ("Lagrange", 1))
         self._value, data = fem.Function(space), fem.Function(fem.functionspace(edges, ("DG", 0, (5,))))
-        binding = (edges, {}, {forms.value: self._value, forms.weights: data}, {})
+        binding: Any = (edges, {}, {forms.value: self._value, forms.weights: data}, {})
         self._hamiltonian = fem.create_form(hamiltonian, [space], *binding)
         self._generator = fem.create_form(generator, [space, space], *binding)
         self._vector, self._matrix = fem.create_vector(space), fem.create_matrix(self._generator)

@@ -1,5 +1,7 @@
 """The distributed mesh, and the weights that the cell forms give its edges."""
 
+from typing import Any
+
 import dolfinx
 import numpy as np
 import ufl
@@ -35,7 +37,7 @@ class Weights:
         space = fem.functionspace(self.domain, ("Lagrange", 1))
         vectors = fem.functionspace(self.domain, ("Lagrange", 1, (dim,)))
         self._field = fem.Function(fem.functionspace(self.domain, ("Lagrange", 1, (dim, dim))))
-        binding = (self.domain, {}, {forms.field: self._field}, {})
+        binding: Any = (self.domain, {}, {forms.field: self._field}, {})
         self._stiffness = fem.create_form(stiffness, [space, space], *binding)
         self._divergence = fem.create_form(divergence, [vectors], *binding)
         self._matrix = fem.create_matrix(self._stiffness)

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fem_memhorn.arrays import Flags, Floats, Ints
 from fem_memhorn.geometry import kernels
@@ -29,6 +30,11 @@ class Mesh:
     @cached_property
     def volumes(self) -> Floats:
         return abs(np.linalg.det(self._sides())) / math.factorial(self.dim)
+
+    def even_axes(self, counts: ArrayLike) -> list[Floats]:
+        """That many evenly spaced points along each side of the bounding box."""
+        sides = zip(self.bounds.T, np.broadcast_to(counts, self.dim), strict=True)
+        return [np.linspace(low, high, int(count)) for (low, high), count in sides]
 
     def oriented_cells(self) -> Ints:
         """The cells with their vertices in right-handed order."""
@@ -113,7 +119,8 @@ class Mesh:
             tables[k] = np.searchsorted(lines, np.arange(_SLOTS), side="right") - 1
             spans = tables[k][column][self.cells]
             first[:, k], last[:, k], shape[k] = spans.min(1), spans.max(1), tables[k, -1] + 1
-        return tables, shape, *kernels.fill_buckets(first, last, shape)
+        starts, members = kernels.fill_buckets(first, last, shape)
+        return tables, shape, starts, members
 
     @cached_property
     def _wall_tree(self) -> Any:

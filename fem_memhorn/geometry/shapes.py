@@ -60,8 +60,10 @@ class Shape:
                 return self._checked(*_mesh_box(domain, request))
             return self._checked(*_run_gmsh(request, domain.path))
         except InputError as error:
-            key = "domain.holes" if isinstance(domain, Box) else f"domain.file: {domain.path}"
-            raise InputError(f"{key}: {str(error).removeprefix(key.split(' ', 1)[-1] + ': ')}") from None
+            if isinstance(domain, Box):
+                raise InputError(f"domain.holes: {error}") from None
+            cause = str(error).removeprefix(f"{domain.path}: ")
+            raise InputError(f"domain.file: {domain.path}: {cause}") from None
 
     def _checked(self, points: Floats, cells: Any) -> Mesh:
         # Version 2.2 files repeat a cell for each physical group that it is in.
@@ -87,7 +89,7 @@ def _mesh_box(box: Box, request: dict[str, Any]) -> tuple[Floats, Any]:
     """Gmsh's tolerances are absolute, so it gets the box at unit size."""
     dim, low, scale = len(box.bounds), box.bounds[:, 0], np.ptp(box.bounds, axis=1).max()
     request["box"] = (box.bounds - low[:, None]) / scale
-    request["holes"] = [np.r_[hole.center - low, hole.radius] / scale for hole in box.holes]
+    request["holes"] = [np.r_[np.subtract(hole.center, low), hole.radius] / scale for hole in box.holes]
     if "spacing" in request:
         tables = zip(request["spacing"], low, strict=True)
         request["spacing"] = [[(at - start) / scale, size / scale] for (at, size), start in tables]

@@ -94,7 +94,7 @@ class Density:
             points = read_samples(Path(str(source)), self._states) if is_file else np.asarray(source, float)
         except (ValueError, TypeError) as error:
             raise InputError(f"{key}: {error}") from None
-        key += f": {source}" * is_file
+        key += f": {source!s}" if is_file else ""
         if points.ndim != 2 or points.shape[1] != n:
             raise InputError(f"{key}: expected one row a point and {n} columns, got shape {points.shape}")
         if len(points) < MIN_SAMPLES:

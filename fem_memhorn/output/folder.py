@@ -15,6 +15,7 @@ FORMAT_VERSION = 1
 SUMMARY = "summary.json"
 RESULT_FILES = ("policy.npz", "solution.h5", "solution.xdmf", SUMMARY)
 RESUMABLE = ("interrupted", "max_epochs")
+DEMANDS = ("tolerance", "cost_tolerance", "max_unknowns", "particles", "seed")
 LOCK_SECONDS = 5  # the ranks of a killed run may take a moment to go
 
 
@@ -53,12 +54,13 @@ class Folder:
             os.close(self._lock)
             raise
 
-    def has_finished(self, run: str) -> bool:
-        """Whether the results here are the last word of that run."""
+    def has_finished(self, run: str, settings: dict[str, Any]) -> bool:
+        """Whether the results here are the last word of that run, on what these settings ask."""
         if not (self.path / SUMMARY).exists():
             return False
         summary = read_summary(self.path)
-        return summary["run"] == run and summary["status"] not in RESUMABLE
+        same = all(summary["settings"][name] == settings[name] for name in DEMANDS)
+        return same and summary["run"] == run and summary["status"] not in RESUMABLE
 
     def publish(self, summary: dict[str, Any]) -> None:
         """Move the staged files in. The summary goes last, so it never stands beside another run's files."""

@@ -27,7 +27,7 @@ class View:
         self._mesh = flat = mesh
         if self.is_marginal:
             self._hidden = 3 - sum(pair)
-            axes = [np.linspace(*ends, 48 if k == self._hidden else 90) for k, ends in enumerate(mesh.bounds.T)]
+            axes = mesh.even_axes([48 if k == self._hidden else 90 for k in range(3)])
             self._shape, self._lengths = [len(axis) for axis in axes], dual_lengths(axes[self._hidden])
             self._located = mesh.locate(tensor_points(axes))
             flat = lattice_simplices([axes[k] for k in pair])

@@ -15,6 +15,8 @@ LINEAR_BELOW = 1.0  # above this residual the map is too far from linear to extr
 class Plain:
     """Takes every step as it comes."""
 
+    patience = 200  # epochs without headway before giving up
+
     def accepts(self, new: Figures, best: Figures) -> bool:
         return True
 
@@ -30,6 +32,8 @@ class Anderson(Plain):
 
     The secants are those of the log ratio, so they stay true when the penalty changes.
     """
+
+    patience = 30
 
     def __init__(self, secants: Secants, lam: float) -> None:
         self._secants, self._lam = secants, lam

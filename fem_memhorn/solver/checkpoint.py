@@ -58,8 +58,8 @@ class Checkpoint:
             data["secants"], data["watch"] = Secants(**data["secants"]), Watch(**data["watch"])
             data["stages"] = [Stage(**stage) for stage in data["stages"]]
             self.state = State(**data)
-            self.times = len(self.state.grid.times) if archive.header["has_history"] else 0
-        for k in range(self.times):
+            self.has_history: bool = archive.header["has_history"]
+        for k in range(len(self.state.grid.times) if self.has_history else 0):
             self.history(k)
 
     def history(self, k: int) -> Floats:

@@ -32,7 +32,7 @@ def look_at_densities(problem: Problem, chart: Chart) -> tuple[list[Floats], Fla
 
 
 def _first_axis(k: int, chart: Chart, densities: tuple[Density, ...], count: int) -> Floats:
-    axis = np.linspace(chart.outline.bounds[0, k], chart.outline.bounds[1, k], count)
+    axis = chart.outline.even_axes(count)[k]
     for _, mean, covariance in (part for density in densities for part in density.components):
         centre, width = chart.inverse[k] @ mean, math.sqrt(chart.inverse[k] @ covariance @ chart.inverse[k])
         if np.interp(centre, axis[1:], np.diff(axis)) > width / 1.5 and len(axis) < 4 * count:
@@ -53,7 +53,7 @@ def _find_support(density: Density, chart: Chart, axes: list[Floats]) -> list[Fl
         _, (values,) = _on_lattice((density,), chart, axes)
         grid = axes
         if not values.any():
-            grid = [np.linspace(axis[0], axis[-1], 1201 if chart.outline.dim == 2 else 121) for axis in axes]
+            grid = chart.outline.even_axes(1201 if chart.outline.dim == 2 else 121)
             _, (values,) = _on_lattice((density,), chart, grid)
         if not values.any():
             break

@@ -1,5 +1,6 @@
 """One grid with its sweeps, on as many ranks as it can use."""
 
+import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +10,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_memhorn.arrays import Floats
+from fem_memhorn.errors import SweepFailed
 from fem_memhorn.fem.edges import Channels
 from fem_memhorn.fem.sweeps import Sweeps
 from fem_memhorn.geometry.gradient import Gradient
@@ -76,7 +78,7 @@ class Level:
         with together(self._comm):
             if self._sweeps is not None:
                 result = work(self._sweeps)
-        return self._comm.bcast(result) if self.ranks < self._comm.size else result  # type: ignore[no-any-return]
+        return self._comm.bcast(result) if self.ranks < self._comm.size else result
 
     def objective(self, penalty: float) -> Objective:
         floor = self._problem.floor / (1 - self._problem.floor) * self.volumes / self.volumes.sum()
@@ -91,7 +93,10 @@ class Level:
         return start
 
     def forward(self) -> Floats:
-        return self.run(lambda sweeps: sweeps.forward(self.initial))
+        reached = self.run(lambda sweeps: sweeps.forward(self.initial))
+        if not abs(reached).sum() < 1e6:
+            raise SweepFailed("the forward sweep blew up")
+        return reached
 
     def stream_history(self, consume: Callable[[Iterator[Floats]], None]) -> None:
         """Pass S at each time to `consume` on rank 0, one time after another."""
@@ -107,6 +112,11 @@ class Level:
                     pass
 
         self.run(stream)
+
+    def recall_history(self, read: Callable[[int], Floats]) -> None:
+        """Take S at each time from `read`, which is called on rank 0."""
+        steps = range(len(self.grid.times))
+        self.run(lambda sweeps: sweeps.recall(on_root(sweeps.comm, functools.partial(read, k)) for k in steps))
 
     def trajectory(self, terminal: Floats) -> Trajectory:
         """The path that S(t1) = `terminal` leads to. Only rank 0 may read it."""
@@ -127,7 +137,7 @@ class Level:
         self.run(gather)
         gradient: Any = None
         if root and self._sweeps is not None:
-            gradient = Gradient(self.grid.mesh, *map(np.concatenate, zip(*self._sweeps.operator.stencil, strict=True)))
+            gradient = Gradient(self.grid.mesh, *self._sweeps.operator.stencil)
         return Trajectory(self._problem, self.grid, values, densities, gradient)
 
     def close(self) -> None:

@@ -55,7 +55,7 @@ class Objective:
         """The concave function that the recursion climbs; for γ = ∞ it is ∫ S1 ρ1 − ∫ S(t0) ρ0."""
         terminal, wanted = iterate.terminal, self.target + self.floor
         if math.isinf(self.penalty):
-            reward = terminal @ wanted
+            reward = float(terminal @ wanted)
         else:
             low, total = terminal.min(), wanted.sum()
             tilt = wanted @ np.exp((low - terminal) / self.penalty) / total

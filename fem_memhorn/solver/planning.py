@@ -8,9 +8,7 @@ import numpy as np
 from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
 from fem_memhorn.geometry.chart import spread
-from fem_memhorn.geometry.gradient import Gradient
 from fem_memhorn.geometry.grid import Grid
-from fem_memhorn.geometry.mesh import Mesh
 from fem_memhorn.geometry.resolution import Needs, Snapshot, dual_lengths, measure
 from fem_memhorn.geometry.shapes import Shape
 from fem_memhorn.model.checks import MAX_NODES, MAX_STEPS
@@ -23,7 +21,7 @@ PILOT, FIRST, RATIO = {2: 3.0, 3: 1.8}, {2: 5.0, 3: 2.7}, {2: 1.45, 3: 1.4}
 IN_TIME = {2: 1.0, 3: 1.2}  # three states get coarser meshes, but no fewer steps
 UNKNOWNS = {2: 150_000, 3: 80_000}  # the default max_unknowns
 GROWTH = 3.0  # of the unknowns, from one grid to the next
-STEPS_A_NODE_BUDGET = 80  # max_unknowns is meant for this many steps, and shrinks with more
+USUAL_STEPS = 80  # max_unknowns is meant for this many steps, and shrinks with more
 
 type Field = Callable[[float, Floats], Floats]
 
@@ -39,22 +37,21 @@ class Planner:
     def pilot(self) -> Grid:
         if self._settings.plain:  # the paper's form has no pilot
             return self.first(self._survey.needs)
-        return self._grid(self._survey.needs, PILOT[self._dim], pilot=True, share=0.05)
+        return self._grid(self._survey.needs, PILOT[self._dim], pilot=True)
 
     def first(self, needs: Needs) -> Grid:
-        return self._grid(needs, FIRST[self._dim], share=0.25)
+        return self._grid(needs, FIRST[self._dim])
 
     def finer(self, needs: Needs, last: Grid) -> Grid | None:
         """The next grid, or None if the settings allow none that is worth solving on."""
         if last.pilot:
             return self.first(needs)
-        if last.draft:
-            return self._grid(needs, last.fineness, last=last)
-        grid = self._grid(needs, last.fineness * RATIO[self._dim], last=last)
+        wanted = last.fineness * (1 if last.draft else RATIO[self._dim])
+        grid = self._grid(needs, wanted, last=last)
         if self.is_chosen(last):
-            return grid if len(grid.times) > 1.2 * len(last.times) and grid.fineness < 25 else None
-        finer = len(grid.mesh.points) > 1.2 * len(last.mesh.points) or grid.fineness > 1.15 * last.fineness
-        return grid if finer or self.is_chosen(grid) else None
+            return grid if len(grid.times) > 1.2 * len(last.times) and wanted < 2.5 * FIRST[self._dim] else None
+        at_the_limit = grid.fineness < wanted and len(grid.mesh.points) < 1.2 * len(last.mesh.points)
+        return None if at_the_limit and not last.draft else grid
 
     def is_chosen(self, grid: Grid) -> bool:
         """Whether this is the mesh that the user asked for."""
@@ -78,31 +75,29 @@ class Planner:
 
         return measure(axes, inside, snapshots(), times, self._chart)
 
-    def _grid(
-        self, needs: Needs, fineness: float, pilot: bool = False, share: float = 1.0, last: Grid | None = None
-    ) -> Grid:
-        steps, axes = self._steps(needs, fineness, pilot, last), needs.lattice(fineness)
-        draft = False
+    def _grid(self, needs: Needs, fineness: float, pilot: bool = False, last: Grid | None = None) -> Grid:
+        steps, axes, draft = self._steps(needs, fineness, pilot, last), needs.lattice(fineness), False
         if self._uniform is not None and self._is_time_for_uniform(axes, pilot, last):
             axes = self._uniform
         elif not self._shape.fixed:
-            most = (self._settings.max_unknowns or UNKNOWNS[self._dim]) * min(1, math.sqrt(STEPS_A_NODE_BUDGET / steps))
-            budget = max(share * most, min(most, 2000))
-            # Most epochs are spent before the flow is resolved, so its cells are added a little at a time.
-            gradual = GROWTH * (self._nodes(last.axes) if last else self._nodes(needs.lattice(fineness, 0)))
-            flow_share = 1.0
-            while self._nodes(axes) > min(gradual, budget) and flow_share > 0.01:
-                flow_share *= 0.9
-                axes = needs.lattice(fineness, flow_share)
-            draft = bool(flow_share < 0.7 and (gradual < most or share < 1))
-            if self._nodes(needs.lattice(fineness, 0)) > gradual and last is not None:
-                flow_share, draft = 1.0, False  # it is the shape that needs them
-                axes = needs.lattice(fineness)
+            most = (self._settings.max_unknowns or UNKNOWNS[self._dim]) * min(1, math.sqrt(USUAL_STEPS / steps))
+            flow_share = self._flow_share(needs, fineness, last, most)
+            axes, draft = needs.lattice(fineness, flow_share), flow_share < 0.7
+            # The early grids leave room for later ones.
+            budget = max(most * (0.05 if pilot else 1 if last else 0.25), min(most, 2000))
             while self._nodes(axes) > budget and fineness > 0.1:
-                fineness *= 0.97
+                fineness, flow_share = 0.97 * fineness, 0.97**0.5 * flow_share
                 axes = needs.lattice(fineness, flow_share)
         mesh = last.mesh if last and self.is_chosen(last) else self._shape.mesh(axes, self._chart)
         return Grid(mesh, needs.time_grid(steps), axes, fineness, pilot, draft)
+
+    def _flow_share(self, needs: Needs, fineness: float, last: Grid | None, most: float) -> float:
+        """Most epochs are spent before the drift is resolved, so its cells are added a part at a time."""
+        for_shape = self._nodes(needs.lattice(fineness, 0))
+        allowed, share = GROWTH * max(for_shape, self._nodes(last.axes) if last else 0), 1.0
+        while allowed < most and self._nodes(needs.lattice(fineness, share)) > allowed:
+            share *= 0.9
+        return share
 
     def _steps(self, needs: Needs, fineness: float, pilot: bool, last: Grid | None) -> int:
         if self._settings.steps is not None and not pilot:
@@ -138,20 +133,4 @@ class Planner:
                 raise InputError(
                     f"solver.mesh_size: would make {counts.prod():.3g} nodes, past the limit of {MAX_NODES:,}"
                 )
-        return [np.linspace(*ends, int(count)) for ends, count in zip(outline.bounds.T, counts, strict=True)]
-
-
-def transfer(source: Mesh, gradient: Gradient, target: Mesh) -> Callable[[Floats], Floats]:
-    """Interpolation between meshes that is exact for quadratics, and limited so that cliffs do not overshoot."""
-    if source is target:
-        return lambda values: values
-    cells, weights = source.locate_nearest(target.points)
-    nodes = source.cells[cells]
-    offsets = weights[:, :, None] * (target.points[:, None] - source.points[nodes]) / 2
-
-    def carry(values: Floats) -> Floats:
-        corners = values[nodes]
-        bend, room = np.einsum("kij,kij->k", gradient(values)[nodes], offsets), np.ptp(corners, axis=1) / 4
-        return np.vecdot(weights, corners) + bend.clip(-room, room)
-
-    return carry
+        return outline.even_axes(counts)

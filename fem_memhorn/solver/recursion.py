@@ -9,7 +9,6 @@ from fem_memhorn.solver.acceleration import Plain
 from fem_memhorn.solver.objective import Figures, Objective, hilbert_distance
 from fem_memhorn.solver.state import Iterate, State
 
-PATIENCE = 30  # epochs without headway
 MOST_REJECTIONS = 6
 
 type Ending = Literal["done", "stuck", "max_epochs", "interrupted"]
@@ -55,7 +54,7 @@ def sinkhorn_with_memory(
             return "stuck"
         if record["accepted"] and done(best, record):
             return "done"
-        if _is_stuck(state, best, record["accepted"], objective.lam):
+        if _is_stuck(state, best, record["accepted"], objective.lam, stepper.patience):
             return "stuck"
         state.trial = state.best.terminal + stepper.step(objective, best, state.watch.rejections)
     return ending
@@ -75,10 +74,10 @@ def describe(iterate: Iterate, previous: Iterate | None, figures: Figures, lam: 
     }
 
 
-def _is_stuck(state: State, best: Figures, accepted: bool, lam: float) -> bool:
+def _is_stuck(state: State, best: Figures, accepted: bool, lam: float, patience: float) -> bool:
     watch = state.watch
     watch.rejections = 0 if accepted else watch.rejections + 1
     watch.idle += 1
     if best.residual < 0.8 * watch.residual or best.dual > watch.dual + 0.02 * (abs(best.cost) + lam):
         watch.residual, watch.dual, watch.idle = best.residual, best.dual, 0
-    return watch.rejections > MOST_REJECTIONS or watch.idle > PATIENCE
+    return watch.rejections > MOST_REJECTIONS or watch.idle > patience

@@ -8,12 +8,12 @@ import numpy as np
 
 from fem_memhorn.errors import MemhornError
 from fem_memhorn.geometry.grid import Grid, Series
+from fem_memhorn.geometry.transfer import transfer
 from fem_memhorn.parallel import on_root, together
 from fem_memhorn.policy import FILE_NAME, Policy, write_policy
 from fem_memhorn.solver.continuation import Continuation, Outcome, cost_scale, cost_tolerance
 from fem_memhorn.solver.level import Trajectory
 from fem_memhorn.solver.objective import Figures
-from fem_memhorn.solver.planning import transfer
 from fem_memhorn.solver.report import finite
 from fem_memhorn.solver.run import Run
 from fem_memhorn.solver.state import Iterate, Secants
@@ -169,19 +169,19 @@ def _fly(run: Run, best: Iterate, figures: Figures, path: Trajectory, fly: bool 
 def _go_finer(run: Run, outcome: Outcome, best: Iterate, path: Trajectory) -> bool:
     """Move the state to the next grid, if the settings allow one."""
     state = run.state
-    if state.retreats > 1 or (run.settings.plain and outcome != "done"):
+    hopeless = all(level["outcome"] in ("stuck", "negative") for level in state.levels[-3:])
+    if hopeless or state.retreats > 1 or (run.settings.plain and outcome != "done"):
         return False
     penalty, terminal = state.penalty, best.terminal
-    if (
-        outcome in ("unreachable", "stuck") and not state.retreats
-    ):  # two penalties on the new grid show whether it still is
-        earlier = [stage for stage in state.stages[-2:-1] if stage.terminal is not None]
-        penalty, terminal = next(((stage.penalty, stage.terminal) for stage in earlier), (penalty, terminal))
+    if outcome in ("unreachable", "stuck") and not state.retreats and len(state.stages) > 1:
+        earlier = state.stages[-2]  # two penalties on the new grid show whether the error still stalls
+        if earlier.terminal is not None:
+            penalty, terminal = earlier.penalty, earlier.terminal
 
     def plan() -> tuple[Grid, list[Any]] | None:
         old = path.grid
-        fields = (Series(old.mesh, old.times, read) for read in (path.densities.__getitem__, path.control))
-        grid = run.planner.finer(run.planner.needs(old.times, *fields, old.axes), old)
+        density, control = (Series(old.mesh, old.times, read) for read in (path.densities.__getitem__, path.control))
+        grid = run.planner.finer(run.planner.needs(old.times, density, control, old.axes), old)
         if grid is None:
             return None
         carry = transfer(old.mesh, path.gradient, grid.mesh)

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from mpi4py import MPI
 
+from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import StorageError
 from fem_memhorn.fem.edges import Channels
 from fem_memhorn.geometry.shapes import Shape
@@ -66,22 +66,21 @@ class Run:
     def begin(self, state: State) -> None:
         """Set up the first grid, which may be a stored one."""
 
-        def identify() -> int:
+        def identify() -> bool:
             if self._stored is None:
                 probes = fingerprint.probes_for(self._outline, state.grid.mesh.points)
                 marks = fingerprint.fingerprint(self.problem, self.settings, self._outline, probes)
                 self.identity = checkpoint.Identity(uuid.uuid4().hex, probes, marks)
-            return self._stored.times if self._stored else 0
+            return self._stored is not None and self._stored.has_history
 
-        stored_times, stored, self.state = on_root(self.comm, identify), self._stored, state
+        def read(k: int) -> Floats:
+            assert self._stored is not None
+            return self._stored.history(k)
+
+        has_history, self.state = on_root(self.comm, identify), state
         self.enter_level()
-        if stored_times:
-            self.level.run(
-                lambda sweeps: sweeps.recall(
-                    on_root(sweeps.comm, lambda k=k: stored.history(k) if stored else np.zeros(0))  # type: ignore[misc]
-                    for k in range(stored_times)
-                )
-            )
+        if has_history:
+            self.level.recall_history(read)
         self._stored = None
 
     def enter_level(self) -> None:

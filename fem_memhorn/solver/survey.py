@@ -64,8 +64,8 @@ def survey(problem: Problem, outline: Mesh) -> Survey:
 
 def probe_points(outline: Mesh) -> Floats:
     """A coarse lattice in the domain, with the lines through zero, and points on the walls."""
-    count = 41 if outline.dim == 2 else 13
-    axes = [np.unique(np.r_[np.linspace(*ends, count), np.clip(0, *ends)]) for ends in outline.bounds.T]
+    even, zeros = outline.even_axes(41 if outline.dim == 2 else 13), np.clip(0, *outline.bounds)
+    axes = [np.union1d(axis, zero) for axis, zero in zip(even, zeros, strict=True)]
     lattice, walls = tensor_points(axes), outline.points[np.unique(outline.walls)]
     return np.vstack([lattice[outline.contains(lattice)], walls[:: 1 + len(walls) // 1000]])
 
