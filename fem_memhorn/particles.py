@@ -24,9 +24,9 @@ class Moment:
     unreflected: Floats  # where the last step would have ended without walls
 
 
-def flight_times(times: Floats, least: int = 160) -> Floats:
-    """The solver's time steps, each cut into equal parts."""
-    parts = max(2, -(-least // (len(times) - 1)))
+def flight_times(times: Floats, least: int) -> Floats:
+    """The solver's time steps, each cut into equal parts so that there are at least `least`."""
+    parts = -(-least // (len(times) - 1))
     return np.interp(np.arange((len(times) - 1) * parts + 1) / parts, np.arange(len(times)), times)
 
 

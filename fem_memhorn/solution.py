@@ -100,7 +100,8 @@ class Solution:
             x = np.atleast_2d(np.array(particles, float))
             if x.shape[1:] != (mesh.dim,) or not mesh.contains(x).all():
                 raise InputError(f"particles: expected points of shape (N, {mesh.dim}) inside the domain")
-        times, states, controls = flight_times(self.times), [], []
+        steps = self.summary["flown"]["steps"] if self.summary["flown"] else 8 * len(self.times)
+        times, states, controls = flight_times(self.times, steps), [], []
         for moment in fly(self._problem, mesh, self.policy, x, times, lambda p: rng.standard_normal((len(x), p))):
             states.append(moment.x)
             controls.append(moment.u)

@@ -35,7 +35,8 @@ def test_two_ranks_give_the_serial_answer(tmp_path, small_result):
 @pytest.mark.parametrize(
     "changes",
     [
-        "domain=fm.Box([[-2, 2], [-1.5, 1.5]], [fm.Hole([0, 0.5], 0.3)]), noise=[['0.6 + 0.1*x', 0.1], [0, '0.5 + t/9']]",
+        "domain=fm.Box([[-2, 2], [-1.5, 1.5]], [fm.Hole([0, 0.5], 0.3)]), "
+        "noise=[['0.6 + 0.1*x', 0.1], [0, '0.5 + t/9']]",
         "noise=np.eye(2), state_cost='t*x^2'",
         "states=list('xyz'), drift=['y', 'z', 0], input=np.eye(3), noise=np.diag([1, 0.9, 0.8]), "
         "domain=fm.Box([[-1, 1]] * 3), initial='1 + x', target='2 + y*z'",
@@ -101,7 +102,7 @@ def test_two_hundred_solves_in_one_process_leak_nothing():
         """
 import gc, os
 from fem_memhorn.solver import verification
-verification.REFERENCE_POINTS, verification.flight_times = 2000, lambda times: times  # only to be quick
+verification.REFERENCE_POINTS, verification.LEAST_STEPS = 2000, 1  # only to be quick
 settings = dataclasses.replace(SPREAD, mesh_size=0.5, steps=3, max_epochs=2)
 
 def held():

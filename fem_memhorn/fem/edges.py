@@ -11,7 +11,7 @@ from mpi4py import MPI
 from fem_memhorn.arrays import Floats, Ints
 from fem_memhorn.fem.compiler import edge_forms
 from fem_memhorn.fem.weights import Weights, nodes_of
-from fem_memhorn.geometry.mesh import Mesh
+from fem_memhorn.geometry.grid import Grid
 from fem_memhorn.history import History
 from fem_memhorn.model.problem import Problem
 from fem_memhorn.parallel import together
@@ -33,15 +33,17 @@ class Operator:
     """
 
     def __init__(
-        self, comm: MPI.Comm, problem: Problem, mesh: Mesh, channels: Channels, times: Floats, scratch: Path
+        self, comm: MPI.Comm, problem: Problem, grid: Grid, channels: Channels, times: Floats, scratch: Path
     ) -> None:
         self.comm, self._problem, self._times, self._lam = comm, problem, times, channels.lam
+        mesh = grid.mesh
         weights = Weights(comm, mesh, channels.metric)
         self.dim, self.whole_volumes = mesh.dim, weights.volumes
         owned = slice(weights.owned)
         shares = comm.gather((weights.edges[owned], (weights.reference / weights.lengths)[owned])) or []
         self.stencil = [np.concatenate(parts) for parts in zip(*shares, strict=True)]  # for Gradient, on rank 0
         table, active = self._tabulate(weights, scratch)
+        self._aligned &= grid.central is None
         with together(comm):
             forms, hamiltonian, generator = edge_forms(mesh.dim, self._aligned)
         edges, parents, _, _ = dolfinx.mesh.create_submesh(weights.domain, 1, active)
@@ -61,6 +63,10 @@ class Operator:
         self._x, self.volumes = mesh.points[self.nodes], self.whole_volumes[self.nodes]
         self._parents = parents.sub_topology_to_topology(np.arange(len(self._ends), dtype=np.int32), False)
         self._signs = np.where(local[self._ends[:, 0]] == weights.edges[self._parents, 0], 1.0, -1.0)
+        self._peclet: Floats | float = 1.0  # at which upwinding sets in
+        if grid.central is not None:
+            sides = np.diff(mesh.points[local[self._ends]], axis=1)[:, 0]
+            self._peclet = np.maximum(1 / np.linalg.norm(sides @ grid.central.T, axis=1), 1)
         self._table, self._loaded = table, None
         self._costs = self._tabulate_costs(scratch)
         self.varies = len(self._table) > 1 or len(self._costs) > 1
@@ -81,7 +87,8 @@ class Operator:
         if not self._aligned:
             # A negative control weight would pull mass down a cliff in S, so it feels only a limited rise.
             self._cells[:, 5] = np.where(control < 0, 2 * ONSET * self._lam, 1e100)
-            self._cells[:, 6] = abs(noise) + ONSET * np.maximum(self._lam * abs(control) - abs(noise), 0) + 1e-100
+            oblique = ONSET * np.maximum(self._lam * abs(control) - abs(noise), 0)
+            self._cells[:, 6] = self._peclet * abs(noise) + oblique + 1e-100
         self._loaded = key
 
     def rate(self, value: Floats) -> Floats:

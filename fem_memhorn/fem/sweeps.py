@@ -39,12 +39,12 @@ class Sweeps:
         options: Mapping[str, Any],
     ) -> None:
         self.comm, self.times, self._options = comm, grid.times, options
-        mesh, times = grid.mesh, grid.times
+        times = grid.times
         self.steps = len(times) - 1
         # One backward Euler step damps the kinks of S(t1). A pilot takes no others, so its ρ stays positive.
         self._euler_from = 0 if grid.pilot else self.steps - 1
         stage_times = np.stack([times[:-1], times[1:] - GAMMA * np.diff(times)], axis=1).ravel()
-        self.operator = operator = Operator(comm, problem, mesh, channels, stage_times, scratch)
+        self.operator = operator = Operator(comm, problem, grid, channels, stage_times, scratch)
         self.history = History(2 * self.steps + 1, operator.size, scratch)
         self.masses = History(self.steps + 1, operator.size, scratch)
         self._moved = History(2 * self.steps, operator.size, scratch)  # by each forward stage, last epoch

@@ -24,6 +24,8 @@ class Grid:
     fineness: float
     pilot: bool  # first order in time, and only there to find the path
     draft: bool  # too coarse for the drift, and only a step toward a grid that is not
+    # If not None, the drift along an edge e goes without upwinding up to Péclet number 1 / |central @ e|.
+    central: Floats | None = None
 
 
 class Series:

@@ -34,6 +34,8 @@ class Needs:
     for_flow: list[Floats]
     times: Floats
     steps_taken: Floats
+    # Along each axis: for cells of size h, the drift needs no upwinding below Péclet number reach / h.
+    reach: Floats
 
     def lattice(self, fineness: float, flow_share: float = 1.0) -> list[Floats]:
         cells = (3.5 if len(self.axes) == 2 else 2.0) * fineness
@@ -63,7 +65,7 @@ def measure(axes: list[Floats], inside: Flags, snapshots: Iterable[Snapshot], ti
     """The needs of a path: a snapshot for each time, then any further densities to be resolved."""
     dim, volumes, metric = len(axes), lattice_volumes(axes), chart.metric
     shape, visits, occupied, speed = ([np.zeros(len(axis) - 1) for axis in axes] for _ in range(4))
-    moves, action, before = [], [], None
+    moves, motions, before = [], [], None
     for snapshot in snapshots:
         density = np.maximum(snapshot.density, 0) * inside
         density /= (density * volumes).sum() + 1e-300
@@ -71,8 +73,8 @@ def measure(axes: list[Floats], inside: Flags, snapshots: Iterable[Snapshot], ti
         moves.append(0.0 if before is None else 2 * np.linalg.norm(root - before))
         before = root
         if snapshot.peclet is not None:
-            squares = np.einsum("...i,...i", snapshot.peclet @ metric, snapshot.peclet)
-            action.append(snapshot.duration * (squares * root**2).sum())
+            velocity, mass = (snapshot.peclet @ metric).reshape(-1, dim), snapshot.duration * root.ravel() ** 2
+            motions.append((mass @ np.vecdot(velocity, snapshot.peclet.reshape(-1, dim)), mass @ abs(velocity)))
         for k, axis in enumerate(axes):
             area = _along(volumes, k)[0] / dual_lengths(axis)[0]
             values, open_ = _along(density, k), _along(inside, k)
@@ -90,10 +92,24 @@ def measure(axes: list[Floats], inside: Flags, snapshots: Iterable[Snapshot], ti
     flow = [(speed[k] / (visits[k] + 1e-300) * np.minimum(1, 30 * occupied[k]) ** 2) ** 0.25 for k in range(dim)]
     # No control can undo numerical diffusion in a direction without an input.
     flow = [need * (1.4 - 0.4 * share) for need, share in zip(flow, chart.actuation, strict=True)]
+    widths = np.array([0.74 / (need.max() + 1e-300) for need in shape])  # a Gaussian's standard deviation
+    reach = np.array([_reach(*along) for along in zip(widths, flow, chart.actuation, strict=True)])
+    flow = [np.minimum(need, np.sqrt(need / far)) if far else need for need, far in zip(flow, reach, strict=True)]
     # A coarse grid blurs a fast, narrow density and so shortens its path; ∫ b·Σ⁻¹b dt reveals it.
-    path = np.cumsum(np.maximum(moves[: len(times)], 0.11 * np.array(action or 0.0)))
-    quickest = min(1 / (shape[k].max() ** 2 * metric[k, k] + 1e-300) for k in range(dim))
-    return Needs(axes, shape, flow, *_steps_taken(times, path - path[0], quickest))
+    hidden = [min(0.11 * action, 3 * np.linalg.norm(shift / widths)) for action, shift in motions]
+    path = np.cumsum(np.maximum(moves[: len(times)], hidden or 0.0))
+    quickest = (np.minimum(widths, 1e100) ** 2 / np.diag(metric)).min()
+    return Needs(axes, shape, flow, *_steps_taken(times, path - path[0], quickest), reach)
+
+
+def _reach(width: float, flow: Floats, actuation: float) -> float:
+    """A state with no input and very little noise would need a vast number of cells to avoid upwinding.
+
+    There the drift may go without: central differences stay positive while Pe times the fall of
+    log ρ over a cell is under 2, which out to four standard deviations means Pe < width / 2h.
+    """
+    reach = width / 4
+    return reach if actuation < 0.01 and flow.max() * reach > 4 else 0.0
 
 
 def _steps_taken(times: Floats, path: Floats, quickest: float) -> tuple[Floats, Floats]:
@@ -103,7 +119,7 @@ def _steps_taken(times: Floats, path: Floats, quickest: float) -> tuple[Floats, 
     span, angles = np.ptp(times), np.linspace(0, np.pi, 4001)
     fine = times[0] + span * (1 - np.cos(angles)) / 2
     fine[-1] = times[-1]
-    closing = -np.log(times[-1] - fine + np.clip(0.05 * quickest, 1e-6 * span, 0.01 * span))
+    closing = -np.log(times[-1] - fine + np.clip(0.09 * quickest, 1e-6 * span, 0.01 * span))
     return fine, 0.6 * angles + 0.28 * np.interp(fine, times, path) + 0.3 * (closing - closing[0])
 
 

@@ -9,7 +9,6 @@ from fem_memhorn.solver.objective import Figures, Objective
 from fem_memhorn.solver.state import Secants
 
 DEPTH = 24
-LINEAR_BELOW = 1.0  # above this residual the map is too far from linear to extrapolate
 
 
 class Plain:
@@ -45,11 +44,8 @@ class Anderson(Plain):
 
     def learn(self, move: Floats, new: Figures, best: Figures, accepted: bool) -> None:
         secants, size = self._secants, math.sqrt((move - move @ best.weights) ** 2 @ best.weights) / self._lam
-        secants.radius = min(2 * secants.radius, 100.0) if accepted else max(min(secants.radius, size) / 3, 0.3)
-        # Far from the target each step is like the last, and the plain one is needlessly short.
-        alike = _cosine(new.update, best.update, new.weights) > 0.9 and new.residual > LINEAR_BELOW
-        secants.stretch = min(2 * secants.stretch, 16.0) if accepted and alike else max(secants.stretch / 4, 1.0)
-        if best.residual < 2 * LINEAR_BELOW and new.residual < 3 * best.residual:
+        secants.radius = min(2 * secants.radius, 1e4) if accepted else max(min(secants.radius, size) / 3, 0.3)
+        if new.residual < 3 * best.residual:
             secants.moves = [*secants.moves[1 - DEPTH :], move]
             secants.responses = [*secants.responses[1 - DEPTH :], new.log_ratio - best.log_ratio]
         elif not accepted:
@@ -57,8 +53,8 @@ class Anderson(Plain):
 
     def step(self, objective: Objective, best: Figures, rejections: int) -> Floats:
         secants, weights = self._secants, best.weights
-        if best.residual > LINEAR_BELOW or not secants.moves:
-            return best.update * secants.stretch * 0.5**rejections
+        if not secants.moves:
+            return best.update * 0.5**rejections
         if rejections > 1:
             return best.update * 0.5 ** (rejections - 1)
         moves = np.array(secants.moves)
@@ -72,7 +68,3 @@ class Anderson(Plain):
         extra -= extra @ weights
         size = math.sqrt(extra**2 @ weights) / objective.lam
         return best.update + extra * min(1, secants.radius / (size + 1e-300))
-
-
-def _cosine(a: Floats, b: Floats, weights: Floats) -> float:
-    return float(a * b @ weights / math.sqrt((a * a @ weights) * (b * b @ weights) + 1e-300))

@@ -18,8 +18,9 @@ from fem_memhorn.solver.survey import Survey
 MISMATCHES = (0.0, 0.5, 0.8, 0.95, 1.0)
 ROUGH_RESIDUAL = 0.35  # for results that are only a start
 DRAFT_TOLERANCE = 0.04
+UNMOVED = 0.95  # a terminal error that says next to no mass has arrived
 MOST_STAGES = 14
-POLISHING_EPOCHS, NEAR_EPOCHS = 40, 25
+POLISHING_EPOCHS, NEAR_EPOCHS, FLAT_EPOCHS = 40, 25, 12
 
 type Outcome = Ending | Literal["unreachable", "negative", "slow"]
 
@@ -76,6 +77,8 @@ class Continuation:
                 return "done"
             if self._is_slow():
                 return "slow"
+            if self._steps_back():
+                continue
             if state.retreats or self._has_stalled():
                 return "done" if figures.error <= self._tolerance else "unreachable"
             if ending == "stuck":
@@ -91,7 +94,8 @@ class Continuation:
         state, settings = self._state, self._settings
         if state.grid.pilot or state.mismatch < 1:
             return figures.residual <= ROUGH_RESIDUAL
-        state.watch.negative = state.watch.negative + 1 if figures.negative > 0.2 * self._tolerance else 0
+        harmful = figures.negative > max(0.2 * self._tolerance, 0.02 * figures.error)
+        state.watch.negative = state.watch.negative + 1 if harmful else 0
         state.watch.polishing += figures.error <= self._tolerance if self._hard else self._is_balanced(figures)
         state.watch.near += self._hard and figures.error <= DRAFT_TOLERANCE
         if self._too_negative(figures) or self._is_slow():
@@ -101,7 +105,7 @@ class Continuation:
             return moved is not None and max(moved, record["hilbert_phi"]) <= settings.hilbert_tolerance
         if not self._hard:
             return self._is_balanced(figures) and self._is_settled(figures.unsettled, figures)
-        return self._is_met(figures) or figures.imbalance <= min(0.025, 0.3 * figures.error)
+        return self._is_met(figures) or figures.imbalance <= min(0.025, 0.3 * figures.error) or self._is_flat()
 
     def _is_balanced(self, figures: Figures) -> bool:
         return figures.imbalance <= 0.3 * self._tolerance
@@ -114,6 +118,14 @@ class Continuation:
         grid, spent = self._state.grid, self._state.watch.polishing
         allowed = cost_tolerance(self._settings, grid) * cost_scale(figures.cost, self._level.lam)
         return grid.draft or abs(remaining) <= allowed * (0.25 + spent / 15) or spent > POLISHING_EPOCHS
+
+    def _is_flat(self) -> bool:
+        """Where no control has any effect, S creeps toward its limit long after the error has settled."""
+        recent = self._state.records[-FLAT_EPOCHS:]
+        if len(recent) < FLAT_EPOCHS or len({(record["level"], record["penalty"]) for record in recent}) > 1:
+            return False
+        errors = [record["terminal_error"] for record in recent if record["accepted"]]
+        return min(errors, default=0) > DRAFT_TOLERANCE and max(errors) < 1.02 * min(errors)
 
     def _is_slow(self) -> bool:
         """On the first grid the last of the error may be the grid's own, and is left to the next."""
@@ -144,11 +156,25 @@ class Continuation:
         stages = self._state.stages
         if len(stages) >= MOST_STAGES:
             return True
-        if len(stages) < 3 or stages[-2].terminal is None or (stages[-1].terminal_error > 0.95 and len(stages) < 6):
+        if len(stages) < 3 or stages[-2].terminal is None:
+            return False
+        if stages[-1].terminal_error > UNMOVED and not self._state.looked_far:
             return False
         first, middle, last = stages[-3:]
         slowing = middle.divergence - last.divergence <= max(first.divergence - middle.divergence, 0)
         return slowing and last.terminal_error > 0.8 * middle.terminal_error
+
+    def _steps_back(self) -> bool:
+        """While nothing arrives the penalty may only be too low. If far higher ones fail too, drop them."""
+        state = self._state
+        if state.looked_far or len(state.stages) < 6 or state.stages[-1].terminal_error <= UNMOVED:
+            return False
+        state.looked_far, stage = True, state.stages[2]
+        if stage.terminal is None:
+            return False
+        state.penalty, state.secants = stage.penalty, Secants()
+        state.restart(stage.terminal)
+        return True
 
     def _penalty_factor(self, figures: Figures) -> float:
         """Once the error falls in step with the penalty, larger rises are safe."""

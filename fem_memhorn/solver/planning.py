@@ -89,7 +89,10 @@ class Planner:
                 fineness, flow_share = 0.97 * fineness, 0.97**0.5 * flow_share
                 axes = needs.lattice(fineness, flow_share)
         mesh = last.mesh if last and self.is_chosen(last) else self._shape.mesh(axes, self._chart)
-        return Grid(mesh, needs.time_grid(steps), axes, fineness, pilot, draft)
+        central = None
+        if needs.reach.any() and not self._settings.plain:
+            central = self._chart.inverse / np.maximum(needs.reach, 1e-9 * self._chart.outline.extent)[:, None]
+        return Grid(mesh, needs.time_grid(steps), axes, fineness, pilot, draft, central)
 
     def _flow_share(self, needs: Needs, fineness: float, last: Grid | None, most: float) -> float:
         """Most epochs are spent before the drift is resolved, so its cells are added a part at a time."""

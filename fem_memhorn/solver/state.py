@@ -23,7 +23,6 @@ class Secants:
     moves: list[Floats] = field(default_factory=list)
     responses: list[Floats] = field(default_factory=list)
     radius: float = 1.0
-    stretch: float = 1.0
 
 
 @dataclass
@@ -65,6 +64,7 @@ class State:
     records: list[dict[str, Any]] = field(default_factory=list)
     step_remedies: int = 0  # times that steps were added to cure negative mass
     tried_mismatch: bool = False
+    looked_far: bool = False  # for a penalty high enough to move any mass
     retreats: int = 0  # from the highest penalty, because the grid could not resolve it
     seconds: float = 0.0
 

@@ -19,6 +19,7 @@ from fem_memhorn.particles import Law, flight_times, fly
 
 BLOCKS = 32  # each with its own random stream, so that the number of ranks does not matter
 SPLITS = 5  # the terminal densities are compared on 2⁵ bins of equal mass
+LEAST_STEPS = 160
 REFERENCE_POINTS = 100_000
 SHOWN_PATHS, SHOWN_ENDS = 24, 2000
 
@@ -42,25 +43,39 @@ class Flight:
 
 
 def verify(comm: MPI.Comm, problem: Problem, settings: Settings, grid: Grid, policy: Law, claim: Claim) -> Flight:
-    """Fly the particles, shared among the ranks, and compare. Collective."""
+    """Fly the particles, shared among the ranks, and compare. Collective.
+
+    The particles' own time steps have an error too, so a clear gap gets a second flight with shorter ones.
+    """
+    times = flight_times(grid.times, max(LEAST_STEPS, 2 * len(grid.times) - 2))
+    flight = _verify_once(comm, problem, settings, grid.mesh, times, policy, claim)
+    gap = abs(flight.report["cost"] - claim.cost) - 2.5 * flight.report["cost_sampling_error"]
+    if flight.report["agrees"] and gap <= claim.cost_allowance / 2:
+        return flight
+    return _verify_once(comm, problem, settings, grid.mesh, flight_times(times, 4 * len(times) - 4), policy, claim)
+
+
+def _verify_once(
+    comm: MPI.Comm, problem: Problem, settings: Settings, mesh: Mesh, times: Floats, policy: Law, claim: Claim
+) -> Flight:
     rng = np.random.default_rng([settings.seed, BLOCKS])
-    starts = on_root(comm, lambda: draw(problem.initial, grid.mesh, claim.initial, settings.particles, rng))
+    starts = on_root(comm, lambda: draw(problem.initial, mesh, claim.initial, settings.particles, rng))
     mine = np.array_split(np.arange(BLOCKS), comm.size)[comm.rank]
     with together(comm):
-        share = _fly_blocks(problem, grid, policy, np.array_split(starts, BLOCKS), mine, settings.seed)
+        share = _fly_blocks(problem, mesh, times, policy, np.array_split(starts, BLOCKS), mine, settings.seed)
     shares = [part for part in comm.gather(share) or [] if part is not None]
 
     def compare() -> Flight:
         ends, costs, touched = (np.concatenate([part[i] for part in shares]) for i in range(3))
-        report = {"particles": len(ends), "touched_outer_walls": float(touched.mean())}
-        report |= _compare(problem, grid.mesh, claim, ends, costs, rng)
+        report = {"particles": len(ends), "steps": len(times) - 1, "touched_outer_walls": float(touched.mean())}
+        report |= _compare(problem, mesh, claim, ends, costs, rng)
         return Flight(report, ends[:SHOWN_ENDS], shares[0][3])
 
     return on_root(comm, compare)
 
 
 def _fly_blocks(
-    problem: Problem, grid: Grid, policy: Law, blocks: list[Floats], mine: Ints, seed: int
+    problem: Problem, mesh: Mesh, times: Floats, policy: Law, blocks: list[Floats], mine: Ints, seed: int
 ) -> tuple[Any, ...] | None:
     if not len(mine):
         return None
@@ -69,9 +84,9 @@ def _fly_blocks(
     def normals(p: int) -> Floats:
         return np.vstack([rng.standard_normal((size, p)) for rng, size in streams])
 
-    mesh, x = grid.mesh, np.vstack([blocks[block] for block in mine])
+    x = np.vstack([blocks[block] for block in mine])
     beyond, touched, paths = _beyond_hull(mesh), np.zeros(len(x), bool), []
-    for moment in fly(problem, mesh, policy, x, flight_times(grid.times), normals):
+    for moment in fly(problem, mesh, policy, x, times, normals):
         bounced = np.flatnonzero(moment.x != moment.unreflected) // mesh.dim
         touched[bounced] |= beyond(moment.unreflected[bounced])
         paths.append(moment.x[:SHOWN_PATHS].copy())
