@@ -155,6 +155,7 @@ def test_samples_as_people_save_them(tmp_path, text, encoding):
         ("1,5;2.5\n2;3\n", "comma where other numbers have a point"),
         ("x,v\n1,2\n3,oops\n", "line 3: 'oops' is not a number"),
         ("x,v\nnan,2\n3,4\n", "line 2: 'nan' is not a number"),
+        ("x,v\n1,2\n#DIV/0!,4\n", "line 3: '#DIV/0!' is not a number"),
         ("x,v\n1,2\n3\n", "line 3: expected 2 values"),
         ("v,speed\n1,2\n", "does not match the states"),
         ("", "no row has 2 numbers"),

@@ -15,6 +15,7 @@ from fem_memhorn.model.text import read_bytes, read_text
 type Row = tuple[int, list[str]]  # line number, cells
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A|NV|#+$)")  # but not a spreadsheet's #DIV/0! or ####
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 
@@ -41,7 +42,7 @@ def _parse(text: str, states: list[str]) -> Floats:
     columns, header = _columns(rows[:start], rows[start], states)
     width = len(rows[start][1])
     body = [row for i, row in enumerate(rows) if i >= start or (i > header and _is_damaged(row[1], header, width))]
-    body = [row for row in body if not row[1][0].startswith("#") and (header < 0 or row[1] != rows[header][1])]
+    body = [row for row in body if not _COMMENT.match(row[1][0]) and (header < 0 or row[1] != rows[header][1])]
     for line, cells in body:
         if len(cells) <= max(columns) or (len(cells) > width and header < 0):
             raise InputError(f"line {line}: expected {width} values, got {len(cells)}")
