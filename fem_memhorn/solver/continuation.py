@@ -161,7 +161,9 @@ class Continuation:
         if stages[-1].terminal_error > UNMOVED and not self._state.looked_far:
             return False
         first, middle, last = stages[-3:]
-        slowing = middle.divergence - last.divergence <= max(first.divergence - middle.divergence, 0)
+        slowing = middle.divergence - last.divergence <= max(
+            first.divergence - middle.divergence, 0.01 * last.divergence
+        )
         return slowing and last.terminal_error > 0.8 * middle.terminal_error
 
     def _steps_back(self) -> bool:

@@ -199,13 +199,14 @@ def _go_finer(run: Run, outcome: Outcome, best: Iterate, path: Trajectory) -> bo
 
 
 def _retreat(run: Run, figures: Figures) -> bool:
-    """Fall back on a lower penalty, whose policy may be confirmed."""
+    """Fall back on a lower penalty, whose policy may be confirmed: the lowest that does nearly as well."""
     state, tolerance = run.state, run.settings.tolerance
     lower = [stage for stage in state.stages if stage.penalty < state.penalty]
     if not lower or figures.error <= tolerance or state.retreats > 3:
         return False
-    stage = lower[-1]
+    stage = next((stage for stage in lower if stage.terminal_error < 1.05 * figures.error), lower[-1])
     assert state.best is not None
-    state.restart(state.best.terminal / 2 if stage.terminal is None else stage.terminal)
+    scaled = state.best.terminal * (stage.penalty / state.penalty)
+    state.restart(scaled if stage.terminal is None else stage.terminal)
     state.penalty, state.secants, state.retreats = stage.penalty, Secants(), state.retreats + 1
     return True
