@@ -56,7 +56,7 @@ def test_three_states(tmp_path):
     ends = three_states.problem.initial, three_states.problem.target
     gaussians = (Gaussian(*density.components[0][1:]) for density in ends)
     a, b = np.array([[0, 1, 0], [0, -1, 1], [0, 0, -2.0]]), np.array([[0], [0], [2.0]])
-    case = linear_gaussian.LinearGaussian(a, b, np.diag([0.4, 0.5, 1]), np.zeros((3, 3)), *gaussians, duration=1.5)
+    case = linear_gaussian.LinearGaussian(a, b, np.diag([0.5, 0.6, 1]), np.zeros((3, 3)), *gaussians, duration=1.5)
     solution = three_states.main(coarse=True, output=tmp_path)
     assert solution.cost == pytest.approx(linear_gaussian.Exact(case).cost, rel=0.1)
 

@@ -146,7 +146,7 @@ def test_paraview_sees_one_series_with_all_fields(tmp_path, request, result, rea
 def test_a_field_is_painted_the_right_way_up(small_result):
     mesh = Fields(small_result, 2).mesh
     with painter() as brush:
-        image = brush.paint(views_of(mesh, ["x", "v"])[0], 1.0 * (mesh.points > 0).all(1), "gray", (0, 1))
+        image = brush.paint(views_of(mesh, ["x", "v"])[0], 1.0 * (mesh.points > 0).all(1), "gray")
     half = len(image) // 2
     assert image[: half - 20, half + 20 :].min() == 255
     assert image[half + 20 :].max() == 0 and image[:, : half - 20].max() == 0

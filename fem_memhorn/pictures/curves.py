@@ -26,13 +26,13 @@ def hilbert(summary: dict[str, Any]) -> Figure:
             axes.semilogy(epochs, values, ".-", color=colour, label=None if index else label)
         if index:
             for axes in (top, bottom):
-                axes.axvline(epochs[0] - 0.5, color="0.6", linestyle=":", label="next grid" if level == 1 else None)
+                axes.axvline(epochs[0] - 0.5, color="0.6", linestyle=":", label="new level" if level == 1 else None)
     top.set_ylabel("Hilbert distance of the update")
     bottom.set(xlabel="epoch", ylabel="error")
     bottom.xaxis.set_major_locator(MaxNLocator(integer=True))
     for axes in (top, bottom):
         axes.grid(alpha=0.3)
-        axes.legend(fontsize="small")
+        axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False)
     return figure
 
 
@@ -46,7 +46,7 @@ def tradeoff(summary: dict[str, Any]) -> Figure:
             place = (row["terminal_error"], row["cost"])
             axes.annotate(f"γ = {row['penalty']:.3g}", place, (8, 6), textcoords="offset points", fontsize="small")
     elif last:
-        axes.plot(*([row[key] for row in last] for key in ("terminal_error", "cost")), ".", label="epochs")
+        axes.plot(*([row[key] for row in last] for key in ("terminal_error", "cost")), ".", label="epochs on the way")
     axes.plot(summary["terminal_error"], summary["cost"], "*", markersize=15, color="C3", label="the result")
     if not summary["soft_target"]:
         axes.axvline(summary["settings"]["tolerance"], color="0.4", linestyle="--", label="tolerance")

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
+from matplotlib.colors import Normalize, SymLogNorm
 from matplotlib.figure import Figure
 from PIL import Image
 
@@ -31,7 +31,15 @@ class Row:
     label: str
     frames: list[Floats]
     colours: str
-    limits: tuple[float, float]
+    scale: Any  # a Matplotlib norm
+    presence: list[Floats] | None = None  # from 0 to 1: how much mass there is, for fading the rest
+
+    def picture(self, painter: Painter, k: int) -> Any:
+        image = painter.paint(self.view, np.asarray(self.scale(self.frames[k])), self.colours)
+        if self.presence is None:
+            return image
+        shown = painter.paint(self.view, self.presence[k], "gray", outside="white") / 255
+        return (255 - (0.25 + 0.75 * shown) * (255 - image)).astype(np.uint8)
 
 
 class FieldFigures:
@@ -72,7 +80,8 @@ class FieldFigures:
     def animation(self, path: Path) -> None:
         times = self._times(FRAMES)
         rows = self._density_rows(times) + ([] if len(self._views) > 1 else self._control_rows(times)[:3])
-        figure = Figure(figsize=(4.2 * len(rows), 0.9 + 2.8 * rows[0].view.box_aspect), dpi=90, layout="constrained")
+        figure = Figure(figsize=(4.6 * len(rows), 1.0 + 3.0 * rows[0].view.box_aspect), dpi=90, layout="compressed")
+        figure.get_layout_engine().set(wspace=0.08)  # type: ignore[union-attr, call-arg]
         canvas, images, frames = FigureCanvasAgg(figure), [], []
         for row, axes in zip(rows, figure.subplots(1, len(rows)), strict=True):
             images.append(self._panel(axes, row, 0))
@@ -80,7 +89,7 @@ class FieldFigures:
             _colour_bar(figure, axes, row)
         for k, t in enumerate(times):
             for row, image in zip(rows, images, strict=True):
-                image.set_data(self._painter.paint(row.view, row.frames[k], row.colours, row.limits))
+                image.set_data(row.picture(self._painter, k))
             figure.suptitle(_time_label(t, times))
             canvas.draw()
             figure.set_layout_engine("none")  # the layout must not shift between frames
@@ -111,10 +120,17 @@ class FieldFigures:
             # The scale suits where the mass is; far from it these fields can be huge.
             sizes = np.concatenate([abs(values[:, k]) for values, _ in frames])
             masses = np.concatenate([np.maximum(rho, 0) * self._fields["volumes"] for _, rho in frames])
-            top = float(np.quantile(sizes, 0.98, weights=masses, method="inverted_cdf")) or 1.0
+            typical, top = np.quantile(sizes, [0.5, 0.99], weights=masses, method="inverted_cdf")
+            top = top or 1.0
+            scale = Normalize(-top, top)
+            if top > 30 * typical > 0:  # a linear scale would hide the sign at most times
+                scale = SymLogNorm(10.0 ** math.floor(math.log10(max(typical / 10, top / 1e4))), vmin=-top, vmax=top)
             for view in self._views:
                 shown = [view.field(values[:, k], rho) for values, rho in frames]
-                rows.append(Row(view, "conditional mean of " * view.is_marginal + label, shown, SIGNED, (-top, top)))
+                presence = [_presence(view.density(rho)) for _, rho in frames]
+                rows.append(
+                    Row(view, "conditional mean of " * view.is_marginal + label, shown, SIGNED, scale, presence)
+                )
         return rows
 
     def _snapshots(self, rows: Callable[[Floats], list[Row]], last: float) -> Figure:
@@ -124,7 +140,7 @@ class FieldFigures:
 
     def _grid(self, rows: list[Row], titles: list[str], width: float = 2.3) -> Figure:
         heights = [width * row.view.box_aspect for row in rows]
-        figure = Figure(figsize=(width * len(titles) + 1.6, sum(heights) + 0.45 * len(rows) + 0.3), layout="compressed")
+        figure = Figure(figsize=(width * len(titles) + 1.6, sum(heights) + 0.45 * len(rows) + 0.5), layout="compressed")
         panels = figure.subplots(len(rows), len(titles), squeeze=False, sharey="row", height_ratios=heights)
         for row, line in zip(rows, panels, strict=True):
             for k, axes in enumerate(line):
@@ -134,10 +150,12 @@ class FieldFigures:
             _colour_bar(figure, list(line), row)
         for axes, title in zip(panels[0], titles, strict=True):
             axes.set_title(title)
+        if rows[0].presence is not None:
+            figure.supxlabel("Faded where there is almost no mass", fontsize="small", color="0.35")
         return figure
 
     def _panel(self, axes: Any, row: Row, k: int) -> Any:
-        picture = self._painter.paint(row.view, row.frames[k], row.colours, row.limits)
+        picture = row.picture(self._painter, k)
         image = axes.imshow(picture, extent=tuple(row.view.bounds.T.ravel()), aspect="auto")
         axes.set_box_aspect(row.view.box_aspect)
         axes.set_autoscale_on(False)
@@ -147,13 +165,17 @@ class FieldFigures:
 
 def _density_row(view: View, densities: list[Floats]) -> Row:
     frames = [np.maximum(view.density(values), 0) for values in densities]
-    return Row(view, "marginal of " * view.is_marginal + RHO, frames, DENSITY, (0, max(map(np.max, frames))))
+    return Row(view, "marginal of " * view.is_marginal + RHO, frames, DENSITY, Normalize(0, max(map(np.max, frames))))
+
+
+def _presence(rho: Floats) -> Floats:
+    return np.interp(np.log10(np.maximum(rho / rho.max(), 1e-9)), [-3.5, -2.5], [0, 1])
 
 
 def _colour_bar(figure: Figure, axes: Any, row: Row) -> None:
-    below, above = min(map(np.min, row.frames)) < row.limits[0], max(map(np.max, row.frames)) > row.limits[1]
+    below, above = min(map(np.min, row.frames)) < row.scale.vmin, max(map(np.max, row.frames)) > row.scale.vmax
     extend = ["neither", "min", "max", "both"][below + 2 * above]
-    scale = ScalarMappable(Normalize(*row.limits), row.colours)
+    scale = ScalarMappable(row.scale, row.colours)
     figure.colorbar(scale, ax=axes, label=row.label, extend=extend, pad=0.015, aspect=16)
 
 

@@ -66,13 +66,15 @@ class Painter:
     def __init__(self, plotter: Any) -> None:
         self._plotter = plotter
 
-    def paint(self, view: View, values: Floats, colours: str, limits: tuple[float, float]) -> Any:
+    def paint(self, view: View, values: Floats, colours: str, outside: str = OUTSIDE) -> Any:
+        """An RGB image of values that run from 0 to 1."""
         plotter = self._plotter
+        plotter.set_background(outside)
         plotter.add_mesh(
             view.surface.copy(),
             scalars=values,
             cmap=colours,
-            clim=limits,
+            clim=(0, 1),
             lighting=False,
             show_scalar_bar=False,
             name="field",
@@ -91,7 +93,6 @@ def painter() -> Iterator[Painter]:
         os.environ.setdefault("VTK_DEFAULT_OPENGL_WINDOW", "vtkEGLRenderWindow")  # spares a search for an X server
     plotter = pyvista.Plotter(off_screen=True, window_size=[PIXELS, PIXELS])
     plotter.disable_anti_aliasing()  # slow in software, and the image is scaled down anyway
-    plotter.set_background(OUTSIDE)
     try:
         yield Painter(plotter)
     finally:

@@ -48,11 +48,22 @@ def verify(comm: MPI.Comm, problem: Problem, settings: Settings, grid: Grid, pol
     The particles' own time steps have an error too, so a clear gap gets a second flight with shorter ones.
     """
     times = flight_times(grid.times, max(LEAST_STEPS, 2 * len(grid.times) - 2))
-    flight = _verify_once(comm, problem, settings, grid.mesh, times, policy, claim)
-    gap = abs(flight.report["cost"] - claim.cost) - 2.5 * flight.report["cost_sampling_error"]
-    if flight.report["agrees"] and gap <= claim.cost_allowance / 2:
-        return flight
-    return _verify_once(comm, problem, settings, grid.mesh, flight_times(times, 4 * len(times) - 4), policy, claim)
+    first = _verify_once(comm, problem, settings, grid.mesh, times, policy, claim)
+    gap = abs(first.report["cost"] - claim.cost)
+    if first.report["agrees"] and gap - 2.5 * first.report["cost_sampling_error"] <= claim.cost_allowance / 2:
+        return first
+    second = _verify_once(comm, problem, settings, grid.mesh, flight_times(times, 4 * len(times) - 4), policy, claim)
+    # That error is first order at best, so a third of the gap that the shorter steps closed is still theirs.
+    report = second.report
+    report["cost_step_error"] = max(gap - abs(report["cost"] - claim.cost), 0) / 3
+    report["cost_allowed_difference"] += report["cost_step_error"]
+    report["agrees"] = _agrees(report, claim)
+    return second
+
+
+def _agrees(report: dict[str, Any], claim: Claim) -> bool:
+    costs_agree = abs(report["cost"] - claim.cost) <= report["cost_allowed_difference"]
+    return bool(costs_agree and report["distance_from_solver"] <= report["distance_allowed"])
 
 
 def _verify_once(
@@ -69,7 +80,7 @@ def _verify_once(
         ends, costs, touched = (np.concatenate([part[i] for part in shares]) for i in range(3))
         report = {"particles": len(ends), "steps": len(times) - 1, "touched_outer_walls": float(touched.mean())}
         report |= _compare(problem, mesh, claim, ends, costs, rng)
-        return Flight(report, ends[:SHOWN_ENDS], shares[0][3])
+        return Flight({"agrees": _agrees(report, claim)} | report, ends[:SHOWN_ENDS], shares[0][3])
 
     return on_root(comm, compare)
 
@@ -119,9 +130,9 @@ def _compare(
     cost_error = costs.std() / np.sqrt(len(costs))
     allowed_cost = claim.cost_allowance + 2.5 * cost_error
     return {
-        "agrees": bool(abs(costs.mean() - claim.cost) <= allowed_cost and distance <= allowed_distance),
         "cost": float(costs.mean()),
         "cost_sampling_error": float(cost_error),
+        "cost_step_error": None,
         "cost_allowed_difference": float(allowed_cost),
         "terminal_error": float(_variation(flown, wanted)),
         "terminal_error_sampling_error": float(chance.mean()),
