@@ -20,8 +20,8 @@ problem = fm.Problem(
     drift=["velocity", "force - velocity", "-2*force"],
     input=[[0], [0], [2]],
     noise=np.diag([0.5, 0.6, 1]),
-    domain=fm.Box([[-3.6, 3.8], [-2.5, 2.3], [-3, 3]]),
-    initial=fm.Gaussian([0.5, 0, 0], 0.2),
+    domain=fm.Box([[-3.6, 3.6], [-2.5, 2.3], [-3, 3]]),
+    initial=fm.Gaussian([0.2, 0, 0], 0.2),
     target=fm.Gaussian([0, 0, 0], [[0.86, 0.17, 0.03], [0.17, 0.23, 0.06], [0.03, 0.06, 0.2]]),
 )
 
