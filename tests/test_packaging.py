@@ -33,7 +33,9 @@ def wheel(tmp_path_factory):
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_the_binary_extra_solves_under_mpirun(tmp_path, wheel, source):
-    run = installed(tmp_path, f"{wheel}[binary]" if source == "wheel" else f"fem-memhorn[binary] @ git+{ROOT.as_uri()}")
+    run = installed(
+        tmp_path, f"{wheel}[binary]" if source == "wheel" else f"fem-memhorn[binary] @ git+file://localhost{ROOT}"
+    )
     done = run("mpirun", "-n", "2", "fem-memhorn", "solve", SMALL, "-o", "out")
     assert done.returncode == 0, done.stderr
     assert summary(tmp_path / "out")["ranks"] == 2
