@@ -117,7 +117,7 @@ def policy(folder: Path, repeats: int) -> None:
 def work_and_error(folder: Path, repeats: int) -> None:
     from matplotlib.figure import Figure
 
-    sizes = (30, 40, 56, 80, 112, 160)
+    sizes = (30, 40, 56, 80, 112, 144)
     tight = {"tolerance": 3e-4, "particles": 1000}
     ours = {f"{n} cells": lambda n=n: product(folder, mesh_size=2 / n, steps=n // 2, **tight) for n in sizes}
     theirs = {f"{n} cells": lambda n=n: baseline(n) for n in sizes}

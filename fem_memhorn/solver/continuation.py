@@ -36,8 +36,8 @@ def first_penalty(problem: Problem, settings: Settings, survey: Survey) -> float
 
 
 def cost_tolerance(settings: Settings, grid: Grid) -> float:
-    """By default 0.5%, easing to 2% as the grids grow costly; 3% for three states, where they all are."""
-    work = len(grid.mesh.points) * len(grid.times)
+    """By default 0.5%, easing to 2% as automatic grids grow costly; 3% for three states, where they all are."""
+    work = len(grid.mesh.points) * len(grid.times) if settings.mesh_size is None else 0
     return settings.cost_tolerance or (min(max(0.005 * work / 4e5, 0.005), 0.02) if grid.mesh.dim == 2 else 0.03)
 
 
