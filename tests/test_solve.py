@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
-from helpers import PROBLEMS, QUICK, ROOT, SMALL, TINY, problem, solve, solve_file, summary
+from helpers import QUICK, ROOT, SMALL, TINY, problem, solve, solve_file, summary
 from linear_gaussian import BOX, DAMPED_MASS, Exact, LinearGaussian
 
 import fem_memhorn as fm
@@ -161,11 +161,3 @@ def test_three_states_in_a_gmsh_volume():
     paths = solution.simulate(500).states
     assert np.hypot(paths[..., 0], paths[..., 1]).max() <= 1 + 1e-9
     assert paths[-1, :, 2].mean() == pytest.approx(0.27, abs=0.05)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("path", sorted(PROBLEMS.glob("*.toml")), ids=lambda path: path.stem)
-def test_awkward_problems_converge_untuned(path):
-    solution = solve_file(path)
-    assert solution.summary["flown"]["cost"] == pytest.approx(solution.cost, rel=0.04)
-    assert solution.summary["soft_target"] or solution.terminal_error <= 0.005

@@ -1,0 +1,46 @@
+"""Long runs at default settings. With -s they print the rows of the manual's accuracy tables."""
+
+import json
+
+import numpy as np
+import pytest
+from helpers import PROBLEMS, ROOT, solve_file
+
+pytestmark = pytest.mark.slow
+
+CASES = ROOT / "tests" / "cases"
+EXPECTED = json.loads((CASES / "expected.json").read_text())
+
+
+def solved(path):
+    solution = solve_file(path, check=False)
+    found = solution.summary
+    print(
+        f"\n| `{path.stem}` | {solution.cost:.5g} | {found['flown']['cost']:.5g} | {solution.terminal_error:.4f} "
+        f"| {found['unknowns']:,} × {found['steps']} | {found['epochs']} | {found['seconds']['total']:.0f} |"
+    )
+    assert found["flown"]["agrees"] and found["flown"]["cost"] == pytest.approx(solution.cost, rel=0.04)
+    return solution
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_reference_cases(name):
+    solution, expected = solved(CASES / f"{name}.toml"), EXPECTED[name]
+    assert solution.status == expected["status"]
+    if "cost" in expected:
+        assert solution.cost == pytest.approx(expected["cost"], rel=expected["within"])
+    if "error" in expected:
+        assert solution.terminal_error == pytest.approx(expected["error"], abs=0.005)
+    else:
+        most = expected.get("error_at_most", solution.summary["settings"]["tolerance"])
+        assert expected.get("error_at_least", 0) <= solution.terminal_error <= most
+    if law := expected.get("law"):
+        x = np.random.default_rng(0).multivariate_normal(law["mean"], law["cov"], 5000)
+        exact = x @ np.transpose(law["gain"]) + law["offset"]
+        assert np.linalg.norm(solution.control(law["t"], x) - exact) <= 3 * expected["within"] * np.linalg.norm(exact)
+
+
+@pytest.mark.parametrize("path", sorted(set(PROBLEMS.glob("*.toml")) - {PROBLEMS / "small.toml"}), ids=lambda p: p.stem)
+def test_awkward_problems(path):
+    solution = solved(path)
+    assert solution.status == "converged" and solution.terminal_error <= 0.005
