@@ -89,9 +89,10 @@ def test_a_target_with_edges_is_met_under_mismatched_noise():
 
 
 def test_a_start_far_narrower_than_the_domain_is_found():
-    exact = solve(problem(initial=fm.Gaussian([-0.513, 0.007], 1e-5)))
-    disc = solve(problem(initial="hypot(x + 0.513, y - 0.007) < 0.0063"))
-    assert disc.cost == pytest.approx(exact.cost, rel=0.01)
+    case = problem(initial="hypot(x + 0.513, y - 0.007) < 0.0063")
+    starts = solve(case, fm.Settings(max_epochs=1, particles=1000), check=False).simulate(1000).states[0]
+    assert starts.mean(0) == pytest.approx([-0.513, 0.007], abs=5e-4)
+    assert starts.std(0) == pytest.approx([0.0063 / 2] * 2, rel=0.1)
 
 
 def test_a_tighter_tolerance_is_obeyed():
