@@ -63,6 +63,12 @@ def test_any_text_gives_a_number_or_names_the_key(text):
         ("(x > 0) + (y < 0) - (t == 3)", 2),
         ("where(y > 0, 1, 5)", 5),
         (" x\n + 1", 1.75),
+        ("-x² + 2⁻¹", -0.0625),
+        ("(x + y)²·t", 1.125),
+        ("t¹⁰", 1024),
+        ("x.^2 .* t ./ 2.", 0.5625),
+        ("np.cos(np.pi) + math.sqrt(4) × π/pi", 1),
+        ("np.maximum(x, y) + Abs(y) + (x ≤ 1)", 3.25),
         ("9^9^9^9", np.inf),
         ("+".join(["x"] * 2000), 1500),
     ],
@@ -74,11 +80,42 @@ def test_precedence_and_spelling(text, expected):
 
 @pytest.mark.parametrize(
     "text",
-    ["__import__('os')", "x.real", "(lambda: 1)()", "[x][0]", "open('f')", "'a'", "sin(x, out=y)", "x # y", "x²", "1j"],
+    [
+        "__import__('os')",
+        "x.real",
+        "(lambda: 1)()",
+        "[x][0]",
+        "open('f')",
+        "'a'",
+        "sin(x, out=y)",
+        "x # y",
+        "np.load(x)",
+        "1j",
+    ],
 )
 def test_code_is_refused(text):
     with pytest.raises(InputError, match=r"^key: "):
         value(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "cure"),
+    [
+        ("2(x+1)", "2*("),
+        ("x(1 - x)", "x*("),
+        ("(x+1)(x-1)", ")*("),
+        ("x²y", "products with *"),
+        ("sin²(x)", "sin(x)^2"),
+        ("e^x", "exp(x)"),
+        ("x(t)", "write x for x(t)"),
+        ("0,5*x", "decimals with a point"),
+        ("(x > 0) & (y > 0)", "(a < b)*(c < d)"),
+    ],
+)
+def test_slips_get_their_cure(text, cure):
+    with pytest.raises(InputError) as error:
+        value(text)
+    assert cure in str(error.value)
 
 
 @pytest.mark.parametrize(

@@ -100,7 +100,7 @@ def test_bad_input_on_three_ranks_gives_one_message(tmp_path, word):
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
-        ({"drift": lambda t, x: x.T}, r"drift: .* must return shape \(N, 2\)"),
+        ({"drift": lambda t, x: np.array([x[:, 1], x[:, 0]])}, r"drift: .* must return shape \(N, 2\)"),
         ({"noise": lambda t, x: 1 / 0}, "noise: your function failed with ZeroDivisionError"),
         ({"target": lambda x: x[:, 0]}, "target: the density is negative"),
         ({"target": fm.Samples([[k, 2 * k] for k in range(20)])}, "target.samples: the points lie on a line"),

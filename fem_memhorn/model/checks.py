@@ -1,50 +1,54 @@
 """Small checks on numbers and names, each raising an error that names the key."""
 
-import difflib
+import decimal
 import math
 import numbers
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
+from fem_memhorn.model import symbolic
+from fem_memhorn.model.expressions import NO_CONSTANTS, Constants, Expression, UnknownName
+from fem_memhorn.model.functions import guarded
 from fem_memhorn.model.text import plain_signs
+from fem_memhorn.model.wording import brief as brief
+from fem_memhorn.model.wording import suggest as suggest
 
 MAX_NODES = 20_000_000
 MAX_STEPS = 100_000
 
 
-def brief(value: object) -> str:
-    """The value as it is quoted in a message."""
-    text = repr(value)
-    return text if len(text) <= 60 else text[:57] + "..."
+def literal(value: Any) -> float:
+    """The number that a value spells out, or NaN."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real | decimal.Decimal | str):
+        return math.nan
+    try:
+        return float(plain_signs(value) if isinstance(value, str) else value)
+    except (ValueError, OverflowError):
+        return math.nan
 
 
-def suggest(name: str, known: Iterable[str]) -> str:
-    """The nearest known name, or else all of them."""
-    known = list(known)
-    for spelling in (name, name.lower()):
-        if nearest := difflib.get_close_matches(spelling, known, n=1, cutoff=0.5):
-            return f"did you mean '{nearest[0]}'?"
-    return "known names: " + ", ".join(known)
+def number(key: str, value: Any, constants: Constants = NO_CONSTANTS) -> float:
+    """A real number, which may be infinite, or a constant expression."""
+    value = _unwrapped(value)
+    result = literal(value)
+    if isinstance(value, str) and (math.isnan(result) or value in constants):
+        result = float(Expression(key, value, [], constants)({}))
+    elif symbolic.is_symbolic(value) and not hasattr(value, "shape"):
+        names, function = symbolic.as_function(value)
+        for name in names:
+            if name not in constants:
+                raise UnknownName(f"{key}: unknown symbol '{name}'; a named number goes in constants")
+        result = float(guarded(key, function, *(constants[name] for name in names)))
+    if math.isnan(result):
+        raise InputError(f"{key}: expected a number, got {brief(value)}")
+    return result
 
 
-def number(key: str, value: Any) -> float:
-    """A real number, which may be infinite."""
-    if isinstance(value, numbers.Real | str) and not isinstance(value, bool):
-        try:
-            result = float(plain_signs(value) if isinstance(value, str) else value)
-        except (ValueError, OverflowError):
-            result = math.nan
-        if not math.isnan(result):
-            return result
-    raise InputError(f"{key}: expected a number, got {brief(value)}")
-
-
-def positive(key: str, value: Any, below: float = math.inf) -> float:
-    result = number(key, value)
+def positive(key: str, value: Any, below: float = math.inf, constants: Constants = NO_CONSTANTS) -> float:
+    result = number(key, value, constants)
     if not 0 < result < below:
         bound = "finite" if math.isinf(below) else f"below {below:g}"
         raise InputError(f"{key}: must be positive and {bound}, got {result:g}")
@@ -58,27 +62,40 @@ def count(key: str, value: Any, least: int, most: int) -> int:
     return int(result)
 
 
-def array(key: str, value: Any, shape: tuple[int, ...] | None = None) -> Floats:
-    """An array of finite numbers."""
+def array(key: str, value: Any, shape: tuple[int, ...] | None = None, constants: Constants = NO_CONSTANTS) -> Floats:
+    """An array of finite numbers. A row or a column may stand for a list, and a number for a list of one."""
     entries = table(key, value)
-    result = np.array([number(key, entry) for entry in entries.flat]).reshape(entries.shape)
+    result = np.array([number(key, entry, constants) for entry in entries.flat]).reshape(entries.shape)
     if not np.isfinite(result).all():
         raise InputError(f"{key}: every entry must be finite, got {brief(value)}")
-    if shape is not None and result.shape != shape:
+    if shape is None:
+        return result
+    if result.squeeze().shape != tuple(size for size in shape if size != 1):
         raise InputError(f"{key}: expected {describe(shape)}, got {describe(result.shape)}")
-    return result
+    return result.reshape(shape)
 
 
 def table(key: str, value: Any) -> np.ndarray:
     """Nested lists as a rectangular array of objects."""
+    if hasattr(value, "as_explicit"):  # a SymPy product of matrices, not yet worked out
+        value = value.as_explicit()
     try:
         entries = np.array(value.tolist() if hasattr(value, "tolist") else value, dtype=object)
-        ragged = any(isinstance(entry, list | tuple | np.ndarray) for entry in entries.flat)
+        for index, entry in np.ndenumerate(entries):
+            entries[index] = _unwrapped(entry)
+        ragged = any(isinstance(entry, list | tuple) or getattr(entry, "shape", ()) for entry in entries.flat)
     except (ValueError, RuntimeError):
         ragged = True
     if ragged:
         raise InputError(f"{key}: the rows differ in length")
     return entries
+
+
+def _unwrapped(entry: Any) -> Any:
+    """The content of a 1 x 1 matrix, which is what xᵀQx gives in SymPy and NumPy."""
+    if hasattr(entry, "shape") and math.prod(entry.shape) == 1:
+        return np.array(entry, dtype=object).item()
+    return entry
 
 
 def describe(shape: tuple[int | None, ...]) -> str:
@@ -92,10 +109,10 @@ def describe(shape: tuple[int | None, ...]) -> str:
     return f"a {' x '.join(map(str, shape))} matrix"
 
 
-def positive_definite(key: str, value: Any, size: int) -> Floats:
+def positive_definite(key: str, value: Any, size: int, constants: Constants = NO_CONSTANTS) -> Floats:
     """A symmetric positive definite matrix. A number means that multiple of the identity."""
-    matrix = array(key, value)
-    matrix = matrix * np.eye(size) if matrix.ndim == 0 else array(key, value, (size, size))
+    matrix = array(key, value, constants=constants)
+    matrix = matrix * np.eye(size) if matrix.ndim == 0 else array(key, matrix, (size, size))
     diagonal = np.diag(matrix)
     if (diagonal > 0).all():
         # Judged as a correlation matrix, so that units do not matter.

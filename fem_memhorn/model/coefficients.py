@@ -3,6 +3,7 @@
 The weak forms and the particles both read a coefficient through this one class.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,30 +11,39 @@ import numpy as np
 
 from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
+from fem_memhorn.model import symbolic
 from fem_memhorn.model.checks import describe, number, suggest, table
-from fem_memhorn.model.expressions import Expression
+from fem_memhorn.model.expressions import NO_CONSTANTS, Constants, Expression
+from fem_memhorn.model.functions import UserFunction, guarded
 
 type Shape = tuple[int | None, ...]
+type Entry = Callable[[dict[str, Any]], Any]
 
 
 class Coefficient:
-    """Given as numbers, strings or SymPy expressions, or as one function of (t, x)."""
+    """Given as numbers, strings or SymPy expressions, or as one function of (t, x).
 
-    def __init__(self, key: str, value: Any, states: Sequence[str], shape: Shape) -> None:
-        self.key, self._states, self._shape = key, list(states), shape
-        self._function: Callable[..., Any] | None = None
-        if callable(value) and not hasattr(value, "free_symbols"):
-            self._function, self.symbols = value, {"t", *states}
+    `shape` is (), (n,) or (n, None). One value in place of a matrix is that multiple of the identity.
+    """
+
+    def __init__(
+        self, key: str, value: Any, states: Sequence[str], shape: Shape, constants: Constants = NO_CONSTANTS
+    ) -> None:
+        self.key, self._states, self._shape, self._constants = key, list(states), shape, constants
+        self._function: UserFunction | None = None
+        self.symbols: set[str] = set()
+        if callable(value) and not symbolic.is_symbolic(value):
+            sizes = ["N", *("k" if size is None else str(size) for size in shape)]
+            wanted = f"({', '.join(sizes)})" if shape else "(N,)"
+            self._function = UserFunction(key, value, self._arranged, wanted)
+            self.symbols = {"t", *states}
             return
-        entries = table(key, value)
-        if len(shape) == 1 and entries.shape == (shape[0], 1):
-            entries = entries[:, 0]
-        if not self._fits(entries.shape):
-            raise InputError(f"{key}: expected {describe(shape)}, got {describe(entries.shape)}")
-        self._shape, self.symbols = entries.shape, set()
-        self._layout = entries.shape
+        given = table(key, value)
+        if self._arranged(np.zeros((1, *given.shape))) is None:
+            raise InputError(f"{key}: expected {describe(shape)}, got {describe(given.shape)}")
+        self._layout = given.shape
         self._entries = [
-            self._entry(key + "".join(f"[{i}]" for i in index), entry) for index, entry in np.ndenumerate(entries)
+            self._entry(key + "".join(f"[{i}]" for i in index), entry) for index, entry in np.ndenumerate(given)
         ]
 
     def __call__(self, t: float, x: Floats) -> Floats:
@@ -47,56 +57,57 @@ class Coefficient:
 
     def unchecked(self, t: float, x: Floats) -> Floats:
         if self._function is not None:
-            return self._call_function(self._function, t, x)
+            return self._function(t, x)
         names = dict(zip(self._states, x.T, strict=True), t=t)
-        values = np.empty((len(self._entries), len(x) if self.symbols - {"t"} else 1))
-        for row, entry in zip(values, self._entries, strict=True):
+        rows = np.empty((len(self._entries), len(x) if self.symbols - {"t"} else 1))
+        for row, entry in zip(rows, self._entries, strict=True):
             row[:] = entry(names)
-        return np.moveaxis(values.reshape(*self._layout, values.shape[1]), -1, 0)
+        values = self._arranged(np.moveaxis(rows.reshape(*self._layout, rows.shape[1]), -1, 0))
+        assert values is not None  # the layout was checked at the start
+        return values
 
     def place(self, t: float, point: Floats) -> str:
         """A point and a time, as a message gives them."""
         where = [f"{name} = {value:.4g}" for name, value in zip(self._states, point, strict=True)]
         return ", ".join(where + [f"t = {t:.4g}"] * ("t" in self.symbols))
 
-    def _fits(self, shape: tuple[int, ...]) -> bool:
-        return len(shape) == len(self._shape) and all(
-            size > 0 and wanted in (None, size) for wanted, size in zip(self._shape, shape, strict=True)
-        )
+    def _arranged(self, values: Floats) -> Floats | None:
+        """Values for each point in this coefficient's shape, or None if theirs cannot stand for it."""
+        count, given = len(values), values.shape[1:]
+        size = math.prod(given)
+        if not self._shape:
+            return values.reshape(count) if size == 1 else None
+        n = self._shape[0] or 0
+        if len(self._shape) == 1:
+            return values.reshape(count, n) if size == n == max(given, default=1) else None
+        if len(given) == 2:
+            return values if given[0] == n and size else None
+        if not given:
+            matrices = np.zeros((count, n, n))
+            matrices[:, range(n), range(n)] = values[:, None]
+            return matrices
+        return values[:, None] if n == 1 and len(given) == 1 and size else None
 
-    def _entry(self, key: str, entry: Any) -> Callable[[dict[str, Any]], Any]:
-        variables = [*self._states, "t"]
+    def _entry(self, key: str, entry: Any) -> Entry:
         if isinstance(entry, str):
-            expression = Expression(key, entry, variables)
+            expression = Expression(key, entry, [*self._states, "t"], self._constants)
             self.symbols |= expression.symbols
             return expression
-        if hasattr(entry, "free_symbols"):
-            import sympy
-
-            symbols = sorted(entry.free_symbols, key=str)
-            for name in {str(symbol) for symbol in symbols} - set(variables):
-                raise InputError(f"{key}: unknown symbol '{name}'; {suggest(name, variables)}")
-            self.symbols |= {str(symbol) for symbol in symbols}
-            function = sympy.lambdify(symbols, entry, dummify=True)
-            return lambda names: self._guarded(function, *(names[str(symbol)] for symbol in symbols))
+        if symbolic.is_symbolic(entry):
+            return self._symbolic_entry(key, entry)
         constant = number(key, entry)
         return lambda names: constant
 
-    def _guarded(self, function: Callable[..., Any], *arguments: Any) -> Floats:
-        try:
-            with np.errstate(all="ignore"):
-                return np.asarray(function(*arguments)).astype(float, casting="same_kind")
-        except Exception as error:
-            raise InputError(f"{self.key}: your function failed with {type(error).__name__}: {error}") from error
+    def _symbolic_entry(self, key: str, entry: Any) -> Entry:
+        used, function = symbolic.as_function(entry)
+        known = [*self._states, "t", *self._constants]
+        for name in used:
+            if name not in known:
+                raise InputError(f"{key}: unknown symbol '{name}'; {suggest(name, known)}")
+        self.symbols |= set(used) - set(self._constants)
 
-    def _call_function(self, function: Callable[..., Any], t: float, x: Floats) -> Floats:
-        values = self._guarded(function, t, x.copy())
-        if self._fits(values.shape):
-            values = values[None]
-        elif not (values.shape[:1] == (len(x),) and self._fits(values.shape[1:])):
-            wanted = ", ".join(["N", *("k" if size is None else str(size) for size in self._shape)])
-            raise InputError(
-                f"{self.key}: for x of shape (N, n) = {x.shape} your function must return "
-                f"shape ({wanted}), but returned {values.shape}"
-            )
-        return values
+        def evaluate(names: dict[str, Any]) -> Floats:
+            values = {**self._constants, **names}
+            return guarded(self.key, function, *(values[name] for name in used))
+
+        return evaluate

@@ -15,6 +15,7 @@ from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
 from fem_memhorn.model import checks
 from fem_memhorn.model.coefficients import Coefficient
+from fem_memhorn.model.expressions import NO_CONSTANTS, Constants
 from fem_memhorn.model.samples import read_samples
 
 MIN_SAMPLES = 10
@@ -27,7 +28,7 @@ class Gaussian:
 
     mean: ArrayLike
     covariance: ArrayLike
-    weight: float = 1.0
+    weight: float | str = 1.0
 
 
 @dataclass(frozen=True)
@@ -43,8 +44,11 @@ type Component = tuple[float, Floats, Floats]  # weight, mean, covariance
 class Density:
     """Any of the ways to give a density, as one function of the points."""
 
-    def __init__(self, key: str, value: Any, states: Sequence[str], t: float) -> None:
+    def __init__(
+        self, key: str, value: Any, states: Sequence[str], t: float, constants: Constants = NO_CONSTANTS
+    ) -> None:
         self.key, self._states, self._t = key, list(states), t
+        self._constants = constants
         self._formula: Coefficient | None = None
         self._samples: Samples | None = None
         self._given: list[Component] = []
@@ -61,7 +65,7 @@ class Density:
         elif isinstance(value, np.ndarray):
             raise InputError(f"{key}: wrap an array of points as Samples(points)")
         else:
-            self._formula = Coefficient(f"{key}.expression", value, states, ())
+            self._formula = Coefficient(f"{key}.expression", value, states, (), constants)
 
     def __call__(self, x: Floats) -> Floats:
         if self._formula is None:
@@ -108,11 +112,11 @@ class Density:
     def _component(self, key: str, part: Gaussian) -> Component:
         if not isinstance(part, Gaussian):
             raise InputError(f"{key}: expected Gaussian(mean, covariance), got {checks.brief(part)}")
-        n, weight = len(self._states), float(checks.array(f"{key}.weight", part.weight, ()))
+        n, weight = len(self._states), float(checks.array(f"{key}.weight", part.weight, (), self._constants))
         if weight < 0:
             raise InputError(f"{key}.weight: a negative weight makes a negative density")
-        covariance = checks.positive_definite(f"{key}.covariance", part.covariance, n)
-        return weight, checks.array(f"{key}.mean", part.mean, (n,)), covariance
+        covariance = checks.positive_definite(f"{key}.covariance", part.covariance, n, self._constants)
+        return weight, checks.array(f"{key}.mean", part.mean, (n,), self._constants), covariance
 
     def _mixture(self, x: Floats) -> Floats:
         values = np.zeros(len(x))

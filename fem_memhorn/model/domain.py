@@ -1,5 +1,7 @@
 """The compact region of state space, whose walls reflect."""
 
+import contextlib
+import copy
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,8 +10,10 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
 from fem_memhorn.model import checks
+from fem_memhorn.model.expressions import NO_CONSTANTS, Constants, UnknownName
 
 
 @dataclass(frozen=True)
@@ -17,29 +21,49 @@ class Hole:
     """A disc, or a ball for three states, that the state may not enter."""
 
     center: ArrayLike
-    radius: float
+    radius: float | str
 
 
 class Box:
     """`[[low, high], ...]` for each state, less any holes."""
 
     def __init__(self, bounds: ArrayLike, holes: Sequence[Hole] = ()) -> None:
-        self.bounds = checks.array("domain.box", bounds)
-        if self.bounds.ndim != 2 or self.bounds.shape[1] != 2:
-            raise InputError(f"domain.box: expected [low, high] for each state, got {checks.brief(bounds)}")
-        for index, (low, high) in enumerate(self.bounds):
-            if not low < high:
-                raise InputError(f"domain.box[{index}]: the low end {low:g} must be below the high end {high:g}")
-        self.holes = [self._hole(f"domain.holes[{index}]", hole) for index, hole in enumerate(holes)]
+        self._unevaluated: tuple[ArrayLike, Sequence[Hole]] | None = (bounds, holes)
+        with contextlib.suppress(UnknownName):  # the Problem brings the constants
+            self._evaluate(NO_CONSTANTS)
 
-    def _hole(self, key: str, hole: Hole) -> Hole:
+    def with_constants(self, constants: Constants) -> "Box":
+        """The box with every name in its numbers replaced."""
+        box = copy.copy(self)
+        box._evaluate(constants)
+        return box
+
+    def _evaluate(self, constants: Constants) -> None:
+        if self._unevaluated is None:
+            return
+        bounds, holes = self._unevaluated
+        self.bounds = _intervals(bounds, constants)
+        self.holes = [self._hole(f"domain.holes[{index}]", hole, constants) for index, hole in enumerate(holes)]
+        self._unevaluated = None
+
+    def _hole(self, key: str, hole: Hole, constants: Constants) -> Hole:
         if not isinstance(hole, Hole):
             raise InputError(f"{key}: expected Hole(center, radius), got {checks.brief(hole)}")
-        center = checks.array(f"{key}.center", hole.center, (len(self.bounds),))
-        radius = checks.positive(f"{key}.radius", hole.radius)
+        center = checks.array(f"{key}.center", hole.center, (len(self.bounds),), constants)
+        radius = checks.positive(f"{key}.radius", hole.radius, constants=constants)
         if np.linalg.norm(center - np.clip(center, *self.bounds.T)) >= radius:
             raise InputError(f"{key}: the hole lies wholly outside the box")
         return Hole(center, radius)
+
+
+def _intervals(bounds: ArrayLike, constants: Constants) -> Floats:
+    intervals = np.atleast_2d(checks.array("domain.box", bounds, constants=constants))
+    if intervals.ndim != 2 or intervals.shape[1] != 2:
+        raise InputError(f"domain.box: expected [low, high] for each state, got {checks.brief(bounds)}")
+    for index, (low, high) in enumerate(intervals):
+        if not low < high:
+            raise InputError(f"domain.box[{index}]: the low end {low:g} must be below the high end {high:g}")
+    return intervals
 
 
 class MeshFile:

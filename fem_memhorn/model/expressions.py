@@ -3,38 +3,27 @@
 import ast
 import functools
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
 from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
-from fem_memhorn.model.checks import brief, number, suggest
-from fem_memhorn.model.text import plain_signs
+from fem_memhorn.model.notation import FUNCTIONS, MODULE_NUMBERS, MODULES, OTHER_FUNCTIONS, Operation, python_spelling
+from fem_memhorn.model.wording import brief, suggest
 
 MAX_LENGTH = 20_000
 
-type Operation = Callable[..., Any]
+type Constants = Mapping[str, float]
 
-_SAME_IN_NUMPY = (
-    "sin cos tan asin acos atan arcsin arccos arctan sinh cosh tanh asinh acosh atanh "
-    "exp expm1 log log2 log10 log1p sqrt cbrt abs sign floor ceil"
-)
-# name -> (function, number of arguments; None for two or more)
-FUNCTIONS: dict[str, tuple[Operation, int | None]] = {
-    **{name: (getattr(np, name), 1) for name in _SAME_IN_NUMPY.split()},
-    "ln": (np.log, 1),
-    "atan2": (np.arctan2, 2),
-    "arctan2": (np.arctan2, 2),
-    "hypot": (np.hypot, 2),
-    "pow": (np.power, 2),
-    "mod": (np.mod, 2),
-    "where": (np.where, 3),
-    "min": (lambda *values: functools.reduce(np.minimum, values), None),
-    "max": (lambda *values: functools.reduce(np.maximum, values), None),
-}
-RESERVED = {"t", "pi", *FUNCTIONS}
+NO_CONSTANTS: Constants = MappingProxyType({})
+_NUMBERS = {"pi": np.pi, "π": np.pi, "inf": np.inf}
+
+
+class UnknownName(InputError):
+    """A name that is neither a variable nor one of the constants given."""
 
 
 def _power(base: Any, exponent: Any) -> Any:
@@ -72,8 +61,9 @@ def _chain(tests: list[Operation], *values: Any) -> Any:
 class Expression:
     """A formula held as a list of stack operations, so that its length meets no recursion limit."""
 
-    def __init__(self, key: str, text: str, variables: Sequence[str]) -> None:
+    def __init__(self, key: str, text: str, variables: Sequence[str], constants: Constants = NO_CONSTANTS) -> None:
         self._key, self._text, self._variables = key, text, list(variables)
+        self._constants = {**_NUMBERS, **constants}
         self._program: list[float | str | tuple[Operation, int]] = []
         pending = [self._parse()]
         while pending:
@@ -92,15 +82,15 @@ class Expression:
                     stack.append(values[step] if isinstance(step, str) else step)
         return np.asarray(stack[0], float)
 
-    def _error(self, cause: str) -> InputError:
-        return InputError(f"{self._key}: in {brief(self._text)}: {cause}")
+    def _error(self, cause: str, kind: type[InputError] = InputError) -> InputError:
+        return kind(f"{self._key}: in {brief(self._text)}: {cause}")
 
     def _parse(self) -> ast.expr:
         if len(self._text) > MAX_LENGTH:
             raise self._error(f"the expression is longer than the limit of {MAX_LENGTH:,} characters")
         if "#" in self._text:
             raise self._error("'#' is not allowed in an expression")
-        source = " ".join(plain_signs(self._text).replace("^", "**").split())
+        source = python_spelling(self._text)
         try:
             with warnings.catch_warnings(action="ignore"):
                 return ast.parse(source, mode="eval").body
@@ -113,17 +103,15 @@ class Expression:
     def _emit(self, node: ast.expr) -> list[ast.expr]:
         """Append the node's own operation and return its operands."""
         match node:
-            case ast.Constant(value) if type(value) in (int, float):
-                self._program.append(number(self._key, value))
-                return []
-            case ast.Name("pi"):
-                self._program.append(np.pi)
-                return []
-            case ast.Name(name) if name in self._variables:
-                self._program.append(name)
+            case ast.Constant(int(value) | float(value)) if not isinstance(value, bool):
+                self._program.append(self._float(value))
                 return []
             case ast.Name(name):
-                raise self._error(f"unknown symbol '{name}'; {suggest(name, [*self._variables, 'pi'])}")
+                self._program.append(self._meaning(name))
+                return []
+            case ast.Attribute(ast.Name(module), name) if module in MODULES and name in MODULE_NUMBERS:
+                self._program.append(MODULE_NUMBERS[name])
+                return []
             case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
                 operation, operands = _OPERATORS[type(op)], [operand]
             case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
@@ -131,17 +119,52 @@ class Expression:
             case ast.Compare(left, ops, rest) if all(type(op) in _COMPARISONS for op in ops):
                 operation = functools.partial(_chain, [_COMPARISONS[type(op)] for op in ops])
                 operands = [left, *rest]
-            case ast.Call(ast.Name(name), operands, []):
-                operation = self._function(name, len(operands))
+            case ast.Call(callee, operands, []):
+                operation = self._function(callee, operands)
+            case ast.BoolOp() | ast.BinOp(op=ast.BitAnd() | ast.BitOr()):
+                raise self._error("join conditions as (a < b)*(c < d) for 'and', and max(a < b, c < d) for 'or'")
+            case ast.Tuple():
+                raise self._error("a comma stands outside any function; write decimals with a point")
             case _:
                 raise self._error("only numbers, names, + - * / ^, comparisons and functions are allowed")
         self._program.append((operation, len(operands)))
         return operands
 
-    def _function(self, name: str, given: int) -> Operation:
-        if name not in FUNCTIONS:
+    def _float(self, value: float) -> float:
+        try:
+            return float(value)
+        except OverflowError:
+            raise self._error("a number is too large") from None
+
+    def _meaning(self, name: str) -> float | str:
+        if name in self._variables:
+            return name
+        if name in self._constants:
+            return self._constants[name]
+        if name in FUNCTIONS:
+            raise self._error(f"{name} is a function; write {name}(x), and {name}(x)^2 for its square")
+        known = [*self._variables, *(constant for constant in self._constants if constant not in _NUMBERS), "pi"]
+        hint = "write exp(x) for e^x" if name == "e" else suggest(name, known)
+        raise self._error(f"unknown symbol '{name}'; {hint} (a named number goes in [constants])", UnknownName)
+
+    def _function(self, callee: ast.expr, operands: list[ast.expr]) -> Operation:
+        match callee:
+            case ast.Name(name) if name in OTHER_FUNCTIONS or name not in {*self._variables, *self._constants}:
+                pass
+            case ast.Attribute(ast.Name(module), name) if module in MODULES:
+                pass
+            case ast.Attribute():
+                raise self._error("functions are called by their plain names, as in sin(x)")
+            case ast.Name(name) if [getattr(operand, "id", None) for operand in operands] == ["t"]:
+                raise self._error(f"write {name} for {name}(t), or {name}*(t) for a product")
+            case ast.Name(factor) | ast.Constant(factor):
+                raise self._error(f"to multiply, write {factor!s}*(...); a power of a function is sin(x)^2")
+            case _:
+                raise self._error("to multiply, write * before the bracket, as in (x + 1)*(x - 1)")
+        if name not in FUNCTIONS and name not in OTHER_FUNCTIONS:
             raise self._error(f"unknown function '{name}'; {suggest(name, FUNCTIONS)}")
-        function, arity = FUNCTIONS[name]
+        function, arity = FUNCTIONS.get(name) or OTHER_FUNCTIONS[name]
+        given = len(operands)
         if given < 2 if arity is None else given != arity:
             raise self._error(f"{name} takes {arity or 'two or more'} argument(s), got {given}")
         return function

@@ -9,26 +9,31 @@ from pathlib import Path
 from typing import Any
 
 from fem_memhorn.errors import InputError
-from fem_memhorn.model.checks import brief, suggest
+from fem_memhorn.model.checks import array, brief, suggest
+from fem_memhorn.model.constants import evaluate_constants
 from fem_memhorn.model.densities import Gaussian, Samples
 from fem_memhorn.model.domain import Box, Hole, MeshFile
+from fem_memhorn.model.expressions import Constants
 from fem_memhorn.model.problem import Problem
 from fem_memhorn.model.settings import Settings
-from fem_memhorn.model.text import read_text
+from fem_memhorn.model.text import decode, find_file, plain_signs_outside, read_bytes
 
 MAX_BYTES = 2**24
 
 _REQUIRED = ("states", "horizon", "drift", "input", "noise", "domain", "initial", "target")
-_OPTIONAL = ("state_cost", "control_weight", "solver")
+_OPTIONAL = ("state_cost", "control_weight", "constants", "solver")
 _DENSITIES = ("gaussians", "expression", "samples")
 _SOFT = ("penalty", "floor")
 _SOLVER = {field.name.rstrip("_"): field.name for field in dataclasses.fields(Settings)}
+_NOT_NUMBERS = ("acceleration", "mismatch_continuation", "petsc_options")
+# TOML's four kinds of string, and comments, in which a quote opens none.
+_STRINGS = re.compile(r'''"""(?:\\[\s\S]|[^\\])*?"{3,5}|'{3}[\s\S]*?'{3,5}|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|#.*''')
 
 
 def load_problem(path: str | os.PathLike[str]) -> tuple[Problem, Settings]:
     """Read a problem file. Paths inside it are relative to it."""
     path = Path(path)
-    text = read_text(path, MAX_BYTES)
+    text = plain_signs_outside(decode(read_bytes(path, MAX_BYTES), path), _STRINGS)
     try:
         return _build(_parse(text), path.absolute().parent)
     except InputError as error:
@@ -43,11 +48,23 @@ def _parse(text: str) -> dict[str, Any]:
     except ValueError as error:
         found = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(found[1]) - 1].strip() if found else ""
-        hint = "; use straight quotes" if re.search("[\u2018-\u201e]", line) else ""
+        hint = _cure(line)
         raise InputError(f"is not valid TOML: {error}{f' in {brief(line)}' if line else ''}{hint}") from None
 
 
+def _cure(line: str) -> str:
+    if re.search("[\u2018-\u201e]", line):
+        return "; use straight quotes"
+    if "\\" in line:
+        return "; write paths with / in place of \\"
+    bare_values = _STRINGS.sub("", line).partition("=")[2]
+    if re.search(r"[*/^(π]|\b(?!inf\b|true\b|false\b)[^\W\d]\w*\b(?!\s*=)", bare_values):
+        return '; put an expression or a name in quotes, as in "2*pi"'
+    return ""
+
+
 def _build(data: dict[str, Any], folder: Path) -> tuple[Problem, Settings]:
+    _refuse_swallowed_keys(data)
     _table("", data, _REQUIRED, _OPTIONAL)
     solver = _table("solver", data.pop("solver", {}), (), list(_SOLVER))
     target = _table("target", data["target"], (), _DENSITIES + _SOFT)
@@ -55,7 +72,27 @@ def _build(data: dict[str, Any], folder: Path) -> tuple[Problem, Settings]:
     data["target"] = _density("target", target, folder)
     data["initial"] = _density("initial", _table("initial", data["initial"], (), _DENSITIES), folder)
     data["domain"] = _domain(data["domain"], folder)
-    return Problem(**data), Settings(**{_SOLVER[key]: value for key, value in solver.items()})
+    data["constants"] = constants = evaluate_constants(data.get("constants"))
+    return Problem(**data), _settings(solver, constants)
+
+
+def _refuse_swallowed_keys(data: dict[str, Any]) -> None:
+    """A key below `[constants]` joins that table, where a `state_cost` would be lost unseen."""
+    constants = data.get("constants")
+    if not isinstance(constants, dict):
+        return
+    for name in constants:
+        if name in _REQUIRED + _OPTIONAL and name not in data:
+            raise InputError(f"constants.{name}: this key belongs above the first table; a constant needs another name")
+
+
+def _settings(table: dict[str, Any], constants: Constants) -> Settings:
+    values = {}
+    for key, value in table.items():
+        if key not in _NOT_NUMBERS and isinstance(value, str | list):
+            value = array(f"solver.{key}", value, constants=constants).tolist()
+        values[_SOLVER[key]] = value
+    return Settings(**values)
 
 
 def _table(key: str, value: Any, required: Sequence[str], optional: Sequence[str] = ()) -> dict[str, Any]:
@@ -89,7 +126,7 @@ def _one_of(key: str, table: dict[str, Any], choices: Sequence[str]) -> str:
 def _path(key: str, value: Any, folder: Path) -> Path:
     if not isinstance(value, str):
         raise InputError(f"{key}: expected a file name, got {brief(value)}")
-    return folder / value
+    return find_file(folder, value)
 
 
 def _density(key: str, table: dict[str, Any], folder: Path) -> Any:

@@ -1,6 +1,8 @@
 """Reading text files however they were saved."""
 
 import codecs
+import os
+import re
 from pathlib import Path
 
 from fem_memhorn.errors import InputError
@@ -23,6 +25,24 @@ _SIGNS = str.maketrans(
 def plain_signs(text: str) -> str:
     """The text with typographic minus signs and spaces replaced by plain ones."""
     return text.translate(_SIGNS)
+
+
+def plain_signs_outside(text: str, kept: re.Pattern[str]) -> str:
+    """As `plain_signs`, sparing what the pattern matches: a dash in a file's name is part of the name."""
+    pieces, end = [], 0
+    for match in kept.finditer(text):
+        pieces += [plain_signs(text[end : match.start()]), match[0]]
+        end = match.end()
+    return "".join(pieces) + plain_signs(text[end:])
+
+
+def find_file(folder: Path, name: str) -> Path:
+    """The file of that name, or else the one that a word processor or Windows would have spelt so."""
+    spellings = (name, plain_signs(name), name.replace("\\", "/"))
+    # Unlike Path.exists, this does not raise for a name that is too long.
+    return next(
+        (folder / text for text in spellings if os.access(folder / text.replace("\0", ""), os.F_OK)), folder / name
+    )
 
 
 def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
