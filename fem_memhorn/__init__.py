@@ -1,7 +1,7 @@
 """Feedback controllers for density steering, by Sinkhorn with memory on finite elements."""
 
 from fem_memhorn.api import solve
-from fem_memhorn.errors import InputError, MemhornError, NotConverged, StorageError
+from fem_memhorn.errors import InputError, MemhornError, StorageError
 from fem_memhorn.model.densities import Gaussian, Samples
 from fem_memhorn.model.domain import Box, Hole, MeshFile
 from fem_memhorn.model.problem import Problem
@@ -9,7 +9,7 @@ from fem_memhorn.model.problem_file import load_problem
 from fem_memhorn.model.settings import Settings
 from fem_memhorn.pictures.gallery import plot
 from fem_memhorn.policy import Policy, load_policy
-from fem_memhorn.solution import Solution, load_solution
+from fem_memhorn.solution import NotConverged, Solution, load_solution
 
 __version__ = "0.1.0"
 

@@ -13,10 +13,10 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from fem_memhorn.arrays import Floats
-from fem_memhorn.errors import InputError, MemhornError, NotConverged
+from fem_memhorn.errors import InputError, MemhornError
 from fem_memhorn.model.problem import Problem
 from fem_memhorn.model.settings import Settings
-from fem_memhorn.solution import Solution
+from fem_memhorn.solution import NotConverged, Solution
 
 
 def require_stack() -> Any:
@@ -57,8 +57,8 @@ def solve(
     NotConverged, which carries the best result; `check=False` returns that result instead.
     """
     world = require_stack()
+    from fem_memhorn.driver import solve_into
     from fem_memhorn.parallel import on_root, together
-    from fem_memhorn.solver.driver import solve_into
 
     comm, settings = world if comm is None else comm, settings or Settings()
     if not (isinstance(problem, Problem) and isinstance(settings, Settings)):

@@ -53,9 +53,31 @@ def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
     return comm.bcast(result) if comm.size > 1 else result  # type: ignore[return-value]
 
 
+class Team:
+    """The first `size` ranks, which share some work while the others sleep."""
+
+    def __init__(self, everyone: MPI.Comm, size: int) -> None:
+        self.everyone = everyone
+        self.size = min(max(size, 1), everyone.size)
+        self.is_member = everyone.rank < self.size
+        self.comm = everyone.Split(0 if self.is_member else MPI.UNDEFINED)
+
+    def run[T](self, work: Callable[[], T]) -> T:
+        """Do collective work on the members, and give its result or its error to the others too."""
+        result: Any = None
+        with together(self.everyone):
+            if self.is_member:
+                result = work()
+        return self.everyone.bcast(result) if self.size < self.everyone.size else result
+
+    def close(self) -> None:
+        if self.comm != MPI.COMM_NULL:
+            self.comm.Free()
+
+
 @contextlib.contextmanager
 def stop_requests(comm: MPI.Comm) -> Iterator[Callable[[], bool]]:
-    """Give a function that says whether any rank has had SIGINT or SIGTERM."""
+    """Give a function that says whether this rank has had SIGINT or SIGTERM."""
     received: list[int] = []
     previous: dict[int, Any] = {}
 
@@ -67,7 +89,7 @@ def stop_requests(comm: MPI.Comm) -> Iterator[Callable[[], bool]]:
     if threading.current_thread() is threading.main_thread():
         previous = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
-        yield lambda: comm.allreduce(bool(received), MPI.LOR)
+        yield lambda: bool(received)
     finally:
         for number, handler in previous.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)

@@ -3,14 +3,21 @@
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
-from fem_memhorn.arrays import Floats
-from fem_memhorn.geometry.mesh import Mesh
+from fem_memhorn.arrays import Flags, Floats
 from fem_memhorn.model.problem import Problem
 
 type Law = Callable[[float, Floats], Floats]
+
+
+class Walls(Protocol):
+    def move(self, x: Floats, steps: Floats, diffusion: Floats) -> Floats:
+        """x + steps, reflected along the conormal at every wall met on the way."""
+
+    def is_beyond_outer_walls(self, x: Floats) -> Flags: ...
 
 
 @dataclass
@@ -31,7 +38,7 @@ def flight_times(times: Floats, least: int) -> Floats:
 
 
 def fly(
-    problem: Problem, mesh: Mesh, policy: Law, x: Floats, times: Floats, normals: Callable[[int], Floats]
+    problem: Problem, walls: Walls, policy: Law, x: Floats, times: Floats, normals: Callable[[int], Floats]
 ) -> Iterator[Moment]:
     """Heun's method for the drift, Itô's noise, and walls that reflect along the conormal.
 
@@ -51,9 +58,9 @@ def fly(
     for start, end in itertools.pairwise(times):
         dt, sigma = end - start, problem.noise((start + end) / 2, x)
         kick, diffusion = np.sqrt(dt) * _apply(sigma, normals(sigma.shape[2])), sigma @ sigma.mT
-        _, ahead = closed_loop(end, mesh.move(x, dt * velocity + kick, diffusion))
+        _, ahead = closed_loop(end, walls.move(x, dt * velocity + kick, diffusion))
         step = dt * (velocity + ahead) / 2 + kick
-        unreflected, x = x + step, mesh.move(x, step, diffusion)
+        unreflected, x = x + step, walls.move(x, step, diffusion)
         u, velocity = closed_loop(end, x)
         before, rate = rate, running_cost(end, x, u)
         cost = cost + dt * (before + rate) / 2

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from fem_memhorn.archive import writing
 from fem_memhorn.arrays import Floats
-from fem_memhorn.errors import InputError, StorageError
+from fem_memhorn.errors import InputError, MemhornError, StorageError
 from fem_memhorn.geometry.grid import Series
 from fem_memhorn.geometry.masses import draw
 from fem_memhorn.geometry.mesh import Mesh
@@ -121,3 +121,11 @@ class Solution:
 def load_solution(folder: str | os.PathLike[str], problem: Problem | None = None) -> Solution:
     """Open a result folder. Only `simulate` needs the `problem`."""
     return Solution(folder, problem)
+
+
+class NotConverged(MemhornError):
+    """The solve ended with a status other than `converged`. `solution` is the best result found."""
+
+    def __init__(self, solution: Solution) -> None:
+        super().__init__(f"{solution.status}: {solution.message}")
+        self.solution = solution

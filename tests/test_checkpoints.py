@@ -14,7 +14,7 @@ from helpers import QUICK, ROOT, SMALL, TINY, cli, command, edited, problem, pyt
 
 import fem_memhorn as fm
 from fem_memhorn import history
-from fem_memhorn.solver.checkpoint import Checkpoint
+from fem_memhorn.storage.checkpoint import Checkpoint
 
 STORED = ROOT / "tests" / "stored"
 

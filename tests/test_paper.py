@@ -9,8 +9,8 @@ from hypothesis.extra.numpy import arrays
 from spring_mass import spring
 
 import fem_memhorn as fm
+from fem_memhorn.recursion.objective import hilbert_distance
 from fem_memhorn.solution import Fields
-from fem_memhorn.solver.objective import hilbert_distance
 
 PLAIN = {"acceleration": "none", "lambda_": 1, "hilbert_tolerance": 0.01, "particles": 8000}
 # The interval of x1, the most mass that can end there, the target's mass there, and the least error.

@@ -101,7 +101,7 @@ def test_two_hundred_solves_in_one_process_leak_nothing():
         2,
         """
 import gc, os
-from fem_memhorn.solver import verification
+from fem_memhorn.checks import verification
 verification.REFERENCE_POINTS, verification.LEAST_STEPS = 2000, 1  # only to be quick
 settings = dataclasses.replace(SPREAD, mesh_size=0.5, steps=3, max_epochs=2)
 

@@ -8,7 +8,7 @@ from helpers import QUICK, ROOT, SMALL, TINY, problem, solve, solve_file, summar
 from linear_gaussian import BOX, DAMPED_MASS, Exact, LinearGaussian
 
 import fem_memhorn as fm
-from fem_memhorn.solver import refinement
+from fem_memhorn.fem import answer
 
 
 def brownian_bridge_cost(shift, variance, noise):
@@ -133,8 +133,8 @@ def test_a_grid_too_coarse_is_a_named_status_and_no_success():
 
 
 def test_a_spoiled_export_is_caught_by_the_particles(monkeypatch):
-    write = refinement.write_policy
-    monkeypatch.setattr(refinement, "write_policy", lambda *head: write(*head[:-1], (0.9 * u for u in head[-1])))
+    write = answer.write_policy
+    monkeypatch.setattr(answer, "write_policy", lambda *head: write(*head[:-1], (0.9 * u for u in head[-1])))
     assert solve(problem(), fm.Settings(mesh_size=0.08, steps=30), check=False).status == "particles_disagree"
 
 

@@ -14,7 +14,7 @@ from fem_memhorn.fem.sweeps import Sweeps
 from fem_memhorn.geometry.chart import Chart
 from fem_memhorn.geometry.grid import Grid
 from fem_memhorn.geometry.shapes import Shape
-from fem_memhorn.solver.survey import survey
+from fem_memhorn.planning.survey import survey
 
 UNIT_SQUARE = fm.Box([[0, 1], [0, 1]])
 MIDDLE = fm.Gaussian([0.5, 0.5], 0.02)
@@ -28,7 +28,7 @@ def sweeps_for(problem, cells, steps, pilot=False):
     mesh = shape.mesh(axes, Chart(shape.outline, found.metric, found.metric, np.eye(len(axes))))
     grid = Grid(mesh, np.linspace(*problem.horizon, steps + 1), axes, 1.0, pilot, False)
     exact = {"forward_ksp_rtol": 1e-13}
-    sweeps = Sweeps(MPI.COMM_SELF, problem, grid, Channels(found.metric, found.safe_lambda), None, exact)
+    sweeps = Sweeps(MPI.COMM_SELF, problem, grid, Channels(found.metric, found.traits.safe_lambda), None, exact)
     try:
         yield sweeps, mesh.points, sweeps.operator.whole_volumes
     finally:

@@ -1,10 +1,43 @@
 """The linear sweeps on φ and φ̂ that matched channels allow (the paper's Section III-B)."""
 
+import contextlib
+import math
+
 import numpy as np
 
 from fem_memhorn.arrays import Floats
+from fem_memhorn.errors import SweepFailed
 from fem_memhorn.fem.edges import Operator
 from fem_memhorn.fem.solvers import LinearStage
+from fem_memhorn.recursion.algorithm import describe
+from fem_memhorn.recursion.objective import Objective
+from fem_memhorn.recursion.search import Iterate, Record
+
+MOST_EPOCHS = 40
+ROUGH_RESIDUAL = 0.35  # beyond this the bias of the steps outweighs the gain
+LEAST_STEPS, MOST_STEPS = 32, 2000
+
+
+def classical_recursion(
+    operator: Operator, times: Floats, travel_cost: float, terminal: Floats, objective: Objective, most: int
+) -> tuple[Floats, list[Record]]:
+    """A better guess for S(t1), and the records of its epochs. Collective."""
+    steps = min(LEAST_STEPS + math.ceil(4 * travel_cost / objective.lam), MOST_STEPS)
+    sweeps = ClassicalSweeps(operator, times, steps, objective.lam)
+    records: list[Record] = []
+    last = None
+    # If φ underflows, the sweeps on S go on from the last sound iterate.
+    with contextlib.closing(sweeps), contextlib.suppress(SweepFailed):
+        for _ in range(min(most, MOST_EPOCHS)):
+            iterate = Iterate(terminal, *sweeps.epoch(terminal, objective.initial))
+            if not np.isfinite([iterate.start, iterate.reached]).all():
+                break
+            figures = objective.judge(iterate)
+            records.append(describe(iterate, last, figures, objective.lam) | {"accepted": True, "method": "classical"})
+            terminal, last = terminal + figures.update, iterate
+            if figures.residual < ROUGH_RESIDUAL:
+                break
+    return terminal, records
 
 
 class ClassicalSweeps:

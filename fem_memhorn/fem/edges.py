@@ -19,6 +19,11 @@ from fem_memhorn.parallel import together
 # Where an edge's control weight outweighs its noise, upwinding would be first order. It waits
 # there until log φ rises this much along the edge.
 ONSET = 4.0
+NO_LIMIT = 1e100
+NEGLIGIBLE = 1e-9  # round-off leaves the diagonals of a lattice with weights this far below their neighbours'
+
+# The columns of the packed coefficients, one row an edge: S at its two ends, then `EdgeForms.weights`.
+ENDS, NOISE, DRIFT, CONTROL, LIMIT, UPWIND_FROM = slice(0, 2), 2, 3, 4, 5, 6
 
 
 class Channels(NamedTuple):
@@ -35,61 +40,42 @@ class Operator:
     def __init__(
         self, comm: MPI.Comm, problem: Problem, grid: Grid, channels: Channels, times: Floats, scratch: Path
     ) -> None:
-        self.comm, self._problem, self._times, self._lam = comm, problem, times, channels.lam
-        mesh = grid.mesh
-        weights = Weights(comm, mesh, channels.metric)
-        self.dim, self.whole_volumes = mesh.dim, weights.volumes
-        owned = slice(weights.owned)
-        shares = comm.gather((weights.edges[owned], (weights.reference / weights.lengths)[owned])) or []
-        self.stencil = [np.concatenate(parts) for parts in zip(*shares, strict=True)]  # for Gradient, on rank 0
-        table, active = self._tabulate(weights, scratch)
-        self._aligned &= grid.central is None
-        with together(comm):
-            forms, hamiltonian, generator = edge_forms(mesh.dim, self._aligned)
-        edges, parents, _, _ = dolfinx.mesh.create_submesh(weights.domain, 1, active)
-        space = fem.functionspace(edges, ("Lagrange", 1))
-        self._value, data = fem.Function(space), fem.Function(fem.functionspace(edges, ("DG", 0, (5,))))
-        binding: Any = (edges, {}, {forms.value: self._value, forms.weights: data}, {})
-        self._hamiltonian = fem.create_form(hamiltonian, [space], *binding)
-        self._generator = fem.create_form(generator, [space, space], *binding)
-        self._vector, self._matrix = fem.create_vector(space), fem.create_matrix(self._generator)
-        # The coefficients are packed by hand, since only S changes within a step: S, then the weights.
-        self._packed = fem.pack_coefficients(self._hamiltonian)
-        (self._cells,) = self._packed.values()
-        self._constants = fem.pack_constants(self._hamiltonian)
-        self._ends = space.dofmap.list[: len(self._cells)].astype(np.int64)
-        local, self.size = nodes_of(space), space.dofmap.index_map.size_local
+        self.comm, self._problem = comm, problem
+        self._times, self._lam = times, channels.lam
+        weights = Weights(comm, grid.mesh, channels.metric)
+        self.dim = grid.mesh.dim
+        self.whole_volumes = weights.volumes
+        self.stencil = weights.stencil()
+        self._table, active, aligned = self._tabulate(weights, scratch)
+        self._aligned = aligned and grid.central is None
+        local = self._bind_forms(weights, active)
         self.nodes: Ints = local[: self.size]
-        self._x, self.volumes = mesh.points[self.nodes], self.whole_volumes[self.nodes]
-        self._parents = parents.sub_topology_to_topology(np.arange(len(self._ends), dtype=np.int32), False)
+        self.volumes = self.whole_volumes[self.nodes]
         self._signs = np.where(local[self._ends[:, 0]] == weights.edges[self._parents, 0], 1.0, -1.0)
-        self._peclet: Floats | float = 1.0  # at which upwinding sets in
-        if grid.central is not None:
-            sides = np.diff(mesh.points[local[self._ends]], axis=1)[:, 0]
-            self._peclet = np.maximum(1 / np.linalg.norm(sides @ grid.central.T, axis=1), 1)
-        self._table, self._loaded = table, None
-        self._costs = self._tabulate_costs(scratch)
+        self._peclet = _upwind_peclet(grid, local[self._ends])
+        self._costs = self._tabulate_costs(grid.mesh.points[self.nodes], scratch)
         self.varies = len(self._table) > 1 or len(self._costs) > 1
+        self._loaded: tuple[int, float] | None = None
         self._layout(local)
-        self._counts, self._order = comm.allgather(self.size), np.concatenate(comm.allgather(self.nodes))
 
     def select(self, stage: int, mismatch: float = 1.0) -> None:
         """Move to times[stage]. A `mismatch` under 1 moves G that far from Σ/λ toward its true value."""
         self._cost = self._costs[min(stage, len(self._costs) - 1)]
-        key: Any = (min(stage, len(self._table) - 1), mismatch)
-        if key == self._loaded:
+        row = min(stage, len(self._table) - 1)
+        if self._loaded == (row, mismatch):
             return
-        noise, drift, control = self._table[key[0]].reshape(3, -1).take(self._parents, axis=1)
+        noise, drift, control = self._table[row].reshape(3, -1).take(self._parents, axis=1)
         if mismatch < 1:
             control = mismatch * control + (1 - mismatch) * noise / self._lam
-        for column, values in enumerate((noise, self._signs * drift, control), 2):
-            self._cells[:, column] = values
+        self._cells[:, NOISE] = noise
+        self._cells[:, DRIFT] = self._signs * drift
+        self._cells[:, CONTROL] = control
         if not self._aligned:
             # A negative control weight would pull mass down a cliff in S, so it feels only a limited rise.
-            self._cells[:, 5] = np.where(control < 0, 2 * ONSET * self._lam, 1e100)
+            self._cells[:, LIMIT] = np.where(control < 0, 2 * ONSET * self._lam, NO_LIMIT)
             oblique = ONSET * np.maximum(self._lam * abs(control) - abs(noise), 0)
-            self._cells[:, 6] = self._peclet * abs(noise) + oblique + 1e-100
-        self._loaded = key
+            self._cells[:, UPWIND_FROM] = self._peclet * abs(noise) + oblique + 1 / NO_LIMIT
+        self._loaded = (row, mismatch)
 
     def rate(self, value: Floats) -> Floats:
         """K(S)."""
@@ -130,32 +116,53 @@ class Operator:
         local[: self.size] = value
         if self.comm.size > 1:
             self._value.x.scatter_forward()
-        self._cells[:, :2] = local.take(self._ends)
+        self._cells[:, ENDS] = local.take(self._ends)
 
-    def _tabulate(self, weights: Weights, scratch: Path) -> tuple[History, Any]:
-        """The weights at each time, and the edges that ever have any."""
+    def _bind_forms(self, weights: Weights, active: Any) -> Ints:
+        """Bind the forms to the mesh of the active edges. Gives each local unknown's node, ghosts included."""
+        with together(self.comm):
+            forms, hamiltonian, generator = edge_forms(self.dim, self._aligned)
+        edges, parents, _, _ = dolfinx.mesh.create_submesh(weights.domain, 1, active)
+        space = fem.functionspace(edges, ("Lagrange", 1))
+        self._value = fem.Function(space)
+        data = fem.Function(fem.functionspace(edges, ("DG", 0, forms.weights.ufl_shape)))
+        binding: Any = (edges, {}, {forms.value: self._value, forms.weights: data}, {})
+        self._hamiltonian = fem.create_form(hamiltonian, [space], *binding)
+        self._generator = fem.create_form(generator, [space, space], *binding)
+        self._vector = fem.create_vector(space)
+        self._matrix = fem.create_matrix(self._generator)
+        # The coefficients are packed by hand, since only S changes within a step.
+        self._packed = fem.pack_coefficients(self._hamiltonian)
+        (self._cells,) = self._packed.values()
+        self._constants = fem.pack_constants(self._hamiltonian)
+        self._ends = space.dofmap.list[: len(self._cells)].astype(np.int64)
+        self._parents = parents.sub_topology_to_topology(np.arange(len(self._ends), dtype=np.int32), False)
+        self.size: int = space.dofmap.index_map.size_local
+        return nodes_of(space)
+
+    def _tabulate(self, weights: Weights, scratch: Path) -> tuple[History, Any, bool]:
+        """The weights at each time, the edges that ever have any, and whether 0 ≤ λ control ≤ noise on all."""
         problem = self._problem
         varies = any("t" in part.symbols for part in (problem.drift, problem.input, problem.noise))
         times = self._times if varies else self._times[:1]
         table = History(len(times), 3 * len(weights.edges), scratch)
         active = np.zeros(len(weights.edges), bool)
-        # Round-off leaves the diagonals of a lattice with weights this far below their neighbours'.
-        small, aligned = 1e-9 * weights.volumes[weights.edges].min(1) / weights.lengths, True
+        small = NEGLIGIBLE * weights.volumes[weights.edges].min(1) / weights.lengths
+        aligned = True
         for row, t in enumerate(times):
             noise, _, control = values = weights.at(problem, t)
             table[row] = values.ravel()
             active |= np.maximum(abs(noise), self._lam * abs(control)) > small
             aligned &= bool((abs(2 * self._lam * control - noise) <= 1.01 * noise + small).all())
-        self._aligned = self.comm.allreduce(aligned, MPI.LAND)
-        return table, np.flatnonzero(active).astype(np.int32)
+        return table, np.flatnonzero(active).astype(np.int32), self.comm.allreduce(aligned, MPI.LAND)
 
-    def _tabulate_costs(self, scratch: Path) -> History:
+    def _tabulate_costs(self, x: Floats, scratch: Path) -> History:
         cost = self._problem.state_cost
         times = self._times if "t" in cost.symbols else self._times[:1]
         table = History(len(times), self.size, scratch)
         with together(self.comm):
             for row, t in enumerate(times):
-                table[row] = np.broadcast_to(cost(t, self._x), self.size)
+                table[row] = np.broadcast_to(cost(t, x), self.size)
         return table
 
     def _layout(self, local: Ints) -> None:
@@ -166,3 +173,13 @@ class Operator:
         self.columns = matrix.index_map(1).local_to_global(np.array(matrix.indices))
         self._row_scale = 1 / self.whole_volumes[local[rows]]
         self._diagonal = np.flatnonzero((self.rows == self.columns) & (rows < self.size))
+        self._counts = self.comm.allgather(self.size)
+        self._order = np.concatenate(self.comm.allgather(self.nodes))
+
+
+def _upwind_peclet(grid: Grid, edges: Ints) -> Floats | float:
+    """The cell Péclet number at which upwinding sets in."""
+    if grid.central is None:
+        return 1.0
+    sides = grid.mesh.points[edges[:, 1]] - grid.mesh.points[edges[:, 0]]
+    return np.maximum(1 / np.linalg.norm(sides @ grid.central.T, axis=1), 1)

@@ -51,17 +51,31 @@ class EdgeForms:
         v, ds = ufl.TestFunction(scalars), 1 / ufl.sqrt(ufl.dot(edge, edge))
         rise, trial_rise, test_rise = (ufl.dot(ufl.grad(w), edge) for w in (self.value, ufl.TrialFunction(scalars), v))
         felt = rise if aligned else ufl.max_value(-limit, ufl.min_value(limit, rise))
-        flow = drift + control * felt
-        # The added diffusion is a sum of ramps in |flow|. From twice the onset it is |flow| − noise.
-        share = abs(noise) / onset
-        ramps = [(1, noise)] if aligned else [(2 - share, onset), (share - 1, 2 * onset)]
-        added = sum(slope * _ramp(abs(flow) - start) for slope, start in ramps)
-        flux = noise * rise + felt * sum(slope * mean_excess(start, drift, flow) for slope, start in ramps)
+        flow = drift + control * felt  # b = a + c d
+        ramps = [(1, noise)] if aligned else upwind_ramps(noise, onset)
+        added = added_diffusion(ramps, flow)
+        flux = noise * rise + upwind_flux(ramps, drift, flow, felt)
         if not aligned:
             flux += (rise - felt) * added
         dx = ufl.dx(mesh, degree=1)
         self.hamiltonian = (transport(drift, control, felt, rise) * v - flux * test_rise) * ds * dx
         self.generator = (2 * flow * v - (noise + added) * test_rise) * trial_rise * ds * dx
+
+
+def upwind_ramps(noise: Term, onset: Term) -> list[tuple[Term, Term]]:
+    """Slopes and starts of ramps in |b| that sum to 0 up to the onset, and to |b| − w from twice the onset."""
+    share = abs(noise) / onset
+    return [(2 - share, onset), (share - 1, 2 * onset)]
+
+
+def added_diffusion(ramps: list[tuple[Term, Term]], flow: Term) -> Term:
+    """ν(b) = Σ slope · max(|b| − start, 0), which keeps the jump rates w + ν ± b from going negative."""
+    return sum(slope * _ramp(abs(flow) - start) for slope, start in ramps)
+
+
+def upwind_flux(ramps: list[tuple[Term, Term]], drift: Term, flow: Term, felt: Term) -> Term:
+    """∫ ν(a + c s) ds from 0 to the rise d, so that its derivative in d is ν(b)."""
+    return felt * sum(slope * mean_excess(start, drift, flow) for slope, start in ramps)
 
 
 def transport(drift: Term, control: Term, felt: Term, rise: Term) -> Term:

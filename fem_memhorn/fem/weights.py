@@ -57,7 +57,10 @@ class Weights:
         self.volumes = self._node_volumes(thirds, dim)
 
     def at(self, problem: Problem, t: float) -> Floats:
-        """The weights of noise, drift and control on each local edge."""
+        """On each local edge e from i to j, the weights of noise, drift and control.
+
+        noise = −½ ∫ ∇vi·Σ∇vj,   drift = noise e·Σ⁻¹(f − ½ ∇·Σ),   control = −½ ∫ ∇vi·G∇vj
+        """
         with together(self.comm):
             diffusion, authority = problem.diffusion(t, self._field_x), problem.authority(t, self._field_x)
         control, noise = self._of(authority), self._of(diffusion)
@@ -72,6 +75,12 @@ class Weights:
             slope = (np.linalg.inv(problem.diffusion(t, self._x)) @ velocity[..., None])[..., 0]
         peclet = np.vecdot(slope[self._ends].mean(1), self._sides)
         return np.array([noise, noise * peclet, control])
+
+    def stencil(self) -> list[Any]:
+        """On rank 0, every edge and its weight in a `Gradient`."""
+        owned = slice(self.owned)
+        shares = self.comm.gather((self.edges[owned], (self.reference / self.lengths)[owned])) or []
+        return [np.concatenate(parts) for parts in zip(*shares, strict=True)]
 
     def _of(self, field: Floats) -> Floats:
         """Minus the stiffness matrix's entry on each edge."""

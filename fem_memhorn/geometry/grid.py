@@ -28,6 +28,12 @@ class Grid:
     central: Floats | None = None
 
 
+def with_steps(times: Floats, steps: int) -> Floats:
+    """That many steps, graded as `times` is."""
+    places = np.linspace(0, len(times) - 1, steps + 1)
+    return np.interp(places, np.arange(len(times)), times)
+
+
 class Series:
     """A field, linear in time and on each cell. `read(k)` gives its (nodes, components) at times[k]."""
 

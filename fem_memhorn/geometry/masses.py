@@ -38,6 +38,19 @@ def _rule(dim: int) -> Floats:
     return (grid[grid.sum(1) == order] + 1 / (dim + 1)) / (order + 1)
 
 
+class MeshLayer:
+    """A mesh, as the particle check reads it."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        self._mesh = mesh
+
+    def interpolate(self, values: Floats, x: Floats) -> Floats:
+        return self._mesh.interpolate(values, self._mesh.locate(x))
+
+    def draw(self, density: Callable[[Floats], Floats], guide: Floats, count: int, rng: np.random.Generator) -> Floats:
+        return draw(density, self._mesh, guide, count, rng)
+
+
 def draw(
     density: Callable[[Floats], Floats], mesh: Mesh, guide: Floats, count: int, rng: np.random.Generator
 ) -> Floats:

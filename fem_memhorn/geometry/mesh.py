@@ -93,6 +93,19 @@ class Mesh:
         ends[near] = kernels.walk(x[near], steps[near], cells, diffusion, self._frames, self.neighbours)
         return np.clip(ends, *self.bounds, out=ends)
 
+    def is_beyond_outer_walls(self, x: Floats) -> Flags:
+        """The outer walls are those on the convex hull; the others are obstacles."""
+        normals, offsets = self._hull[:, :-1], self._hull[:, -1]
+        beyond: Flags = ((x - self.bounds[0]) / self.extent @ normals.T + offsets > 0).any(1)
+        return beyond
+
+    @cached_property
+    def _hull(self) -> Floats:
+        from scipy.spatial import ConvexHull
+
+        hull = ConvexHull((self.points[np.unique(self.walls)] - self.bounds[0]) / self.extent)
+        return np.unique(hull.equations.round(12), axis=0)
+
     def _sides(self) -> Floats:
         return self.points[self.cells[:, 1:]] - self.points[self.cells[:, :1]]
 

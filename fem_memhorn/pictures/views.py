@@ -12,7 +12,7 @@ import pyvista
 from fem_memhorn.arrays import Floats
 from fem_memhorn.geometry.lattice import lattice_simplices, tensor_points
 from fem_memhorn.geometry.mesh import Mesh
-from fem_memhorn.geometry.resolution import dual_lengths
+from fem_memhorn.geometry.spacing import dual_lengths
 
 PIXELS = 560
 OUTSIDE = "#b4b4b4"

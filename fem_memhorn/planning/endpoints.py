@@ -7,7 +7,7 @@ import numpy as np
 from fem_memhorn.arrays import Flags, Floats
 from fem_memhorn.errors import InputError
 from fem_memhorn.geometry.chart import Chart, spread
-from fem_memhorn.geometry.resolution import lattice_volumes
+from fem_memhorn.geometry.spacing import lattice_volumes
 from fem_memhorn.model.densities import Density
 from fem_memhorn.model.problem import Problem
 

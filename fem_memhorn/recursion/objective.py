@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_memhorn.arrays import Floats
-from fem_memhorn.solver.state import Iterate
+from fem_memhorn.recursion.search import Iterate
 
 
 def hilbert_distance(log_a: Floats, log_b: Floats) -> float:
@@ -38,14 +38,18 @@ class Figures:
 
 
 @dataclass
-class Objective:
-    """Densities are masses at the nodes; `floor` is the uniform part added to both."""
+class Ends:
+    """The end densities, as masses at the nodes. `floor` is the uniform part added to ρ1 and to ρ(t1)."""
 
     initial: Floats
     target: Floats
     floor: Floats
-    lam: float
-    penalty: float
+
+
+class Objective:
+    def __init__(self, ends: Ends, lam: float, penalty: float) -> None:
+        self.initial, self.target, self.floor = ends.initial, ends.target, ends.floor
+        self.lam, self.penalty = lam, penalty
 
     def update(self, log_ratio: Floats, terminal: Floats) -> Floats:
         """The step to γ/(γ+λ) · (S1 + λ log(ρ1/ρ(t1))); for γ = ∞ this is φ1 ← ρ1/φ̂1."""

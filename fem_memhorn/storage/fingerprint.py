@@ -4,30 +4,23 @@ from typing import Any
 
 import numpy as np
 
-from fem_memhorn.geometry.mesh import Mesh
+from fem_memhorn.arrays import Floats
 from fem_memhorn.model.densities import Density
 from fem_memhorn.model.problem import Problem
 from fem_memhorn.model.settings import Settings
-from fem_memhorn.solver.survey import probe_points
+from fem_memhorn.recursion.discretisation import Scheme
 
 SETTINGS = ("mesh_size", "steps", "lambda_", "acceleration", "hilbert_tolerance")
 
 
-def probes_for(outline: Mesh, grid_points: Any) -> Any:
-    """Points over the whole domain, and more where the first mesh is fine."""
-    return np.vstack([points[:: 1 + len(points) // 500] for points in (probe_points(outline), grid_points)])
-
-
-def fingerprint(problem: Problem, settings: Settings, outline: Mesh, probes: Any) -> dict[str, Any]:
+def fingerprint(problem: Problem, settings: Settings, scheme: Scheme, probes: Floats) -> dict[str, Any]:
     """Numbers for each key, in the order in which a difference is best reported."""
     t0, t1 = problem.horizon
     times = t0 + (t1 - t0) * np.array([0, 0.137, 0.309, 0.5, 0.618, 0.854, 1])
-    centroid = outline.volumes @ outline.points[outline.cells].mean(1) / outline.volumes.sum()
     marks: dict[str, Any] = {"states": np.array(problem.states), "horizon": np.array(problem.horizon)}
-    marks["domain"] = 1 + np.r_[(centroid - outline.bounds[0]) / outline.extent, np.log(outline.volumes.sum())]
-    marks["domain bounds"] = outline.bounds
-    if probes.shape[1] != outline.dim or not outline.contains(probes).all():
-        return marks | {"domain": np.zeros(0)}
+    marks |= scheme.domain_marks(probes)
+    if not marks["domain"].size:  # the probes are not in this domain
+        return marks
     for part in (problem.drift, problem.input, problem.noise, problem.state_cost):
         marks[part.key] = np.array([_digest(part(t, probes), len(probes)) for t in times])
     marks["control_weight"] = problem.control_weight(problem.input(t0, probes).shape[2])

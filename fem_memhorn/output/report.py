@@ -10,8 +10,11 @@ import dolfinx
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from fem_memhorn.checks.stability import contraction_ratio
+from fem_memhorn.model.problem import Problem
 from fem_memhorn.model.settings import Settings
-from fem_memhorn.solver.state import State
+from fem_memhorn.supervision.evidence import Evidence
+from fem_memhorn.supervision.state import State
 
 WALL_SHARE = 0.1
 
@@ -19,6 +22,44 @@ WALL_SHARE = 0.1
 def finite(value: float) -> float | None:
     """JSON has no infinity."""
     return value if math.isfinite(value) else None
+
+
+def summary(problem: Problem, status: str, evidence: Evidence, stability: dict[str, Any]) -> dict[str, Any]:
+    goal, state, size, figures = evidence.goal, evidence.state, evidence.size, evidence.stage.figures
+    found: dict[str, Any] = {
+        "status": status,
+        "message": "",
+        "warnings": [],
+        "cost": figures.cost,
+        "cost_error_estimate": state.levels[-1]["cost_error_estimate"],
+        "terminal_error": figures.error,
+        "flown": evidence.flown,
+        "epochs": len(state.records),
+        "unknowns": size.unknowns,
+        "steps": size.steps,
+        "seconds": {"solve": state.seconds},
+        "states": problem.states,
+        "penalty": finite(state.penalty),
+        "soft_target": not goal.hard,
+        "channels_match": goal.traits.matched,
+        "stability": stability | {"contraction_ratio": contraction_ratio(state.records)},
+        "tradeoff": tradeoff(state),
+        "levels": state.levels,
+        "decisions": state.decisions,
+        "settings": settings_table(goal.settings),
+        "versions": versions(),
+        "history": state.records,
+    }
+    found["message"] = message(status, found, goal.settings)
+    found["warnings"] = goal.traits.warnings + warnings(found, goal.cost_tolerance(size))
+    return found
+
+
+def flight_line(flown: dict[str, Any]) -> str:
+    return (
+        f"flown: cost {flown['cost']:.5g} +/- {flown['cost_sampling_error']:.2g}, error {flown['terminal_error']:.3f} "
+        f"(chance gives {flown['terminal_error_sampling_error']:.3f}): {'agrees' if flown['agrees'] else 'disagrees'}"
+    )
 
 
 def message(status: str, summary: dict[str, Any], settings: Settings) -> str:

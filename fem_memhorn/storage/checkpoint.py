@@ -11,9 +11,11 @@ from fem_memhorn.archive import Archive, write_archive
 from fem_memhorn.arrays import Floats
 from fem_memhorn.geometry.grid import Grid
 from fem_memhorn.geometry.mesh import Mesh
-from fem_memhorn.solver.state import Iterate, Secants, Stage, State, Watch
+from fem_memhorn.recursion.search import Iterate, Search, Secants
+from fem_memhorn.storage.migration import from_version_1
+from fem_memhorn.supervision.state import Stage, State
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclasses.dataclass
@@ -28,13 +30,14 @@ class Identity:
 def save(path: Path, identity: Identity, state: State, history: Iterator[Floats]) -> None:
     arrays: list[Any] = []
     first = next(history, None)
-    header = {
+    header: dict[str, Any] = {
         "format": "fem-memhorn checkpoint",
         "format_version": FORMAT_VERSION,
         "has_history": first is not None,
         "identity": _flatten(identity, arrays),
         "state": _flatten(dataclasses.replace(state, records=[]), arrays) | {"records": state.records},
     }
+    header["state"]["grid"]["kind"] = type(state.grid).__name__
 
     def members() -> Iterator[tuple[str, Any]]:
         yield from ((f"array/{index}", values) for index, values in enumerate(arrays))
@@ -53,11 +56,7 @@ class Checkpoint:
         with archive.reading():
             self.identity = Identity(**self._unflatten(archive.header["identity"]))
             data = self._unflatten(archive.header["state"])
-            data["grid"] = Grid(**data["grid"] | {"mesh": Mesh(**data["grid"]["mesh"])})
-            data["best"] = data["best"] and Iterate(**data["best"])
-            data["secants"], data["watch"] = Secants(**data["secants"]), Watch(**data["watch"])
-            data["stages"] = [Stage(**stage) for stage in data["stages"]]
-            self.state = State(**data)
+            self.state = _state(from_version_1(data) if archive.header["format_version"] == 1 else data)
             self.has_history: bool = archive.header["has_history"]
         for k in range(len(self.state.grid.times) if self.has_history else 0):
             self.history(k)
@@ -74,6 +73,22 @@ class Checkpoint:
                 return self._archive[f"array/{value['array']}"]
             return {key: self._unflatten(item) for key, item in value.items()}
         return value
+
+
+def _state(data: dict[str, Any]) -> State:
+    search = data["search"]
+    search["best"] = search["best"] and Iterate(**search["best"])
+    search["secants"] = Secants(**search["secants"])
+    data["search"] = Search(**search)
+    data["stages"] = [Stage(**stage) for stage in data["stages"]]
+    data["grid"] = _grid(data["grid"])
+    return State(**data)
+
+
+def _grid(data: dict[str, Any]) -> Any:
+    data.pop("kind")
+    data["mesh"] = Mesh(**data["mesh"])
+    return Grid(**data)
 
 
 def _flatten(value: Any, arrays: list[Any]) -> Any:

@@ -9,12 +9,13 @@ from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
 from fem_memhorn.geometry.chart import spread
 from fem_memhorn.geometry.grid import Grid
-from fem_memhorn.geometry.resolution import Needs, Snapshot, dual_lengths, measure
 from fem_memhorn.geometry.shapes import Shape
+from fem_memhorn.geometry.spacing import dual_lengths
 from fem_memhorn.model.checks import MAX_NODES, MAX_STEPS
 from fem_memhorn.model.problem import Problem
 from fem_memhorn.model.settings import Settings
-from fem_memhorn.solver.survey import Survey
+from fem_memhorn.planning.resolution import Needs, Snapshot, measure
+from fem_memhorn.planning.survey import Survey
 
 # The fineness of the pilot and of the first real grid, and the factor from one grid to the next.
 PILOT, FIRST, RATIO = {2: 3.0, 3: 1.8}, {2: 5.0, 3: 2.7}, {2: 1.45, 3: 1.4}

@@ -11,12 +11,15 @@ from fem_memhorn.errors import InputError
 from fem_memhorn.geometry.chart import Chart, choose_chart
 from fem_memhorn.geometry.lattice import tensor_points
 from fem_memhorn.geometry.mesh import Mesh
-from fem_memhorn.geometry.resolution import Needs, Snapshot, lattice_volumes, measure
+from fem_memhorn.geometry.spacing import lattice_volumes
 from fem_memhorn.model.coefficients import Coefficient
 from fem_memhorn.model.problem import Problem
-from fem_memhorn.solver.endpoints import look_at_densities
+from fem_memhorn.planning.endpoints import look_at_densities
+from fem_memhorn.planning.resolution import Needs, Snapshot, measure
+from fem_memhorn.recursion.discretisation import Traits
 
 TIMES = 17
+WEAKEST_INPUT = 0.02  # of the strongest, against the noise; a weaker one counts as none
 SINGULAR = (
     "noise: Σ = σσᵀ is singular at {}. The method needs noise in every direction: "
     "add a small noise to the states that have none, as a further column of σ"
@@ -27,12 +30,8 @@ SINGULAR = (
 class Survey:
     metric: Floats  # the mean of Σ
     chart: Chart
-    safe_lambda: float
-    matched: bool
-    fully_actuated: bool
-    travel_cost: float  # a rough cost of moving the mean
+    traits: Traits
     needs: Needs
-    warnings: list[str]
 
 
 def survey(problem: Problem, outline: Mesh) -> Survey:
@@ -50,16 +49,14 @@ def survey(problem: Problem, outline: Mesh) -> Survey:
     axes, inside, ends, warnings = look_at_densities(problem, chart)
     masses = [(end * lattice_volumes(axes)).ravel() for end in ends]
     shift = chart.basis @ ((masses[1] / masses[1].sum() - masses[0] / masses[0].sum()) @ tensor_points(axes))
-    return Survey(
-        metric=metric,
-        chart=chart,
+    traits = Traits(
         safe_lambda=float(1 / ratios.max()),
         matched=bool(ratios.min() > (1 - 1e-9) * ratios.max()),
-        fully_actuated=bool(ratios.min() > 0.02 * ratios.max()),
+        fully_actuated=bool(ratios.min() > WEAKEST_INPUT * ratios.max()),
         travel_cost=float(shift @ np.linalg.solve(metric, shift) / (2 * ratios.max() * np.ptp(problem.horizon))),
-        needs=measure(axes, inside, map(Snapshot, ends), np.array(problem.horizon), chart),
         warnings=warnings,
     )
+    return Survey(metric, chart, traits, measure(axes, inside, map(Snapshot, ends), np.array(problem.horizon), chart))
 
 
 def probe_points(outline: Mesh) -> Floats:

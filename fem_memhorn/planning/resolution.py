@@ -12,6 +12,7 @@ import numpy as np
 
 from fem_memhorn.arrays import Flags, Floats
 from fem_memhorn.geometry.chart import Chart
+from fem_memhorn.geometry.spacing import dual_lengths, lattice_volumes
 
 GROWTH = 0.25  # of the spacing, from one cell to the next
 
@@ -51,14 +52,6 @@ class Needs:
 
     def time_grid(self, steps: int) -> Floats:
         return np.interp(np.linspace(0, self.steps_taken[-1], steps + 1), self.steps_taken, self.times)
-
-
-def dual_lengths(axis: Floats) -> Floats:
-    return np.diff(np.r_[axis[0], (axis[1:] + axis[:-1]) / 2, axis[-1]])
-
-
-def lattice_volumes(axes: list[Floats]) -> Floats:
-    return math.prod(np.ix_(*map(dual_lengths, axes)), start=np.ones(1))
 
 
 def measure(axes: list[Floats], inside: Flags, snapshots: Iterable[Snapshot], times: Floats, chart: Chart) -> Needs:

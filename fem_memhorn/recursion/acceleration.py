@@ -5,16 +5,17 @@ import math
 import numpy as np
 
 from fem_memhorn.arrays import Floats
-from fem_memhorn.solver.objective import Figures, Objective
-from fem_memhorn.solver.state import Secants
+from fem_memhorn.recursion.objective import Figures, Objective
+from fem_memhorn.recursion.search import Secants
 
-DEPTH = 24
+DEPTH = 24  # secants kept; small noise has about this many slow modes
+LEAST_RADIUS, MOST_RADIUS = 0.3, 1e4  # of the extrapolation, in units of λ
+WILD = 3  # a step that multiplies the residual by this has left the linear range, and is no secant
+HARMLESS_NEGATIVE = 1e-4  # negative mass below the usual floor
 
 
 class Plain:
     """Takes every step as it comes."""
-
-    patience = 200  # epochs without headway before giving up
 
     def accepts(self, new: Figures, best: Figures) -> bool:
         return True
@@ -32,20 +33,24 @@ class Anderson(Plain):
     The secants are those of the log ratio, so they stay true when the penalty changes.
     """
 
-    patience = 30
-
     def __init__(self, secants: Secants, lam: float) -> None:
-        self._secants, self._lam = secants, lam
+        self._secants = secants
+        self._lam = lam
 
     def accepts(self, new: Figures, best: Figures) -> bool:
         # Negative mass makes the dual unbounded, so a gain that comes with it is false.
-        sound = new.negative <= max(2 * best.negative, 0.01 * min(best.residual, 1), 1e-4)
-        return bool(sound and (new.dual >= best.dual or new.residual <= best.residual))
+        allowed = max(2 * best.negative, 0.01 * min(best.residual, 1), HARMLESS_NEGATIVE)
+        gains = new.dual >= best.dual or new.residual <= best.residual
+        return bool(gains and new.negative <= allowed)
 
     def learn(self, move: Floats, new: Figures, best: Figures, accepted: bool) -> None:
-        secants, size = self._secants, math.sqrt((move - move @ best.weights) ** 2 @ best.weights) / self._lam
-        secants.radius = min(2 * secants.radius, 1e4) if accepted else max(min(secants.radius, size) / 3, 0.3)
-        if new.residual < 3 * best.residual:
+        secants = self._secants
+        if accepted:
+            secants.radius = min(2 * secants.radius, MOST_RADIUS)
+        else:
+            tried = min(secants.radius, self._length(move, best.weights))
+            secants.radius = max(tried / 3, LEAST_RADIUS)
+        if new.residual < WILD * best.residual:
             secants.moves = [*secants.moves[1 - DEPTH :], move]
             secants.responses = [*secants.responses[1 - DEPTH :], new.log_ratio - best.log_ratio]
         elif not accepted:
@@ -60,11 +65,19 @@ class Anderson(Plain):
         moves = np.array(secants.moves)
         changes = objective.update(np.array(secants.responses), moves)
         changes -= (changes @ weights)[:, None]
-        weighted = changes * weights
-        gram = weighted @ changes.T
-        scale = np.sqrt(gram.diagonal()) + 1e-300
-        mix = np.linalg.lstsq(gram / scale / scale[:, None], weighted @ best.update / scale, rcond=1e-10)[0] / scale
-        extra = -mix @ (moves + changes)
+        extra = -_least_squares(changes, best.update, weights) @ (moves + changes)
         extra -= extra @ weights
-        size = math.sqrt(extra**2 @ weights) / objective.lam
-        return best.update + extra * min(1, secants.radius / (size + 1e-300))
+        return best.update + extra * min(1, secants.radius / (self._length(extra, weights) + 1e-300))
+
+    def _length(self, move: Floats, weights: Floats) -> float:
+        """In units of λ, and without the constant, which changes nothing."""
+        return math.sqrt((move - move @ weights) ** 2 @ weights) / self._lam
+
+
+def _least_squares(rows: Floats, wanted: Floats, weights: Floats) -> Floats:
+    """The mix of the rows that is nearest to `wanted`."""
+    weighted = rows * weights
+    gram = weighted @ rows.T
+    scale = np.sqrt(gram.diagonal()) + 1e-300
+    mix: Floats = np.linalg.lstsq(gram / scale / scale[:, None], weighted @ wanted / scale, rcond=1e-10)[0]
+    return mix / scale

@@ -1,0 +1,84 @@
+"""The fields of a result, and the paper's sufficient conditions for stability (Section IV)."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from fem_memhorn.arrays import Floats
+from fem_memhorn.geometry.spacing import dual_lengths
+from fem_memhorn.model.problem import Problem
+
+ROUND_OFF = 1e-8
+LEAST_DENSITY = 1e-14  # of its peak, so that log φ̂ is finite
+
+
+class Stability:
+    """Gathers its figures as the fields at each time are asked for."""
+
+    def __init__(self, problem: Problem, times: Floats, lam: float) -> None:
+        self._problem, self._times, self._lam = problem, times, lam
+        self._shares = dual_lengths(times) / np.ptp(times)
+        self._least_eigenvalue = self._least_relative = self._least_rate = np.inf
+        self._mismatch = self._relative = self._negative_volume = self._negative_mass = 0.0
+
+    def fields(
+        self, k: int, x: Floats, volumes: Floats, value: Floats, slope: Floats, rho: Floats
+    ) -> dict[str, Floats]:
+        """The fields at times[k], from S, ∇S and ρ at the nodes x."""
+        problem, t, lam = self._problem, self._times[k], self._lam
+        control = np.einsum("kij,kj->ki", problem.gain(t, x), slope)
+        mismatch = self._note_mismatch(problem.diffusion(t, x), problem.authority(t, x))
+        # q_φ + q/λ, with q_φ = ½ ∇log φ · (λG − Σ) ∇log φ
+        rate = np.einsum("ki,kij,kj->k", slope, mismatch, slope) / (2 * lam**2) + problem.state_cost(t, x) / lam
+        self._note_rate(rate, self._shares[k], volumes, rho)
+        return {
+            "rho": rho,
+            "control": control,
+            "log_phi": value / lam,
+            "log_phi_hat": np.log(np.maximum(rho, LEAST_DENSITY * rho.max())) - value / lam,
+            "reaction_rate": rate,
+            "velocity": problem.drift(t, x) + np.einsum("kij,kj->ki", problem.input(t, x), control),
+        }
+
+    def report(self) -> dict[str, Any]:
+        return {
+            "lambda": self._lam,
+            "mismatch_is_positive_semidefinite": bool(self._least_relative > -ROUND_OFF),
+            "mismatch_least_eigenvalue": float(self._least_eigenvalue),
+            "mismatch_norm": float(self._mismatch),
+            "mismatch_relative_to_noise": float(self._relative),
+            "reaction_rate_least": float(self._least_rate),
+            "reaction_rate_negative_share": float(self._negative_volume),
+            "reaction_rate_negative_mass": float(self._negative_mass),
+        }
+
+    def _note_rate(self, rate: Floats, share: float, volumes: Floats, rho: Floats) -> None:
+        negative = rate < -1e-9 / np.ptp(self._times)
+        self._least_rate = min(self._least_rate, rate.min())
+        self._negative_volume += share * volumes[negative].sum() / volumes.sum()
+        self._negative_mass += share * (rho * volumes)[negative].sum()
+
+    def _note_mismatch(self, diffusion: Floats, authority: Floats) -> Floats:
+        """λG − Σ. Its eigenvalues are costly, so they are taken at a few thousand nodes."""
+        mismatch = self._lam * authority - diffusion
+        some = slice(None, None, 1 + len(mismatch) // 5000)
+        whiten = np.linalg.inv(np.linalg.cholesky(np.broadcast_to(diffusion, mismatch.shape)[some]))
+        plain = np.linalg.eigvalsh(mismatch[some])
+        relative = np.linalg.eigvalsh(whiten @ mismatch[some] @ whiten.mT)
+        self._least_eigenvalue = min(self._least_eigenvalue, plain.min())
+        self._least_relative = min(self._least_relative, relative.min())
+        self._mismatch = max(self._mismatch, abs(plain).max())
+        self._relative = max(self._relative, abs(relative).max())
+        return mismatch if abs(relative).max() > ROUND_OFF else 0 * mismatch
+
+
+def contraction_ratio(records: list[dict[str, Any]]) -> float | None:
+    """The geometric mean of successive ratios of d_H(φ1), over the longest run of one grid and penalty."""
+    kept = [record for record in records if record["accepted"] and record["hilbert_phi"] > 0]
+    groups = itertools.groupby(kept, lambda record: [record[key] for key in ("level", "method", "penalty", "mismatch")])
+    runs = [[record["hilbert_phi"] for record in group] for _, group in groups]
+    distances = max(runs, key=len, default=[])
+    if len(distances) < 2:
+        return None
+    return float((distances[-1] / distances[0]) ** (1 / (len(distances) - 1)))

@@ -1,0 +1,1 @@
+"""Choosing meshes and time steps for domains with walls."""

@@ -1,0 +1,1 @@
+"""Sinkhorn with memory, on any discretisation."""

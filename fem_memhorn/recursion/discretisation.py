@@ -1,0 +1,118 @@
+"""What the recursion and its supervision ask of a discretised problem.
+
+They see only whole vectors, with one number for each node. Every method is collective, unless it says otherwise.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Protocol
+
+from fem_memhorn.arrays import Floats
+from fem_memhorn.particles import Walls
+from fem_memhorn.recursion.claim import Claim
+from fem_memhorn.recursion.objective import Ends, Objective
+from fem_memhorn.recursion.search import Record
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What a first look at the problem tells."""
+
+    safe_lambda: float
+    matched: bool  # λG = Σ
+    fully_actuated: bool
+    travel_cost: float  # a rough cost of moving the mean
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class Size:
+    """All that the supervision knows of a grid."""
+
+    states: int
+    unknowns: int
+    steps: int
+    ranks: int = 1
+    fineness: float = 1.0
+    pilot: bool = False  # only there to find the path
+    draft: bool = False  # too coarse for the drift, and only a step toward a grid that is not
+    chosen: bool = False  # the user asked for these nodes
+
+
+@dataclass
+class Successor:
+    """Another grid, and vectors carried over to it. Only the scheme that made a grid looks inside it."""
+
+    grid: Any
+    terminal: Floats
+    carried: list[Floats]
+
+
+class Answer(Protocol):
+    """The path that one S(t1) leads to. All but `times` and `walls` is for rank 0 alone."""
+
+    @property
+    def times(self) -> Floats: ...
+
+    @property
+    def walls(self) -> Walls: ...
+
+    @property
+    def inputs(self) -> int: ...
+
+    def write_policy(self, path: Path) -> None: ...
+
+    def claim(self) -> Claim:
+        """What flown particles should do."""
+
+    def write_fields(self, folder: Path, extras: dict[str, Floats]) -> dict[str, Any]:
+        """Write the time series, and return the figures of the paper's stability conditions."""
+
+
+class Discretisation(Protocol):
+    size: Size
+    ends: Ends
+
+    def backward(self, terminal: Floats, residual: float, mismatch: float) -> Floats:
+        """S(t0) from S(t1), as exactly as an iterate with this residual needs. It stores the history."""
+
+    def forward(self) -> Floats:
+        """The nodes' masses at t1, under the stored history."""
+
+    def first_epochs(self, terminal: Floats, objective: Objective, most: int) -> tuple[Floats, list[Record]]:
+        """A better first guess by some cheaper recursion, if there is one, with the records of its epochs."""
+
+    def answer(self, terminal: Floats) -> Answer: ...
+
+    def finer(self, answer: Answer, terminal: Floats, changes: list[Floats]) -> Successor | None:
+        """The next grid along that path, with S(t1) and changes of it. None if the settings allow none."""
+
+    def with_steps(self, steps: int) -> Any:
+        """The grid with the same nodes and that many time steps."""
+
+    def stream_history(self, consume: Callable[[Iterator[Floats]], None]) -> None:
+        """Pass S at each time to `consume` on rank 0."""
+
+    def recall_history(self, read: Callable[[int], Floats]) -> None:
+        """Take S at each time from `read`, which is called on rank 0."""
+
+    def close(self) -> None: ...
+
+
+class Scheme(Protocol):
+    """A way to discretise one problem."""
+
+    traits: Traits
+    lam: float
+
+    def first(self, start: Any) -> Successor:
+        """The first grid and guess: from nothing, from the user's φ1, or from an earlier Solution."""
+
+    def discretise(self, grid: Any, scratch: Path) -> Discretisation: ...
+
+    def probes(self, grid: Any) -> Floats:
+        """Points at which to recognise the problem again. On rank 0."""
+
+    def domain_marks(self, probes: Floats) -> dict[str, Any]:
+        """Numbers that recognise the domain. On rank 0."""

@@ -1,1 +1,0 @@
-"""The recursion and the loops around it."""

@@ -1,0 +1,75 @@
+"""A solve's hold on its folder: recognising the problem again, and saving checkpoints."""
+
+import uuid
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from fem_memhorn.errors import StorageError
+from fem_memhorn.model.problem import Problem
+from fem_memhorn.model.settings import Settings
+from fem_memhorn.output.folder import Folder
+from fem_memhorn.parallel import on_root
+from fem_memhorn.recursion.discretisation import Discretisation, Scheme
+from fem_memhorn.storage import checkpoint
+from fem_memhorn.storage.fingerprint import fingerprint, first_difference
+from fem_memhorn.supervision.state import State
+
+
+class Journal:
+    """Every method is collective. `folder` and `identity` exist on rank 0 alone."""
+
+    folder: Folder
+    identity: checkpoint.Identity
+
+    def __init__(self, comm: MPI.Comm, problem: Problem, settings: Settings, scheme: Scheme, saves: bool) -> None:
+        self._comm, self._problem, self._settings = comm, problem, settings
+        self._scheme, self._saves = scheme, saves
+        self._stored: Any = None
+
+    def open(self, path: Path, resume: bool, overwrite: bool) -> State | None:
+        """Take the folder, and return the stored state if there is one to go on from."""
+
+        def take() -> State | None:
+            self.folder = Folder(path, resume, overwrite)
+            if not self.folder.resumes:
+                return None
+            self._stored = stored = checkpoint.Checkpoint(self.folder.checkpoint)
+            self.identity = stored.identity
+            marks = fingerprint(self._problem, self._settings, self._scheme, stored.identity.probes)
+            if key := first_difference(stored.identity.marks, marks):
+                raise StorageError(
+                    f"{self.folder.checkpoint}: is the checkpoint of a different problem: {key} has changed; "
+                    "choose another folder, or start again with --overwrite"
+                )
+            return stored.state
+
+        return on_root(self._comm, take)
+
+    def has_finished(self, settings: dict[str, Any]) -> bool:
+        return on_root(self._comm, lambda: self.folder.has_finished(self.identity.run, settings))
+
+    def begin(self, grid: Any) -> None:
+        """Name a new run."""
+
+        def identify() -> None:
+            probes = self._scheme.probes(grid)
+            marks = fingerprint(self._problem, self._settings, self._scheme, probes)
+            self.identity = checkpoint.Identity(uuid.uuid4().hex, probes, marks)
+
+        on_root(self._comm, identify)
+
+    def recall(self, level: Discretisation) -> None:
+        """Give a resumed run its history."""
+        if on_root(self._comm, lambda: self._stored.has_history):
+            level.recall_history(lambda k: self._stored.history(k))
+        self._stored = None
+
+    def save(self, state: State, level: Discretisation) -> None:
+        if self._saves:
+            level.stream_history(lambda rows: checkpoint.save(self.folder.checkpoint, self.identity, state, rows))
+
+    def close(self) -> None:
+        if hasattr(self, "folder"):
+            self.folder.close()

@@ -1,0 +1,192 @@
+"""Carrying out the decisions, until one of them is to stop."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from fem_memhorn.errors import SweepFailed
+from fem_memhorn.recursion.acceleration import Anderson, Plain
+from fem_memhorn.recursion.algorithm import sinkhorn_with_memory
+from fem_memhorn.recursion.discretisation import Answer, Discretisation
+from fem_memhorn.recursion.objective import Figures, Objective
+from fem_memhorn.recursion.search import Iterate, Record, Search, Secants
+from fem_memhorn.supervision import thresholds as limit
+from fem_memhorn.supervision.evidence import Evidence
+from fem_memhorn.supervision.goal import Goal
+from fem_memhorn.supervision.rules import decide
+from fem_memhorn.supervision.state import Action, State
+
+type Inspector = Callable[[Answer, Evidence], dict[str, Any] | None]  # flies particles; None if interrupted
+
+
+class Observer(Protocol):
+    def must_stop(self) -> bool: ...
+    def on_grid(self, level: Discretisation) -> None: ...
+    def before_epoch(self, state: State, level: Discretisation) -> None: ...
+    def after_epoch(self, state: State, record: Record) -> None: ...
+    def on_decision(self, action: Action, reason: str) -> None: ...
+
+
+@dataclass
+class Result:
+    status: str
+    evidence: Evidence
+    answer: Answer
+
+
+class Supervisor:
+    """Every method is collective."""
+
+    def __init__(
+        self, goal: Goal, state: State, discretise: Callable[[Any], Discretisation], observer: Observer
+    ) -> None:
+        self._goal, self._state = goal, state
+        self._discretise, self._observer = discretise, observer
+        self._answer: Answer | None = None
+        self._enter(state.grid)
+
+    def improve_guess(self) -> None:
+        search, most = self._state.search, self._goal.settings.epoch_limit // 2
+        search.guess, records = self.level.first_epochs(search.guess, self._objective(), most)
+        for record in records:
+            self._observer.after_epoch(self._state, record)
+        self._state.note(Action.BEGIN, "the first guess is ready")
+
+    def run(self, inspect: Inspector) -> Result:
+        evidence = self._evidence()
+        while True:
+            action, reason = decide(evidence)
+            if action is Action.GO_ON:
+                evidence = self._iterate()
+            elif action is Action.STOP:
+                return self._finish(reason, evidence, inspect)
+            elif action is Action.FLY:
+                evidence = self._with_result(evidence)
+                if (flown := inspect(self._path(), evidence)) is None:
+                    return self._finish("interrupted", evidence, inspect)
+                evidence = dataclasses.replace(evidence, flown=flown)
+            elif self._change_course(action, reason, evidence):
+                evidence = self._evidence()
+            else:
+                evidence = dataclasses.replace(evidence, is_finest=True)
+
+    def close(self) -> None:
+        self.level.close()
+
+    def _iterate(self) -> Evidence:
+        """Run epochs for as long as the rules say so."""
+        state, level, objective = self._state, self.level, self._objective()
+        plain = self._goal.settings.acceleration == "none"
+        stepper = Plain() if plain else Anderson(state.search.secants, objective.lam)
+        backward = functools.partial(level.backward, mismatch=state.mismatch)
+        epochs = sinkhorn_with_memory(state.search, backward, level.forward, objective, stepper)
+        self._answer = None
+        while True:
+            self._observer.before_epoch(state, level)
+            record, figures = next(epochs)
+            self._observer.after_epoch(state, record)
+            evidence = self._evidence(figures)
+            if decide(evidence)[0] is not Action.GO_ON:
+                return evidence
+
+    def _change_course(self, action: Action, reason: str, evidence: Evidence) -> bool:
+        """False if there is no finer grid to go to."""
+        state = self._state
+        terminal, grid = state.search.terminal, state.grid
+        if action is Action.REFINE:
+            if not self._refine(self._with_result(evidence)):
+                return False
+        elif action is Action.RAISE_PENALTY:
+            state.stages, state.penalty = evidence.stage.stages, evidence.stage.next_penalty
+            state.search.rejections = 0
+        elif action is Action.RETREAT:
+            stage = evidence.fallback
+            assert stage is not None
+            self._keep(evidence)
+            scaled = terminal * (stage.penalty / state.penalty)
+            state.search, state.penalty = Search(scaled if stage.terminal is None else stage.terminal), stage.penalty
+        elif action is Action.RAISE_MISMATCH:
+            state.search, state.mismatch = Search(terminal), min(m for m in limit.MISMATCHES if m > state.mismatch)
+        elif action is Action.MATCH_CHANNELS:
+            state.search, state.mismatch = Search(np.zeros_like(terminal)), limit.MISMATCHES[0]
+        else:
+            state.search = Search(terminal)
+            state.grid = self.level.with_steps(math.ceil(limit.MORE_STEPS * self.level.size.steps))
+        state.note(action, reason)
+        self._observer.on_decision(action, reason)
+        self._answer = None
+        if state.grid is not grid:
+            self.level.close()
+            self._enter(state.grid)
+        return True
+
+    def _refine(self, evidence: Evidence) -> bool:
+        state, outcome = self._state, evidence.outcome
+        penalty, terminal, secants = state.penalty, state.search.terminal, Secants()
+        lower = evidence.stage.stages[:-1]
+        if outcome in ("unreachable", "stuck") and not evidence.retreats and lower and lower[-1].terminal is not None:
+            # Two penalties on the new grid show whether the error still stalls.
+            penalty, terminal = lower[-1].penalty, lower[-1].terminal
+        if outcome in ("done", "slow") and not evidence.size.pilot:
+            secants = state.search.secants
+        successor = self.level.finer(self._path(), terminal, secants.moves + secants.responses)
+        if successor is None:
+            return False
+        self._keep(evidence)
+        count = len(secants.moves)
+        secants = Secants(successor.carried[:count], successor.carried[count:], secants.radius if count else 1.0)
+        state.grid, state.penalty, state.search = successor.grid, penalty, Search(successor.terminal, secants=secants)
+        state.stages = [dataclasses.replace(stage, terminal=None) for stage in state.stages]
+        return True
+
+    def _finish(self, status: str, evidence: Evidence, inspect: Inspector) -> Result:
+        if evidence.outcome == "running":
+            self._observer.before_epoch(self._state, self.level)
+            evidence = self._with_result(evidence)
+            evidence.outcome = status
+        if status == "max_epochs":
+            evidence.flown = inspect(self._path(), evidence)
+        self._keep(evidence)
+        return Result(status, evidence, self._path())
+
+    def _keep(self, evidence: Evidence) -> None:
+        """Record the result of the grid and penalty that are being left."""
+        if evidence.outcome in ("done", "slow", "unreachable", "stuck") and not evidence.size.pilot:
+            self._state.stages = evidence.stage.stages
+        self._state.levels.append(evidence.level | ({"flown": evidence.flown} if evidence.flown else {}))
+
+    def _with_result(self, evidence: Evidence) -> Evidence:
+        """The evidence with figures for the true problem. There are none yet if it stopped between stages."""
+        search, level = self._state.search, self.level
+        if search.best is not None and self._state.mismatch == 1:
+            return evidence
+        try:
+            search.best = Iterate(search.terminal, level.backward(search.terminal, 0.01, 1.0), level.forward())
+        except SweepFailed as error:
+            raise SweepFailed(f"{error}; give more solver.steps, or check solver.petsc_options") from None
+        completed = dataclasses.replace(evidence, figures=self._objective().judge(search.best))
+        completed.outcome = evidence.outcome
+        return completed
+
+    def _evidence(self, figures: Figures | None = None) -> Evidence:
+        best = self._state.search.best
+        if figures is None and best is not None:
+            figures = self._objective().judge(best)
+        return Evidence(self._goal, self.level.size, self._state, figures, stop_requested=self._observer.must_stop())
+
+    def _path(self) -> Answer:
+        if self._answer is None:
+            self._answer = self.level.answer(self._state.search.terminal)
+        return self._answer
+
+    def _objective(self) -> Objective:
+        return Objective(self.level.ends, self._goal.lam, self._state.penalty)
+
+    def _enter(self, grid: Any) -> None:
+        self.level = self._discretise(grid)
+        self._observer.on_grid(self.level)

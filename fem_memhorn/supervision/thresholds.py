@@ -1,0 +1,45 @@
+"""Every number that a decision rests on, with its reason."""
+
+# When one stage, a run of epochs at one penalty, is over.
+ROUGH_RESIDUAL = 0.35  # enough for a result that is only a start
+DRAFT_TOLERANCE = 0.04  # a draft grid's own error is about this large, so iterating further buys nothing
+BALANCE_SHARE = 0.3  # of the error sought: an imbalance below this share no longer changes it much
+STAGE_IMBALANCE = 0.025  # stages must be this well solved for their errors to be compared
+COST_SHARE = 0.25  # of the cost's tolerance, left for the unfinished recursion
+EASING_EPOCHS = 15  # the last of the error can be costly, so that share grows by one in this many epochs
+POLISHING_EPOCHS = 40  # within the tolerance, after which the cost is taken as it is
+FLAT_EPOCHS, FLAT_SPREAD = 12, 1.02  # where no control acts, S creeps on long after the error has settled
+NEAR_EPOCHS = 25  # close to the target on the first grid; what is left then may be the grid's own error
+
+# When the recursion is stuck.
+MOST_REJECTIONS = 6  # each halves the step, and a step this short should have been accepted
+PATIENCE, PLAIN_PATIENCE = 30, 200  # epochs without headway; the first is past the depth of the acceleration
+HEADWAY_RESIDUAL = 0.8  # headway is this factor on the residual
+HEADWAY_DUAL = 0.02  # or this share of the cost on the dual, which rises first on long moves
+FAR_RESIDUAL = 0.3  # stuck above this, the guess is at fault and not the grid
+
+# Negative mass, the sign of time steps that are too long.
+NEGATIVE_OF_TOLERANCE, NEGATIVE_OF_ERROR = 0.2, 0.02  # above both shares it distorts the terminal error
+NEGATIVE_EPOCHS = 4  # in a row; a single overshoot often heals
+NEGATIVE_AT_ONCE = 0.05  # this much never heals
+STUCK_NEGATIVE, STUCK_EPOCHS = 0.02, 8  # of the tolerance, over the last epochs: it is what blocked the steps
+MORE_STEPS, MOST_STEP_RISES = 1.6, 5  # tenfold in all
+
+# The penalty on a hard target.
+FIRST_PENALTY = 5  # times the cost of the move: high enough to make it, low enough to be smooth
+DIRECT_PENALTY = 20  # over the tolerance: with an input for every direction, no need to creep up on the target
+SMALL_RISE, LARGE_RISE = 4.0, 10.0  # the large one is safe once the error falls in step with the penalty
+FALLING, CLOSE_ERROR = 0.6, 0.05  # the signs of that: this factor on the error, or an error this small
+STALLED = 0.8  # a rise that leaves this share of the error gained little
+LEAST_GAIN = 0.01  # of the divergence; smaller gains are noise, and do not count as speeding up
+MOST_STAGES = 14  # by then the penalty has grown a hundred million times
+UNMOVED, UNMOVED_STAGES = 0.95, 6  # next to no mass has arrived, under a thousandfold penalty
+NEARLY_AS_GOOD = 1.05  # a lower penalty within this factor of the error is easier to resolve, and is preferred
+MOST_RETREATS = 4
+
+# Grids.
+MISMATCHES = (0.0, 0.5, 0.8, 0.95, 1.0)  # closer together toward 1, where states lose their input
+SAME_MISS = 0.9  # numerical diffusion can put a target out of reach, so a true miss must not shrink with the cells
+HOPELESS_GRIDS = 3  # stuck on this many in a row, a finer one will not help
+NEGLIGIBLE_COST = 0.05  # of λ; errors are relative to at least this
+COST_ALLOWANCE = (0.012, 0.02)  # in the particle check, for the particles' steps and the policy's interpolation
