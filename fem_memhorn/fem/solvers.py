@@ -1,19 +1,22 @@
 """One implicit stage in each direction: SNES going backward, KSP going forward."""
 
-import contextlib
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from fem_memhorn.arrays import Floats
-from fem_memhorn.errors import InputError, SweepFailed
+from fem_memhorn.errors import SweepFailed
 from fem_memhorn.fem.edges import Operator
+from fem_memhorn.fem.petsc_options import EXACT, SolverOptions
 
-_NEWTON = {"snes_linesearch_type": "basic", "snes_max_it": 40, "snes_rtol": 0, "snes_stol": 0, "ksp_rtol": 1e-3}
+_NEWTON = {"snes_linesearch_type": "basic", "snes_max_it": 40, "snes_rtol": 0, "snes_stol": 0}
+_NEWTON |= {"snes_divergence_tolerance": "unlimited"}
 _CAUTIOUS = {"snes_linesearch_type": "bt", "snes_max_it": 200}
+# The largest relative residual accepted from a solver that does not measure its own.
+UNMEASURED_RESIDUAL = 1e-6
 
 
 def _iterative(operator: Operator) -> dict[str, Any]:
@@ -27,29 +30,12 @@ def _iterative(operator: Operator) -> dict[str, Any]:
 
 
 def _direct(operator: Operator) -> dict[str, Any]:
-    package = "petsc" if operator.comm.size == 1 else "mumps"
-    return {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": package}
-
-
-@contextlib.contextmanager
-def _options(prefix: str, defaults: Mapping[str, Any], chosen: Mapping[str, Any]) -> Iterator[None]:
-    """Lend PETSc the options. The user's settings come first, then PETSC_OPTIONS, then our defaults."""
-    database = PETSc.Options()
-    before = database.getAll()
-    wanted = {prefix + name: value for name, value in defaults.items() if prefix + name not in before}
-    wanted |= {name: value for name, value in chosen.items() if name.startswith(prefix)}
-    for name, value in wanted.items():
-        database[name] = value
-    try:
-        yield
-    except PETSc.Error as error:
-        lines = [line.split("] ", 1)[-1] for line in str(error).splitlines() if "() at " not in line]
-        raise InputError(f"solver.petsc_options: PETSc refuses the {prefix} options: {' '.join(lines)}") from None
-    finally:
-        for name in wanted:
-            database.delValue(name)
-            if name in before:
-                database[name] = before[name]
+    if operator.comm.size == 1:
+        return {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "petsc"}
+    for package in ("mumps", "superlu_dist"):
+        if PETSc.Sys.hasExternalPackage(package):
+            return {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": package}
+    return {"ksp_type": "preonly", "pc_type": "redundant", "redundant_pc_type": "lu"}
 
 
 def _reason(names: Any, code: int) -> str:
@@ -79,17 +65,20 @@ class _Stage:
 class LinearStage(_Stage):
     """Solves with I − step K′(S), or with its transpose, which carries mass forward.
 
-    With no `tolerance` it factorises.
+    With no `tolerance` it factorises, and heeds only the options with `exact_` after the prefix.
     """
 
     def __init__(
         self, operator: Operator, chosen: Mapping[str, Any], transposed: bool, tolerance: float | None = None
     ) -> None:
         prefix = "forward_" if transposed else "backward_"
+        if tolerance is None:
+            prefix += EXACT
         super().__init__(operator, PETSc.KSP().create(operator.comm), prefix, transposed)
         self._solver.setOperators(self._matrix)
         defaults = _direct(operator) if tolerance is None else _iterative(operator) | {"ksp_rtol": tolerance}
-        with _options(prefix, defaults, chosen):
+        self._options = SolverOptions(prefix, defaults, chosen)
+        with self._options.setting_up():
             self._solver.setFromOptions()
             self._solver.setInitialGuessNonzero(self._solver.getType() != "preonly")
             self._solver.setUp()
@@ -100,10 +89,23 @@ class LinearStage(_Stage):
 
     def solve(self, right: Floats, guess: Floats) -> Floats:
         self._b.array_w[:], self._x.array_w[:] = right, guess
-        self._solver.solve(self._b, self._x)
+        with self._options.solving():
+            self._solver.solve(self._b, self._x)
+        if self._solver.getIterationNumber():
+            self._options.warn_of_unread()
         if (code := self._solver.getConvergedReason()) <= 0:
             raise SweepFailed(f"KSP stopped with {_reason(PETSc.KSP.ConvergedReason, code)}")
+        if code == PETSc.KSP.ConvergedReason.CONVERGED_ITS:
+            self._check_residual(right)
         return self._x.array_r.copy()
+
+    def _check_residual(self, right: Floats) -> None:
+        """`preonly` reports success after one sweep of any preconditioner."""
+        size = self._b.norm()
+        self._matrix.mult(self._x, self._b)
+        self._b.array[:] -= right
+        if not (residual := self._b.norm()) <= UNMEASURED_RESIDUAL * size:
+            raise SweepFailed(f"KSP left a residual of {residual:.2g} for a right side of {size:.2g}")
 
     def solve_conserving(self, mass: Floats, guess: Floats) -> Floats:
         """The matrix's columns sum to one, so adding the residual conserves mass to round-off."""
@@ -113,33 +115,51 @@ class LinearStage(_Stage):
 
 
 class NewtonStage(_Stage):
-    """Solves S − step K(S) = right."""
+    """Solves S − step K(S) = right. A `cautious` one searches along the line, and factorises."""
 
     def __init__(self, operator: Operator, chosen: Mapping[str, Any], cautious: bool = False) -> None:
         super().__init__(operator, PETSc.SNES().create(operator.comm), "backward_", transposed=False)
         self._right, self._step = np.zeros(operator.size), 0.0
-        self._own_tolerance = "backward_snes_atol" in {*chosen, *PETSc.Options().getAll()}
         self._solver.setFunction(self._residual, self._b)
         self._solver.setJacobian(self._jacobian, self._matrix)
-        defaults = _NEWTON | (_direct(operator) | _CAUTIOUS if cautious else _iterative(operator))
-        with _options("backward_", defaults | {"snes_divergence_tolerance": "unlimited"}, chosen):
+        ksp = self._solver.getKSP()
+        self._cautious = cautious
+        if cautious:
+            ksp.setOptionsPrefix("backward_" + EXACT)
+            defaults = _NEWTON | _CAUTIOUS | {EXACT + name: value for name, value in _direct(operator).items()}
+            chosen = {**chosen, "backward_snes_type": "newtonls"}
+        else:
+            defaults = _NEWTON | _iterative(operator) | {"ksp_rtol": 1e-3}
+        self._options = SolverOptions("backward_", defaults, chosen)
+        with self._options.setting_up():
             self._solver.setFromOptions()
-            ksp = self._solver.getKSP()
             ksp.setOperators(self._matrix)
             ksp.setUp()
             ksp.setUpOnBlocks()
 
     def set_tolerance(self, per_node: float) -> None:
-        if not self._own_tolerance:
+        if not self._options.is_chosen("snes_atol"):
             self._solver.setTolerances(atol=per_node * math.sqrt(len(self._operator.whole_volumes)))
 
     def solve(self, right: Floats, step: float, guess: Floats) -> Floats:
         self._right, self._step = right, step
         self._x.array_w[:] = guess
-        self._solver.solve(None, self._x)
+        with self._options.solving():
+            self._solver.solve(None, self._x)
+        if self._solver.getIterationNumber() and not self._cautious:
+            self._options.warn_of_unread()
         if (code := self._solver.getConvergedReason()) <= 0:
             raise SweepFailed(f"SNES stopped with {_reason(PETSc.SNES.ConvergedReason, code)}")
+        if code == PETSc.SNES.ConvergedReason.CONVERGED_ITS:
+            self._check_residual()
         return self._x.array_r.copy()
+
+    def _check_residual(self) -> None:
+        """`ksponly` reports success after one step of Newton's method."""
+        self._solver.computeFunction(self._x, self._b)
+        _, tolerance, *_ = self._solver.getTolerances()
+        if not (residual := self._b.norm()) <= tolerance:
+            raise SweepFailed(f"SNES left a residual of {residual:.2g}")
 
     def _residual(self, _snes: Any, x: Any, out: Any) -> None:
         value = x.array_r

@@ -1,0 +1,84 @@
+"""Options for one PETSc solver. They are in PETSc's global database only while that solver works."""
+
+import contextlib
+import re
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from petsc4py import PETSc
+
+from fem_memhorn.errors import InputError
+
+# Put after a solver's prefix, this names its direct fallback, which the solver's own options must not reach.
+EXACT = "exact_"
+# These take the name of a viewer, so PETSc would read `false` as one.
+_SHOWS = re.compile(r"_(monitor|view|converged_reason|converged_rate)(_|$)")
+
+
+class SolverOptions:
+    """The user's `chosen` options come first, then PETSC_OPTIONS, then the `defaults`.
+
+    The names in `chosen` carry their prefix, and those with another one are left out.
+    The names in `defaults` carry none.
+    """
+
+    def __init__(self, prefix: str, defaults: Mapping[str, Any], chosen: Mapping[str, Any]) -> None:
+        self._prefix, self._database = prefix, PETSc.Options()
+        self._outside = {name.lower(): value for name, value in self._database.getAll().items()}
+        self._chosen = _as_petsc_reads_them({name: chosen[name] for name in chosen if name.startswith(prefix)})
+        self._defaults = {prefix + name: value for name, value in defaults.items() if not self.is_chosen(name)}
+        self._unread = {name for name in self._chosen if not name.startswith(prefix + EXACT)}
+
+    def is_chosen(self, name: str) -> bool:
+        """Whether the user has set this option, in the settings or the environment."""
+        return self._prefix + name in self._chosen or self._prefix + name in self._outside
+
+    def setting_up(self) -> contextlib.AbstractContextManager[None]:
+        """Wrap `setFromOptions` and `setUp` in this."""
+        return self._lent(self._defaults | self._chosen)
+
+    def solving(self) -> contextlib.AbstractContextManager[None]:
+        """Wrap each `solve` in this, since options such as `snes_view` are read only then."""
+        return self._lent(self._chosen) if self._chosen else contextlib.nullcontext()
+
+    def warn_of_unread(self) -> None:
+        """Call it after a solve that took an iteration, and so has read all that it will.
+
+        It is no error, because the number of ranks, and with it the preconditioner, varies from grid to grid.
+        """
+        unread, self._unread = sorted(self._unread), set()
+        for name in unread:
+            cause = "it is misspelt, or belongs to a method that is not in use on this grid"
+            warnings.warn(f"solver.petsc_options: PETSc did not read '{name}': {cause}", stacklevel=1)
+
+    @contextlib.contextmanager
+    def _lent(self, options: Mapping[str, Any]) -> Iterator[None]:
+        try:
+            for name, value in options.items():
+                self._database[name] = value
+            yield
+        except PETSc.Error as error:
+            lines = [line.split("] ", 1)[-1] for line in str(error).splitlines() if "() at " not in line]
+            cause = " ".join(lines)
+            raise InputError(f"solver.petsc_options: PETSc refuses the {self._prefix} options: {cause}") from None
+        finally:
+            self._unread = {name for name in self._unread if not self._database.used(name)}
+            for name in options:
+                self._database.delValue(name)
+                if name in self._outside:
+                    self._database[name] = self._outside[name]
+
+
+def _as_petsc_reads_them(chosen: Mapping[str, Any]) -> dict[str, Any]:
+    """A switch is turned on by its bare name, whatever its kind."""
+    options: dict[str, Any] = {}
+    for name, value in chosen.items():
+        if not re.fullmatch(r"[\w.-]+", name, re.ASCII):
+            raise InputError(f"solver.petsc_options: '{name}' is not the name of an option; write name = value")
+        word = str(value).lower()
+        if word in ("true", "yes", "on") or (word == "1" and _SHOWS.search(name)):
+            options[name.lower()] = None
+        elif not (word in ("false", "no", "off", "0") and _SHOWS.search(name)):
+            options[name.lower()] = value
+    return options
