@@ -1,6 +1,5 @@
 """`solve`, the one door to the solver. DOLFINx and MPI are imported only behind it."""
 
-import importlib
 import os
 import shutil
 import tempfile
@@ -13,29 +12,11 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from fem_memhorn.arrays import Floats
-from fem_memhorn.errors import InputError, MemhornError
+from fem_memhorn.errors import InputError
 from fem_memhorn.model.problem import Problem
 from fem_memhorn.model.settings import Settings
 from fem_memhorn.solution import NotConverged, Solution
-
-
-def require_stack() -> Any:
-    """The world communicator, once the solver's libraries have loaded. MPI must come first."""
-    try:
-        modules = [importlib.import_module(name) for name in ("mpi4py.MPI", "petsc4py.PETSc", "dolfinx")]
-    except (ImportError, RuntimeError, OSError) as error:
-        raise MemhornError(
-            f"solving needs DOLFINx 0.11 with petsc4py and mpi4py ({error}). On Linux x86-64, install "
-            "'fem-memhorn[binary]' with pip; elsewhere, install fenics-dolfinx from conda-forge or Spack"
-        ) from None
-    try:
-        importlib.import_module("gmsh")
-    except (ImportError, OSError) as error:
-        raise MemhornError(
-            f"Gmsh does not load ({error}). On Debian and Ubuntu: apt-get install libglu1-mesa libgl1 "
-            "libxft2 libxcursor1 libxinerama1 libxrender1 libgomp1"
-        ) from None
-    return modules[0].COMM_WORLD
+from fem_memhorn.stack import require_stack
 
 
 def solve(
@@ -80,9 +61,14 @@ def solve(
         raise
     if comm.rank == 0:
         if temporary:
-            weakref.finalize(solution, shutil.rmtree, folder, ignore_errors=True)
+            weakref.finalize(solution, _remove, folder, os.getpid())
         for text in solution.summary["warnings"]:
             warnings.warn(text, stacklevel=2)
     if check and solution.status != "converged":
         raise NotConverged(solution)
     return solution
+
+
+def _remove(folder: Path, owner: int) -> None:
+    if os.getpid() == owner:  # a forked worker has a copy of the Solution, which is not the last
+        shutil.rmtree(folder, ignore_errors=True)

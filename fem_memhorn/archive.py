@@ -6,6 +6,7 @@ Nothing in it is pickled, and every member has a checksum.
 import contextlib
 import json
 import os
+import threading
 import zipfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -14,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from fem_memhorn.errors import StorageError
+from fem_memhorn.shared_file import SharedFile
 
 
 @contextlib.contextmanager
@@ -61,14 +63,22 @@ def check_version(path: Path, header: Any, kind: str, newest: int) -> None:
 
 
 class Archive:
-    """Reads arrays on demand. It keeps the file open, so replacing the file does not disturb it."""
+    """Reads arrays on demand, in any thread or forked process. Replacing the file does not disturb it."""
 
     def __init__(self, path: Path, kind: str, newest: int) -> None:
         self._path, self._kind = path, kind
+        self._local = threading.local()
         with self.reading():
-            self._zip = zipfile.ZipFile(path)
+            self.file = SharedFile(path)
             self.header: dict[str, Any] = json.loads(self._zip.read("header.json"))
         check_version(path, self.header, kind, newest)
+
+    @property
+    def _zip(self) -> zipfile.ZipFile:
+        # One for each thread: a shared one has a lock, which a fork could copy while it is held.
+        if not hasattr(self._local, "zip"):
+            self._local.zip = zipfile.ZipFile(self.file.cursor())
+        return self._local.zip
 
     def __getitem__(self, name: str) -> Any:
         with self.reading(), self._zip.open(f"{name}.npy") as member:

@@ -1,16 +1,17 @@
 """The `fem-memhorn` command."""
 
 import argparse
+import contextlib
 import io
 import sys
 import traceback
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import fem_memhorn
-from fem_memhorn.api import require_stack
 from fem_memhorn.errors import InputError, MemhornError
+from fem_memhorn.stack import require_stack
 
 BAD_INPUT, NOT_CONVERGED = 2, 3
 
@@ -51,6 +52,21 @@ def _refuse(error: object) -> int:
     return BAD_INPUT
 
 
+@contextlib.contextmanager
+def _plain_warnings(shown: bool) -> Iterator[None]:
+    """Print each warning once, without the place in the code that it came from."""
+    seen: set[str] = set()
+
+    def show(message: Warning | str, *_place: object, **_stream: object) -> None:
+        if shown and str(message) not in seen:
+            seen.add(str(message))
+            print(f"warning: {message}", file=sys.stderr, flush=True)
+
+    with warnings.catch_warnings(action="always", category=UserWarning):
+        warnings.showwarning = show
+        yield
+
+
 def _solve(options: argparse.Namespace) -> int:
     comm = require_stack()
     from fem_memhorn.parallel import together
@@ -60,7 +76,7 @@ def _solve(options: argparse.Namespace) -> int:
         with together(comm):
             problem, settings = fem_memhorn.load_problem(options.problem)
         where = f"{options.problem}: "
-        with warnings.catch_warnings(action="ignore", category=UserWarning):  # printed below
+        with _plain_warnings(shown=comm.rank == 0):
             flags = {"resume": options.resume, "overwrite": options.overwrite, "progress": not options.quiet}
             solution = fem_memhorn.solve(problem, settings, output=options.output, check=False, **flags)
     except MemhornError as error:
@@ -84,8 +100,6 @@ def _report(solution: fem_memhorn.Solution) -> None:
         print(f"{'penalty':>10} {'cost':>10} {'error':>8}")
         for row in solution.summary["tradeoff"]:
             print(f"{row['penalty'] or float('inf'):10.4g} {row['cost']:10.5g} {row['terminal_error']:8.4f}")
-    for text in solution.summary["warnings"]:
-        print(f"warning: {text}", file=sys.stderr)
     stream = sys.stdout if solution.status == "converged" else sys.stderr
     print(f"{solution.status}: {solution.message}", file=stream, flush=True)
 

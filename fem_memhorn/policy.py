@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from fem_memhorn.archive import Archive, write_archive
 from fem_memhorn.arrays import Floats
+from fem_memhorn.errors import StorageError
 from fem_memhorn.geometry.grid import Series
 from fem_memhorn.geometry.mesh import Mesh
 
@@ -20,10 +21,12 @@ class Policy:
     """`policy(t, x)` gives u of shape (N, m) for x of shape (N, n), or (m,) for one point (n,).
 
     A point outside the domain, or a time outside the horizon, gets the nearest value.
+    Threads and forked processes may share one policy.
     """
 
     def __init__(self, path: Path) -> None:
         self._path, archive = path.absolute(), Archive(path, "policy", FORMAT_VERSION)
+        self._file = archive.file
         mesh, times = Mesh(archive["points"], archive["cells"]), archive["times"]
         self._series = Series(mesh, times, lambda k: archive[f"control/{k}"])
         self.states: list[str] = archive.header["states"]
@@ -33,7 +36,10 @@ class Policy:
         return self._series(t, x)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Policy, (self._path,)  # lets worker processes receive it
+        """Worker processes receive the path, and must find the same policy there."""
+        if not self._file.is_in_place():
+            raise StorageError(f"{self._path}: has been replaced or removed, so its policy cannot be pickled")
+        return Policy, (self._path,)
 
 
 def load_policy(folder: str | os.PathLike[str]) -> Policy:

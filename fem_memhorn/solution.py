@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -23,6 +22,8 @@ from fem_memhorn.output.folder import RESULT_FILES, read_summary
 from fem_memhorn.output.xdmf import DATA
 from fem_memhorn.particles import flight_times, fly
 from fem_memhorn.policy import load_policy
+from fem_memhorn.shared_file import SharedFile
+from fem_memhorn.stack import require
 
 
 @dataclass(frozen=True)
@@ -41,14 +42,17 @@ class Fields:
     def __init__(self, folder: Path, dim: int) -> None:
         self._path = folder / DATA
         try:
-            self._data = h5py.File(self._path, "r", locking=False)
+            self._file = SharedFile(self._path)
         except OSError as error:
-            raise StorageError(f"{self._path}: is missing or damaged ({error})") from None
+            raise StorageError(f"{self._path}: cannot be read: {error.strerror}") from None
         self.mesh, self.times = Mesh(self["points"][:, :dim], self["cells"]), self["times"]
 
     def __getitem__(self, name: str) -> Any:
+        h5py = require("h5py", "h5py", "reading a solution's fields")
         try:
-            return self._data[name][()]
+            # Given a file object, HDF5 takes no lock and does not mind how the user has the file open.
+            with h5py.File(self._file.cursor(), "r") as data:
+                return data[name][()]
         except (OSError, KeyError) as error:
             raise StorageError(f"{self._path}: is damaged ({error})") from None
 

@@ -1,10 +1,12 @@
 """Compiling forms into a cache that a killed or concurrent run cannot spoil."""
 
-import fcntl
+import atexit
+import contextlib
 import functools
 import os
 import shutil
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,27 +15,36 @@ from mpi4py import MPI
 
 from fem_memhorn.errors import MemhornError
 from fem_memhorn.fem.forms import CellForms, EdgeForms
+from fem_memhorn.locks import Lock, take_lock
 
 _FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-signed-zeros", "-freciprocal-math"]
 
 
 @functools.cache
-def _cache_folder() -> Path:
+def _private_folder() -> Path:
+    folder = tempfile.mkdtemp(prefix="fem-memhorn-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return Path(folder)
+
+
+@contextlib.contextmanager
+def _cache_folder() -> Iterator[Path]:
+    """A folder that no other process is using: the shared one if it can be locked, or else a private one."""
     folder = Path(os.environ.get("XDG_CACHE_HOME") or Path(os.environ.get("HOME", "/"), ".cache")) / "fem-memhorn"
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        (folder / "lock").touch()
-    except OSError:
-        return Path(tempfile.mkdtemp(prefix="fem-memhorn-"))
-    return folder
+    with contextlib.ExitStack() as held:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            lock = take_lock(held.enter_context((folder / "lock").open("w")).fileno(), wait=True)
+        except OSError:
+            lock = Lock.UNSUPPORTED
+        yield folder if lock is Lock.TAKEN else _private_folder()
 
 
 def _compile(form: Any) -> Any:
-    modules = _cache_folder() / "forms"
-    options = {"cache_dir": modules, "cffi_extra_compile_args": _FLAGS, "timeout": 1}
-    with (_cache_folder() / "lock").open("w") as lock:
-        # The system drops this lock when its holder dies, so what is unfinished now is stale.
-        fcntl.flock(lock, fcntl.LOCK_EX)
+    with _cache_folder() as folder:
+        modules = folder / "forms"
+        options = {"cache_dir": modules, "cffi_extra_compile_args": _FLAGS, "timeout": 1}
+        # The system drops the lock when its holder dies, so what is unfinished now is stale.
         for source in modules.glob("*.c"):
             if not source.with_suffix(".c.cached").exists():
                 for leftover in modules.glob(f"{source.stem}.*"):

@@ -1,6 +1,5 @@
 """The result folder: who may write to it, and how finished results get there."""
 
-import fcntl
 import json
 import os
 import shutil
@@ -10,6 +9,7 @@ from typing import Any
 
 from fem_memhorn.archive import check_version, replacing, writing
 from fem_memhorn.errors import StorageError
+from fem_memhorn.locks import Lock, take_lock
 
 FORMAT_VERSION = 1
 SUMMARY = "summary.json"
@@ -81,15 +81,10 @@ class Folder:
 
     def _take_lock(self) -> None:
         deadline = time.monotonic() + LOCK_SECONDS
-        while True:
-            try:
-                return fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                if time.monotonic() > deadline:
-                    raise StorageError(f"{self.path}: another solve is writing to this folder") from None
-                time.sleep(0.1)
-            except OSError:
-                return None  # some network file systems have no locks
+        while take_lock(self._lock, wait=False) is Lock.BUSY:
+            if time.monotonic() > deadline:
+                raise StorageError(f"{self.path}: another solve is writing to this folder")
+            time.sleep(0.1)
 
     def _refuse_to_overwrite(self) -> None:
         again = "--overwrite (overwrite=True) to start again"

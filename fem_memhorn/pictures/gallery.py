@@ -8,6 +8,7 @@ from fem_memhorn.archive import writing
 from fem_memhorn.errors import InputError
 from fem_memhorn.model.checks import suggest
 from fem_memhorn.solution import Fields, Solution
+from fem_memhorn.stack import require
 
 NAMES = ("end_densities", "hilbert", "density", "control", "reaction_rate", "particles", "tradeoff", "animation")
 
@@ -26,6 +27,8 @@ def plot(
     for name in set(names) - set(NAMES):
         raise InputError(f"only: unknown picture '{name}'; {suggest(name, NAMES)}")
     # VTK takes a second and a hundred megabytes to load, so only pictures pay for it.
+    require("pyvista", "pyvista", "drawing")
+    require("matplotlib", "matplotlib", "drawing")
     from fem_memhorn.pictures import curves
     from fem_memhorn.pictures.fields import FieldFigures
     from fem_memhorn.pictures.views import painter

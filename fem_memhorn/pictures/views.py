@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import os
+import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,11 +11,13 @@ import numpy as np
 import pyvista
 
 from fem_memhorn.arrays import Floats
+from fem_memhorn.errors import MemhornError
 from fem_memhorn.geometry.lattice import lattice_simplices, tensor_points
 from fem_memhorn.geometry.mesh import Mesh
 from fem_memhorn.geometry.spacing import dual_lengths
 
 PIXELS = 560
+OLDEST_HEADLESS_VTK = (9, 4)  # earlier wheels crash without an X server
 OUTSIDE = "#b4b4b4"
 
 
@@ -89,7 +92,10 @@ class Painter:
 
 @contextlib.contextmanager
 def painter() -> Iterator[Painter]:
-    if not os.environ.get("DISPLAY") and os.uname().sysname == "Linux":
+    if not os.environ.get("DISPLAY") and sys.platform == "linux":
+        if (version := tuple(pyvista.vtk_version_info)) < OLDEST_HEADLESS_VTK:
+            found = ".".join(map(str, version))
+            raise MemhornError(f"drawing with no display needs VTK 9.4 or later, but this is {found}; upgrade vtk")
         os.environ.setdefault("VTK_DEFAULT_OPENGL_WINDOW", "vtkEGLRenderWindow")  # spares a search for an X server
     plotter = pyvista.Plotter(off_screen=True, window_size=[PIXELS, PIXELS])
     plotter.disable_anti_aliasing()  # slow in software, and the image is scaled down anyway

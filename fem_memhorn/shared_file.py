@@ -1,0 +1,63 @@
+"""One open file that threads and forked processes can all read at once."""
+
+import io
+import os
+import threading
+import weakref
+from pathlib import Path
+from typing import Any
+
+
+class SharedFile:
+    """It stays readable when another file takes its name. Each reader takes a `cursor` of its own."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path.absolute()
+        self._descriptor = os.open(path, os.O_RDONLY | getattr(os, "O_BINARY", 0))
+        # Not at exit, since another exit handler may still want the policy.
+        weakref.finalize(self, os.close, self._descriptor).atexit = False
+        self._lock = threading.Lock()
+        self.size = os.fstat(self._descriptor).st_size
+
+    def cursor(self) -> "Cursor":
+        return Cursor(self)
+
+    def read(self, offset: int, count: int) -> bytes:
+        # The system's own offset is shared with forked processes, so it must not be used.
+        if hasattr(os, "pread"):
+            return os.pread(self._descriptor, count, offset)
+        with self._lock:  # Windows, which does not fork
+            os.lseek(self._descriptor, offset, os.SEEK_SET)
+            return os.read(self._descriptor, count)
+
+    def is_in_place(self) -> bool:
+        """Whether opening the path again would give this same file."""
+        return self._path.exists() and os.path.samestat(self._path.stat(), os.fstat(self._descriptor))
+
+
+class Cursor(io.RawIOBase):
+    """A file object whose position is kept here, and not by the system."""
+
+    def __init__(self, file: SharedFile) -> None:
+        self._file, self._position = file, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        origin = {os.SEEK_SET: 0, os.SEEK_CUR: self._position, os.SEEK_END: self._file.size}[whence]
+        if origin + offset < 0:
+            raise OSError("cannot seek before the start of the file")
+        self._position = origin + offset
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        space, done = memoryview(buffer).cast("B"), 0
+        while done < len(space) and (data := self._file.read(self._position + done, len(space) - done)):
+            space[done : done + len(data)] = data
+            done += len(data)
+        self._position += done
+        return done
