@@ -1,6 +1,7 @@
 # Build from the project's root:  docker build -f docker/Dockerfile -t fem-memhorn .
 ARG BASE=debian:13.1-slim
-FROM ${BASE}
+# The binary DOLFINx and Gmsh exist for x86-64 alone; an ARM machine runs the image emulated.
+FROM --platform=linux/amd64 ${BASE}
 
 # Gmsh needs the X and GL libraries, PyVista draws through EGL, and the forms need a C compiler.
 RUN apt-get update \
