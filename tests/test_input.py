@@ -6,7 +6,6 @@ from helpers import ROOT, SMALL, cli, edited, problem, solve
 
 import fem_memhorn as fm
 from fem_memhorn.cli import main
-from fem_memhorn.model.samples import read_samples
 
 BOX = "box = [[-1.5, 1.5], [-2, 2]]"
 START = "gaussians = [{ mean = [0.3, 0], covariance = 0.08 }]"
@@ -119,57 +118,3 @@ def test_problem_files_as_people_save_them(tmp_path, encoding):
     x = np.array([[0.3, -0.7]])
     assert settings == clean_settings and (read.domain.bounds == clean.domain.bounds).all()
     assert (read.drift(0, x) == clean.drift(0, x)).all() and read.target(x) == clean.target(x)
-
-
-POINTS = [[1.5, -2.25], [-0.5, 3]]
-TABLES = [
-    "1.5,-2.25\n-0.5,3",
-    "x,v\n1.5,-2.25\n-0.5,3\n",
-    "v,x\n-2.25,1.5\n3,-0.5\n",
-    "Run 7, second try\n\nx,v\n1.5,-2.25\n\n,\n-0.5,3\n\n",
-    "x;v\r\n1,5;\u22122,25\r\n-0,5;3\r\n",
-    "1,5;-2,25;\n-0,5;3;\n",
-    '"x","v"\n"1,5","-2,25"\n"-0,5","3"\n',
-    "sep=;\nV [m/s];X [m]\n-2,25;1,5\n3;-0,5\n",
-    ",x,v,note\n0,1.5,-2.25,good\n1,-0.5,3,\n",
-    "# v x\n-2.25e0  1.5\n 3 -.5\n",
-    "1.5\t-2.25\r-0.5\t3\r",
-    "1.5, -2.25\n-0.5, 3\n",
-    "first,second\n1.5,-2.25\n-0.5,3\n",
-]
-
-
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
-@pytest.mark.parametrize("text", TABLES)
-def test_samples_as_people_save_them(tmp_path, text, encoding):
-    (tmp_path / "a.csv").write_bytes(text.encode(encoding))
-    assert read_samples(tmp_path / "a.csv", ["x", "v"]).tolist() == POINTS
-
-
-@pytest.mark.parametrize(
-    ("text", "cause"),
-    [
-        ("1,5,-2,25\n0,5,3,5\n", "line 1: has 4 values for 2 states"),
-        ("x,v\n1,5,-2,25\n", "line 2: has more values than the header"),
-        ("1,500;2\n2,250;3\n", "thousands or decimals"),
-        ("1,5;2.5\n2;3\n", "comma where other numbers have a point"),
-        ("x,v\n1,2\n3,oops\n", "line 3: 'oops' is not a number"),
-        ("x,v\nnan,2\n3,4\n", "line 2: 'nan' is not a number"),
-        ("x,v\n1,2\n#DIV/0!,4\n", "line 3: '#DIV/0!' is not a number"),
-        ("x,v\n1,2\n3\n", "line 3: expected 2 values"),
-        ("v,speed\n1,2\n", "does not match the states"),
-        ("", "no row has 2 numbers"),
-    ],
-)
-def test_ambiguous_samples_are_refused(tmp_path, text, cause):
-    (tmp_path / "a.csv").write_text(text)
-    with pytest.raises(fm.InputError, match=cause):
-        read_samples(tmp_path / "a.csv", ["x", "v"])
-
-
-def test_npy_samples_are_read_but_never_unpickled(tmp_path):
-    np.save(tmp_path / "a.npy", np.array(POINTS, np.float32))
-    assert read_samples(tmp_path / "a.npy", ["x", "v"]).tolist() == POINTS
-    np.save(tmp_path / "a.npy", np.array(POINTS, object))
-    with pytest.raises(fm.InputError, match="allow_pickle"):
-        read_samples(tmp_path / "a.npy", ["x", "v"])

@@ -2,7 +2,6 @@
 
 import functools
 import os
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,10 +15,10 @@ from fem_memhorn.errors import InputError
 from fem_memhorn.model import checks
 from fem_memhorn.model.coefficients import Coefficient
 from fem_memhorn.model.expressions import NO_CONSTANTS, Constants
-from fem_memhorn.model.samples import read_samples
-
-MIN_SAMPLES = 10
-FITTED_SAMPLES = 50_000
+from fem_memhorn.model.mixtures import Component, effective_count, fit_mixture, log_gaussian
+from fem_memhorn.model.samples.reading import Samples as Samples
+from fem_memhorn.model.samples.reading import SampleSet, check_spread, read_samples
+from fem_memhorn.model.samples.table import MIN_SAMPLES
 
 
 @dataclass(frozen=True)
@@ -29,16 +28,6 @@ class Gaussian:
     mean: ArrayLike
     covariance: ArrayLike
     weight: float | str = 1.0
-
-
-@dataclass(frozen=True)
-class Samples:
-    """Points drawn from a density: an (N, n) array, or the name of a CSV or `.npy` file."""
-
-    points: ArrayLike | str | os.PathLike[str]
-
-
-type Component = tuple[float, Floats, Floats]  # weight, mean, covariance
 
 
 class Density:
@@ -62,8 +51,8 @@ class Density:
         elif callable(value) and not hasattr(value, "free_symbols"):
             self._formula = Coefficient(key, lambda t, x: value(x), states, ())
             self._formula.symbols -= {"t"}
-        elif isinstance(value, np.ndarray):
-            raise InputError(f"{key}: wrap an array of points as Samples(points)")
+        elif isinstance(value, np.ndarray | os.PathLike) or hasattr(value, "columns"):
+            raise InputError(f"{key}: wrap an array, a table or a file of points as Samples(points)")
         else:
             self._formula = Coefficient(f"{key}.expression", value, states, (), constants)
 
@@ -84,30 +73,49 @@ class Density:
     @functools.cached_property
     def components(self) -> list[Component]:
         """The Gaussians, given or fitted to the samples. Empty for a formula."""
-        return self._given if self._samples is None else _fit_mixture(self.points)
+        return self._given if self._samples is None else fit_mixture(self.points, self.weights)
 
-    @functools.cached_property
+    @property
     def points(self) -> Floats:
         """The samples, read and checked; none if the density is given otherwise."""
-        key, n = f"{self.key}.samples", len(self._states)
+        return self._sample_set.points
+
+    @property
+    def weights(self) -> Floats | None:
+        """One for each of the points, or None if they count equally."""
+        return self._sample_set.weights
+
+    @property
+    def notes(self) -> list[str]:
+        """Lines for the progress display, which say what was read."""
+        return [] if self._samples is None else [f"{self._source}: {self._sample_set.account}"]
+
+    @property
+    def warnings(self) -> list[str]:
+        """Guesses made in reading the samples, and doubts about them."""
+        found = list(self._sample_set.warnings)
+        if self.weights is not None and (count := effective_count(self.weights)) < MIN_SAMPLES:
+            found.append(f"the weights are so uneven that the points are worth only {count:.2g} samples")
+        return [f"{self._source}: {text}" for text in found]
+
+    @property
+    def _source(self) -> str:
+        given = self._samples and self._samples.points
+        return f"{self.key}.samples" + (f": {os.fspath(given)}" if isinstance(given, str | os.PathLike) else "")
+
+    @functools.cached_property
+    def _sample_set(self) -> SampleSet:
         if self._samples is None:
-            return np.empty((0, n))
-        source = self._samples.points
+            return SampleSet(np.empty((0, len(self._states))), None, "", [])
         try:
-            is_file = isinstance(source, str | os.PathLike)
-            points = read_samples(Path(str(source)), self._states) if is_file else np.asarray(source, float)
-        except (ValueError, TypeError) as error:
-            raise InputError(f"{key}: {error}") from None
-        key += f": {source!s}" if is_file else ""
-        if points.ndim != 2 or points.shape[1] != n:
-            raise InputError(f"{key}: expected one row a point and {n} columns, got shape {points.shape}")
-        if len(points) < MIN_SAMPLES:
-            raise InputError(f"{key}: at least {MIN_SAMPLES} points are needed, got {len(points)}")
-        if not np.isfinite(points).all():
-            raise InputError(f"{key}: point {np.isfinite(points).all(1).argmin() + 1} is NaN or infinite")
-        if (np.ptp(points, axis=0) == 0).any() or np.linalg.eigvalsh(np.corrcoef(points.T))[0] < 1e-10:
-            raise InputError(f"{key}: the points lie on a line or plane, so they have no density")
-        return points
+            found = read_samples(self._samples, self._states)
+            check_spread(found)
+        except InputError as error:
+            cause = str(error)
+            if isinstance(given := self._samples.points, str | os.PathLike):
+                cause = cause.removeprefix(f"{Path(given)}: ")
+            raise InputError(f"{self._source}: {cause}") from None
+        return found
 
     def _component(self, key: str, part: Gaussian) -> Component:
         if not isinstance(part, Gaussian):
@@ -121,39 +129,8 @@ class Density:
     def _mixture(self, x: Floats) -> Floats:
         values = np.zeros(len(x))
         for weight, mean, covariance in self.components:
-            factor = np.linalg.cholesky(covariance)
-            z = (x - mean) @ np.linalg.inv(factor).T
-            values += weight * np.exp(-0.5 * np.einsum("ki,ki->k", z, z)) / np.diag(factor).prod()
-        return values / (sum(part[0] for part in self.components) * (2 * np.pi) ** (x.shape[1] / 2))
-
-
-def _fit_mixture(points: Floats) -> list[Component]:
-    """The Gaussian mixture with the best Bayesian information criterion.
-
-    A kernel estimate would widen the density, and its sampling bumps would be costly to steer into.
-    """
-    from sklearn.mixture import GaussianMixture
-
-    # Sorted, so that the order of the rows does not matter.
-    points = np.random.default_rng(0).permutation(points[np.lexsort(points.T)])[:FITTED_SAMPLES]
-    centre, scale = points.mean(0), points.std(0)
-    unit = (points - centre) / scale
-    # The floor on the variance keeps a component from collapsing onto a few points.
-    floor = 0.1 / len(points)
-    fits: list[tuple[float, Any]] = []
-    for size in (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32):
-        if size > max(1, len(points) // 30):
-            break
-        with warnings.catch_warnings(action="ignore"):
-            fit = GaussianMixture(size, reg_covar=floor, tol=3e-4, random_state=0).fit(unit)
-        fits.append((fit.bic(unit), fit))
-        if np.argmin([score for score, _ in fits]) < len(fits) - 3:
-            break
-    _, best = min(fits, key=lambda pair: pair[0])
-    return [
-        (weight, centre + scale * mean, np.outer(scale, scale) * covariance)
-        for weight, mean, covariance in zip(best.weights_, best.means_, best.covariances_, strict=True)
-    ]
+            values += weight * np.exp(log_gaussian(x, mean, covariance))
+        return values / sum(part[0] for part in self.components)
 
 
 type DensityLike = Gaussian | Sequence[Gaussian] | Samples | str | Callable[[Floats], ArrayLike]

@@ -23,6 +23,7 @@ MAX_BYTES = 2**24
 _REQUIRED = ("states", "horizon", "drift", "input", "noise", "domain", "initial", "target")
 _OPTIONAL = ("state_cost", "control_weight", "constants", "solver")
 _DENSITIES = ("gaussians", "expression", "samples")
+_OF_SAMPLES = ("columns", "weights")
 _SOFT = ("penalty", "floor")
 _SOLVER = {field.name.rstrip("_"): field.name for field in dataclasses.fields(Settings)}
 _NOT_NUMBERS = ("acceleration", "mismatch_continuation", "petsc_options")
@@ -67,10 +68,10 @@ def _build(data: dict[str, Any], folder: Path) -> tuple[Problem, Settings]:
     _refuse_swallowed_keys(data)
     _table("", data, _REQUIRED, _OPTIONAL)
     solver = _table("solver", data.pop("solver", {}), (), list(_SOLVER))
-    target = _table("target", data["target"], (), _DENSITIES + _SOFT)
+    target = _table("target", data["target"], (), _DENSITIES + _OF_SAMPLES + _SOFT)
     data |= {key: target[key] for key in _SOFT if key in target}
     data["target"] = _density("target", target, folder)
-    data["initial"] = _density("initial", _table("initial", data["initial"], (), _DENSITIES), folder)
+    data["initial"] = _density("initial", _table("initial", data["initial"], (), _DENSITIES + _OF_SAMPLES), folder)
     data["domain"] = _domain(data["domain"], folder)
     data["constants"] = constants = evaluate_constants(data.get("constants"))
     return Problem(**data), _settings(solver, constants)
@@ -131,11 +132,14 @@ def _path(key: str, value: Any, folder: Path) -> Path:
 
 def _density(key: str, table: dict[str, Any], folder: Path) -> Any:
     kind = _one_of(key, table, _DENSITIES)
+    options = {name: table[name] for name in _OF_SAMPLES if name in table}
+    if options and kind != "samples":
+        raise InputError(f"{key}.{next(iter(options))}: can be used only with samples")
     key, value = f"{key}.{kind}", table[kind]
     if kind == "gaussians":
         return [Gaussian(**part) for part in _tables(key, value, ("mean", "covariance"), ("weight",))]
     if kind == "samples":
-        return Samples(_path(key, value, folder))
+        return Samples(_path(key, value, folder), **options)
     if isinstance(value, list):
         raise InputError(f"{key}: expected one expression, got a list")
     return value

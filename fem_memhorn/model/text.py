@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 
 from fem_memhorn.errors import InputError
+from fem_memhorn.model.formats import binary_format
 
 MAX_FILE_BYTES = 2**30
 
@@ -59,18 +60,21 @@ def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
 
 def decode(data: bytes, path: Path) -> str:
     """Text with plain line ends, from UTF-8, UTF-16, UTF-32 or a one-byte code page."""
+    if kind := binary_format(data):
+        raise InputError(f"{path}: is {kind}, and not a text file")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in data[:200]:
         encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
-        if encoding != "utf-8-sig":
-            raise InputError(f"{path}: is not a text file; save it as UTF-8") from None
+        if any(data.startswith(mark) for mark, _ in _MARKS):
+            raise InputError(f"{path}: is cut short or damaged {encoding.upper()} text") from None
         # Digits and signs are the same in every code page; a wrong guess can only garble a name.
         text = data.decode("cp1252", errors="replace")
+    # Any bytes pass for UTF-16, but a real file of ours is largely ASCII.
+    start = text[:4000]
+    is_garbled = encoding.startswith("utf-16-") and 4 * sum(map(str.isascii, start)) < len(start)
+    if is_garbled or len(re.findall("[\0-\x08\x0e-\x19]", start)) > len(start) / 100:
+        raise InputError(f"{path}: is a binary file of a format that is not read, and not a text file")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-
-
-def read_text(path: Path, limit: int = MAX_FILE_BYTES) -> str:
-    return plain_signs(decode(read_bytes(path, limit), path))

@@ -1,0 +1,4 @@
+"""Points drawn from a density, from files and from Python's tables.
+
+source → Table of named columns → the states' columns and the weights → SampleSet
+"""

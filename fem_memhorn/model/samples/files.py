@@ -1,0 +1,151 @@
+"""A table from a file, whose kind is told by its content. Nothing in a file is ever run or unpickled."""
+
+import bz2
+import contextlib
+import gzip
+import io
+import json
+import lzma
+import re
+import zipfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fem_memhorn.errors import InputError
+from fem_memhorn.model.formats import ZIP, binary_format
+from fem_memhorn.model.samples.delimited import read_delimited
+from fem_memhorn.model.samples.table import Request, Table
+from fem_memhorn.model.samples.variables import read_object
+from fem_memhorn.model.text import MAX_FILE_BYTES, decode, plain_signs, read_bytes
+
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # as East Asian keyboards type ASCII
+
+
+def read_file(path: Path, request: Request) -> Table:
+    data = _decompressed(read_bytes(path))
+    kind = binary_format(data)
+    if kind is None and path.suffix.lower() == ".mat" and b"\0\0" in data[:4]:
+        kind = "a MATLAB file"  # version 4 has no signature
+    if kind in _ARRAY_READERS:
+        with _reading(str(kind)):
+            content = _ARRAY_READERS[kind](data)
+        return read_object(content, request)
+    if kind is not None:
+        raise InputError(f"is {kind}, which is not read; export the points as CSV, .npy, .npz or .mat")
+    text = plain_signs(decode(data, path)).translate(_FULL_WIDTH)
+    if re.search(r"^[#%] name: .*\n[#%] type: ", text, re.MULTILINE):
+        with _reading("an Octave text file"):
+            content = _octave(text)
+        return read_object(content, request)
+    if re.match(r"\s*[\[{]", text):
+        with contextlib.suppress(json.JSONDecodeError, RecursionError):
+            return read_object(json.loads(text), request)
+    return read_delimited(text, request)
+
+
+@contextlib.contextmanager
+def _reading(kind: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:  # damage surfaces as many kinds of error
+        raise InputError(f"is {kind} that cannot be read ({error})") from None
+
+
+def _within_limit(size: int) -> None:
+    if size > MAX_FILE_BYTES:
+        raise InputError(f"unpacks to more than the limit of {MAX_FILE_BYTES // 2**20} MiB")
+
+
+def _only_member(file: io.BytesIO) -> Any:
+    archive = zipfile.ZipFile(file)
+    members = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX/")]
+    if len(members) != 1:
+        raise InputError(f"is {ZIP} of {len(members)} files; unpack the one that holds the points")
+    return archive.open(members[0])
+
+
+_UNPACKERS: dict[str | None, Callable[[io.BytesIO], Any]] = {
+    "a gzip archive": gzip.open,
+    "a bzip2 archive": bz2.open,
+    "an xz archive": lzma.open,
+    ZIP: _only_member,
+}
+
+
+def _decompressed(data: bytes) -> bytes:
+    kind = binary_format(data)
+    if kind not in _UNPACKERS:
+        return data
+    with _reading(str(kind)), _UNPACKERS[kind](io.BytesIO(data)) as stream:
+        content: bytes = stream.read(MAX_FILE_BYTES + 1)
+    _within_limit(len(content))
+    return content
+
+
+def _npy(data: bytes) -> Any:
+    return np.lib.format.read_array(io.BytesIO(data), allow_pickle=False)
+
+
+def _npz(data: bytes) -> dict[str, Any]:
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
+        _within_limit(sum(member.file_size for member in members))
+        return {member.filename.removesuffix(".npy"): _npy(archive.read(member)) for member in members}
+
+
+def _matlab(data: bytes) -> dict[str, Any]:
+    if data.startswith(b"MATLAB 7.3"):
+        return _hdf5(data)
+    from scipy.io.matlab import MatlabOpaque, loadmat
+
+    content = loadmat(io.BytesIO(data), simplify_cells=True)
+    variables = {name: value for name, value in content.items() if not name.startswith("__")}
+    readable = {name: value for name, value in variables.items() if not isinstance(value, MatlabOpaque)}
+    if variables and not readable:
+        raise InputError("holds a MATLAB table or other object; use writetable, or save table2array of it")
+    return readable
+
+
+def _hdf5(data: bytes) -> dict[str, Any]:
+    import h5py
+
+    datasets = {}
+
+    def collect(name: str, item: Any) -> None:
+        is_numbers = isinstance(item, h5py.Dataset) and item.dtype.kind in "fiuV"
+        # Only what is in the file itself, and not MATLAB's own #refs#.
+        if is_numbers and not (name.startswith("#") or item.is_virtual or item.external):
+            datasets[name.replace("/", ".")] = item
+
+    with h5py.File(io.BytesIO(data), "r") as file:
+        if any("pandas_type" in item.attrs for item in file.values() if item is not None):
+            raise InputError("is an HDF5 file in pandas' own layout; write it with to_csv")
+        file.visititems(collect)
+        _within_limit(sum(dataset.nbytes for dataset in datasets.values()))
+        return {name: dataset[()] for name, dataset in datasets.items()}
+
+
+def _octave(text: str) -> dict[str, Any]:
+    """What `save` writes by default: each variable's rows under comments that describe it."""
+    variables = {}
+    for block in re.split(r"^[#%] name: ", text, flags=re.MULTILINE)[1:]:
+        name, _, rest = block.partition("\n")
+        is_matrix = re.match(r"[#%] type: (global )?(float )?matrix\n[#%] rows: [1-9]", rest)
+        if is_matrix:
+            if name in variables:
+                raise InputError(f"holds more than one variable called '{name}'")
+            variables[name] = np.loadtxt(io.StringIO(rest.replace("NA", "nan")), comments=["#", "%"], ndmin=2)
+    return variables
+
+
+_ARRAY_READERS: dict[str | None, Callable[[bytes], Any]] = {
+    "a NumPy array": _npy,
+    "a NumPy archive": _npz,
+    "a MATLAB file": _matlab,
+    "an HDF5 file": _hdf5,
+}

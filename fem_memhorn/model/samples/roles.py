@@ -1,0 +1,120 @@
+"""Which column holds each state, and which the weights."""
+
+from fem_memhorn.errors import InputError
+from fem_memhorn.model.samples import names
+from fem_memhorn.model.samples.table import Request, Table
+from fem_memhorn.model.wording import suggest
+
+
+def assign_roles(table: Table, request: Request) -> tuple[list[int], int | None]:
+    """The states' columns in order, and that of the weights. The others are noted in `request`."""
+    headings = [column.name or "" for column in table.columns]
+    named = [names.column_named(wanted, headings) for wanted in request.names]
+    if request.columns is not None and None in named:
+        raise _no_such_column("columns", request.columns[named.index(None)], headings)
+    if len(named) != len(request.states):
+        raise InputError(f"columns: expected a name for each of {', '.join(request.states)}")
+    spare = [k for k in range(len(headings)) if k not in named]
+    weights = _weights_column(table, spare, request)
+    states = [k for k in named if k is not None]
+    if len(set(states)) < len(named):
+        states = _by_position(table, named, weights, request)
+    for k in range(len(headings)):
+        if k not in states and k != weights:
+            _note_ignored(table, k, request)
+    return states, weights
+
+
+def _no_such_column(key: str, name: str, headings: list[str]) -> InputError:
+    hint = suggest(name, filter(None, headings)) if any(headings) else "there is no header"
+    return InputError(f"{key}: there is no column '{name}'; {hint}")
+
+
+def _weights_column(table: Table, spare: list[int], request: Request) -> int | None:
+    headings = [column.name or "" for column in table.columns]
+    if isinstance(request.weights, str):
+        if (found := names.column_named(request.weights, headings)) is None:
+            raise _no_such_column("weights", request.weights, headings)
+        return found
+    if request.weights is False:
+        return None
+    sure = [k for k in spare if names.is_weights(headings[k])]
+    likely = [k for k in spare if names.is_likely_weights(headings[k]) and _may_be_weights(table, k)]
+    candidates = sure or likely
+    if len(candidates) > 1:
+        titles = " and ".join(map(table.title, candidates))
+        raise InputError(f"the columns {titles} may each be the weights; say which with `weights`")
+    if candidates and not sure:
+        title = table.title(candidates[0])
+        request.warnings.append(f"the column {title} was taken for weights; if it is not, set `weights` to false")
+    return candidates[0] if candidates else None
+
+
+def _may_be_weights(table: Table, index: int) -> bool:
+    column = table.columns[index]
+    return column.is_numeric and not column.counts_rows and not any(str(cell).startswith("-") for cell in column.cells)
+
+
+def _is_index(table: Table, index: int) -> bool:
+    column = table.columns[index]
+    if column.counts_rows:
+        return True
+    is_whole = all(str(cell).removesuffix(".0").isdecimal() for cell in column.cells)
+    return column.name is not None and names.is_index(column.name) and is_whole
+
+
+def _by_position(table: Table, named: list[int | None], weights: int | None, request: Request) -> list[int]:
+    """The numeric columns in order, if their names say nothing against it."""
+    states = request.states
+    numeric = [k for k, column in enumerate(table.columns) if column.is_numeric and k != weights]
+    indices = [k for k in numeric if k not in named and _is_index(table, k)]
+    found = [k for k in numeric if k not in indices]
+    if len(found) != len(states):
+        besides = f", besides the index in column {table.title(indices[0])}" if indices else ""
+        raise InputError(
+            f"{table.place(0)}: has {len(found)} values for {len(states)} states{besides}; head the columns "
+            f"{', '.join(states)} (and weight, for weights), and with decimal commas separate them by ';'"
+        )
+    headings = [table.columns[k].name or "" for k in found]
+    if not any(headings) or names.are_placeholders(headings):
+        return found
+    order = _order_by_mention(headings, [found.index(k) if k in found else None for k in named], states)
+    if order is not None:
+        return [found[k] for k in order]
+    _refuse_other_order(headings, states)
+    titles = ", ".join(map(table.title, found))
+    request.warnings.append(f"the columns {titles} were taken in order for the states {', '.join(states)}")
+    return found
+
+
+def _order_by_mention(headings: list[str], named: list[int | None], states: list[str]) -> list[int] | None:
+    order = []
+    for state, column in zip(states, named, strict=True):
+        mentioning = [k for k, heading in enumerate(headings) if k not in named and names.mentions(heading, state)]
+        if column is None and len(mentioning) != 1:
+            return None
+        order.append(mentioning[0] if column is None else column)
+    return order if len(set(order)) == len(states) else None
+
+
+def _refuse_other_order(headings: list[str], states: list[str]) -> None:
+    for position, state in enumerate(states):
+        alike = names.columns_named(state, headings) or [
+            k for k, heading in enumerate(headings) if names.mentions(heading, state) or names.resembles(heading, state)
+        ]
+        if alike and position not in alike:
+            raise InputError(
+                f"the header {headings} does not match the states {states}; rename the columns, or give "
+                "their names in the states' order as `columns`"
+            )
+
+
+def _note_ignored(table: Table, index: int, request: Request) -> None:
+    column, title = table.columns[index], table.title(index)
+    if not column.is_numeric:
+        if any(column.cells):
+            request.left_out.append(f"column {title}")
+        return
+    request.left_out.append(f"column {title}")
+    if request.weights is not False and not _is_index(table, index):
+        request.warnings.append(f"the numeric column {title} was ignored; if it holds weights, name it as `weights`")

@@ -1,0 +1,87 @@
+"""Columns of cells, whatever they were read from, and the record of how they were read."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fem_memhorn.arrays import Flags, Floats
+from fem_memhorn.model.samples.cells import is_missing, is_number
+
+MIN_SAMPLES = 10
+SURVEYED_ROWS = 400
+
+
+@dataclass
+class Request:
+    """What is wanted of a source. `columns` and `weights` are the names that the user gave, if any."""
+
+    states: list[str]
+    columns: list[str] | None = None
+    weights: str | bool | None = None
+    left_out: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def names(self) -> list[str]:
+        """The names to look for."""
+        return self.columns or self.states
+
+
+@dataclass
+class Column:
+    """`cells` are numbers already, or text. `name` is None if the table has no header."""
+
+    name: str | None
+    cells: Floats | list[str]
+
+    @property
+    def is_numeric(self) -> bool:
+        if isinstance(self.cells, np.ndarray):
+            return True
+        filled = [cell for cell in surveyed(self.cells) if not is_missing(cell)]
+        return 2 * sum(map(is_number, filled)) >= max(len(filled), 1)
+
+    @property
+    def counts_rows(self) -> bool:
+        """Whether it runs 0, 1, 2, ... or 1, 2, 3, ..."""
+        first = self.cells[0] if len(self.cells) > 2 else None
+        if first not in ("0", "1", 0, 1):
+            return False
+        expected = range(int(first), int(first) + len(self.cells))
+        if isinstance(self.cells, np.ndarray):
+            return np.array_equal(self.cells, expected)
+        return all(cell == str(number) for cell, number in zip(self.cells, expected, strict=True))
+
+
+@dataclass
+class Table:
+    """`places` has each row's number, and `unit` says whether those are lines of a file or rows."""
+
+    columns: list[Column]
+    places: Sequence[int]
+    unit: str = "row"
+
+    def place(self, row: int) -> str:
+        return f"{self.unit} {self.places[row]}"
+
+    def title(self, index: int) -> str:
+        """A column, as a message names it."""
+        name = self.columns[index].name
+        return repr(" ".join(name.split())) if name else str(index + 1)
+
+    def only(self, kept: Flags) -> "Table":
+        """The table with just those rows."""
+        rows = np.flatnonzero(kept).tolist()
+        columns = []
+        for column in self.columns:
+            cells = column.cells
+            columns.append(
+                Column(column.name, cells[kept] if isinstance(cells, np.ndarray) else [cells[k] for k in rows])
+            )
+        return Table(columns, [self.places[k] for k in rows], self.unit)
+
+
+def surveyed[T](items: list[T]) -> list[T]:
+    """Enough of the items to judge them by, from all along the list."""
+    return items[:: 1 + len(items) // SURVEYED_ROWS]
