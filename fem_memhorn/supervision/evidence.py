@@ -22,6 +22,7 @@ class Evidence:
     flown: dict[str, Any] | None = None  # the particles' report on it
     is_finest: bool = False  # the settings allow no finer grid
     stop_requested: bool = False
+    ending: str | None = None  # the outcome, if the stage was left before the figures were taken
 
     @cached_property
     def stage(self) -> StageEvidence:
@@ -31,6 +32,8 @@ class Evidence:
     @cached_property
     def outcome(self) -> str:
         """How the current stage stands. `short` is solved, but short of a hard target."""
+        if self.ending is not None:
+            return self.ending
         if not self.state.epochs_since_change():
             return "running"
         if self.figures is None:
@@ -150,6 +153,13 @@ class Evidence:
             return None
         as_good = [stage for stage in lower if stage.terminal_error < limit.NEARLY_AS_GOOD * self.figures.error]
         return as_good[0] if as_good else lower[-1]
+
+    @property
+    def first_on_next_grid(self) -> Stage:
+        """A miss is tried again from the penalty before, since it takes two to show that the error still stalls."""
+        *lower, this = self.stage.stages
+        is_miss = self.outcome in ("unreachable", "stuck") and not self.retreats
+        return lower[-1] if is_miss and lower and lower[-1].terminal is not None else this
 
     @property
     def misses_target(self) -> bool:

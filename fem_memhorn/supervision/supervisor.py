@@ -21,6 +21,8 @@ from fem_memhorn.supervision.goal import Goal
 from fem_memhorn.supervision.rules import decide
 from fem_memhorn.supervision.state import Action, State
 
+RESULT_RESIDUAL = 0.01  # assumed of a guess that must serve as the result, to set how exactly it is swept
+
 type Inspector = Callable[[Answer, Evidence], dict[str, Any] | None]  # flies particles; None if interrupted
 
 
@@ -48,6 +50,7 @@ class Supervisor:
         self._goal, self._state = goal, state
         self._discretise, self._observer = discretise, observer
         self._answer: Answer | None = None
+        self._is_finest = False
         self._enter(state.grid)
 
     def improve_guess(self) -> None:
@@ -73,6 +76,7 @@ class Supervisor:
             elif self._change_course(action, reason, evidence):
                 evidence = self._evidence()
             else:
+                self._is_finest = True
                 evidence = dataclasses.replace(evidence, is_finest=True)
 
     def close(self) -> None:
@@ -120,37 +124,38 @@ class Supervisor:
         state.note(action, reason)
         self._observer.on_decision(action, reason)
         self._answer = None
+        if action is not Action.RAISE_PENALTY:
+            self._is_finest = False  # another path may need another grid
         if state.grid is not grid:
             self.level.close()
             self._enter(state.grid)
         return True
 
     def _refine(self, evidence: Evidence) -> bool:
-        state, outcome = self._state, evidence.outcome
-        penalty, terminal, secants = state.penalty, state.search.terminal, Secants()
-        lower = evidence.stage.stages[:-1]
-        if outcome in ("unreachable", "stuck") and not evidence.retreats and lower and lower[-1].terminal is not None:
-            # Two penalties on the new grid show whether the error still stalls.
-            penalty, terminal = lower[-1].penalty, lower[-1].terminal
-        if outcome in ("done", "slow") and not evidence.size.pilot:
+        state, first, secants = self._state, evidence.first_on_next_grid, Secants()
+        assert first.terminal is not None
+        if evidence.outcome in ("done", "slow") and not evidence.size.pilot:
             secants = state.search.secants
-        successor = self.level.finer(self._path(), terminal, secants.moves + secants.responses)
+        successor = self.level.finer(self._path(), first.terminal, secants.moves + secants.responses)
         if successor is None:
             return False
         self._keep(evidence)
         count = len(secants.moves)
         secants = Secants(successor.carried[:count], successor.carried[count:], secants.radius if count else 1.0)
-        state.grid, state.penalty, state.search = successor.grid, penalty, Search(successor.terminal, secants=secants)
+        state.grid, state.penalty = successor.grid, first.penalty
+        state.search = Search(successor.terminal, secants=secants)
         state.stages = [dataclasses.replace(stage, terminal=None) for stage in state.stages]
         return True
 
     def _finish(self, status: str, evidence: Evidence, inspect: Inspector) -> Result:
+        if status in ("interrupted", "max_epochs"):
+            self._observer.before_epoch(self._state, self.level)  # the checkpoint to resume from
         if evidence.outcome == "running":
-            self._observer.before_epoch(self._state, self.level)
-            evidence = self._with_result(evidence)
-            evidence.outcome = status
+            evidence = dataclasses.replace(self._with_result(evidence), ending=status)
         if status == "max_epochs":
             evidence.flown = inspect(self._path(), evidence)
+            if evidence.flown is None:
+                status = "interrupted"
         self._keep(evidence)
         return Result(status, evidence, self._path())
 
@@ -162,22 +167,21 @@ class Supervisor:
 
     def _with_result(self, evidence: Evidence) -> Evidence:
         """The evidence with figures for the true problem. There are none yet if it stopped between stages."""
-        search, level = self._state.search, self.level
-        if search.best is not None and self._state.mismatch == 1:
+        terminal, level = self._state.search.terminal, self.level
+        if evidence.figures is not None and self._state.mismatch == 1:
             return evidence
         try:
-            search.best = Iterate(search.terminal, level.backward(search.terminal, 0.01, 1.0), level.forward())
+            iterate = Iterate(terminal, level.backward(terminal, RESULT_RESIDUAL, 1.0), level.forward())
         except SweepFailed as error:
             raise SweepFailed(f"{error}; give more solver.steps, or check solver.petsc_options") from None
-        completed = dataclasses.replace(evidence, figures=self._objective().judge(search.best))
-        completed.outcome = evidence.outcome
-        return completed
+        return dataclasses.replace(evidence, figures=self._objective().judge(iterate), ending=evidence.outcome)
 
     def _evidence(self, figures: Figures | None = None) -> Evidence:
         best = self._state.search.best
         if figures is None and best is not None:
             figures = self._objective().judge(best)
-        return Evidence(self._goal, self.level.size, self._state, figures, stop_requested=self._observer.must_stop())
+        must_stop = self._observer.must_stop()
+        return Evidence(self._goal, self.level.size, self._state, figures, None, self._is_finest, must_stop)
 
     def _path(self) -> Answer:
         if self._answer is None:
