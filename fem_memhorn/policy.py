@@ -7,11 +7,11 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from fem_memhorn.archive import Archive, write_archive
 from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import StorageError
 from fem_memhorn.geometry.grid import Series
 from fem_memhorn.geometry.mesh import Mesh
+from fem_memhorn.storage.archive import Archive, write_archive
 
 FILE_NAME = "policy.npz"
 FORMAT_VERSION = 1

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_memhorn.archive import writing
 from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError, MemhornError, StorageError
 from fem_memhorn.geometry.grid import Series
@@ -18,12 +17,13 @@ from fem_memhorn.geometry.masses import draw
 from fem_memhorn.geometry.mesh import Mesh
 from fem_memhorn.model import checks
 from fem_memhorn.model.problem import Problem
-from fem_memhorn.output.folder import RESULT_FILES, read_summary
-from fem_memhorn.output.xdmf import DATA
 from fem_memhorn.particles import flight_times, fly
 from fem_memhorn.policy import load_policy
 from fem_memhorn.shared_file import SharedFile
 from fem_memhorn.stack import require
+from fem_memhorn.storage.archive import writing
+from fem_memhorn.storage.folder import RESULT_FILES, read_summary
+from fem_memhorn.storage.xdmf import DATA
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ import pytest
 from helpers import QUICK, ROOT, SMALL, TINY, cli, command, edited, problem, python, solve, solve_file, summary
 
 import fem_memhorn as fm
-from fem_memhorn import history
+from fem_memhorn.storage import history
 from fem_memhorn.storage.checkpoint import Checkpoint
 
 STORED = ROOT / "tests" / "stored"
@@ -137,7 +137,8 @@ def test_a_damaged_checkpoint_is_refused_and_left_alone(unfinished, where):
 FULL_DISK = """
 import resource, signal, sys
 from mpi4py import MPI
-from fem_memhorn import cli, history
+from fem_memhorn import cli
+from fem_memhorn.storage import history
 history.IN_MEMORY_BYTES = int(sys.argv[1])
 signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
 if MPI.COMM_WORLD.rank == int(sys.argv[2]):

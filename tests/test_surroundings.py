@@ -18,10 +18,10 @@ import fem_memhorn as fm
 from fem_memhorn import stack
 from fem_memhorn.geometry.grid import Grid
 from fem_memhorn.geometry.lattice import lattice_simplices
-from fem_memhorn.output.folder import Folder
-from fem_memhorn.output.xdmf import write_series
 from fem_memhorn.pictures.views import painter
 from fem_memhorn.policy import write_policy
+from fem_memhorn.storage.folder import Folder
+from fem_memhorn.storage.xdmf import write_series
 
 RESULT = ROOT / "tests" / "stored" / "v1" / "result"
 MESH = lattice_simplices([np.linspace(0, 1, 30)] * 2)

@@ -13,12 +13,12 @@ from fem_memhorn.geometry.gradient import Gradient
 from fem_memhorn.geometry.grid import Grid
 from fem_memhorn.geometry.masses import MeshLayer
 from fem_memhorn.geometry.mesh import Mesh
-from fem_memhorn.history import History
 from fem_memhorn.model.problem import Problem
-from fem_memhorn.output.xdmf import write_series
 from fem_memhorn.policy import write_policy
 from fem_memhorn.recursion.claim import Claim
 from fem_memhorn.recursion.objective import Ends
+from fem_memhorn.storage.history import History
+from fem_memhorn.storage.xdmf import write_series
 
 
 @dataclass

@@ -12,9 +12,9 @@ from fem_memhorn.arrays import Floats, Ints
 from fem_memhorn.fem.compiler import edge_forms
 from fem_memhorn.fem.weights import Weights, nodes_of
 from fem_memhorn.geometry.grid import Grid
-from fem_memhorn.history import History
 from fem_memhorn.model.problem import Problem
 from fem_memhorn.parallel import together
+from fem_memhorn.storage.history import History
 
 # Where an edge's control weight outweighs its noise, upwinding would be first order. It waits
 # there until log φ rises this much along the edge.

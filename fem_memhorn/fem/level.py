@@ -19,7 +19,6 @@ from fem_memhorn.geometry.gradient import Gradient
 from fem_memhorn.geometry.grid import Grid, Series, with_steps
 from fem_memhorn.geometry.masses import node_masses
 from fem_memhorn.geometry.transfer import transfer
-from fem_memhorn.history import History
 from fem_memhorn.model.problem import Problem
 from fem_memhorn.model.settings import Settings
 from fem_memhorn.parallel import Team, on_root
@@ -27,6 +26,7 @@ from fem_memhorn.planning.survey import Survey
 from fem_memhorn.recursion.discretisation import Size, Successor
 from fem_memhorn.recursion.objective import Ends, Objective
 from fem_memhorn.recursion.search import Record
+from fem_memhorn.storage.history import History
 
 FEWEST_NODES_A_RANK = 20
 NEWTON_SHARE, NEWTON_RANGE = 0.003, (1e-9, 1e-3)  # Newton need be no more exact than the iterate that it works for

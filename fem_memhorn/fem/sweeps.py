@@ -13,9 +13,9 @@ from fem_memhorn.errors import SweepFailed
 from fem_memhorn.fem.edges import Channels, Operator
 from fem_memhorn.fem.solvers import LinearStage, NewtonStage
 from fem_memhorn.geometry.grid import Grid
-from fem_memhorn.history import History
 from fem_memhorn.model.problem import Problem
 from fem_memhorn.parallel import together
+from fem_memhorn.storage.history import History
 
 # The two-stage L-stable SDIRK method: both stages take the fraction GAMMA of the step.
 GAMMA = 1 - math.sqrt(0.5)

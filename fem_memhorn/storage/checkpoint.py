@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from fem_memhorn.archive import Archive, write_archive
 from fem_memhorn.arrays import Floats
 from fem_memhorn.geometry.grid import Grid
 from fem_memhorn.geometry.mesh import Mesh
 from fem_memhorn.recursion.search import Iterate, Search, Secants
+from fem_memhorn.storage.archive import Archive, write_archive
 from fem_memhorn.storage.migration import from_version_1
 from fem_memhorn.supervision.state import Stage, State
 

@@ -9,11 +9,11 @@ from mpi4py import MPI
 from fem_memhorn.errors import StorageError
 from fem_memhorn.model.problem import Problem
 from fem_memhorn.model.settings import Settings
-from fem_memhorn.output.folder import Folder
 from fem_memhorn.parallel import on_root
 from fem_memhorn.recursion.discretisation import Discretisation, Scheme
 from fem_memhorn.storage import checkpoint
 from fem_memhorn.storage.fingerprint import fingerprint, first_difference
+from fem_memhorn.storage.folder import Folder
 from fem_memhorn.supervision.state import State
 
 

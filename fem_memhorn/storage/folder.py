@@ -7,9 +7,9 @@ import time
 from pathlib import Path
 from typing import Any
 
-from fem_memhorn.archive import check_version, replacing, writing
 from fem_memhorn.errors import StorageError
 from fem_memhorn.locks import Lock, take_lock
+from fem_memhorn.storage.archive import check_version, replacing, writing
 
 FORMAT_VERSION = 1
 SUMMARY = "summary.json"

@@ -7,9 +7,9 @@ from xml.etree import ElementTree as xml
 
 import numpy as np
 
-from fem_memhorn.archive import replacing
 from fem_memhorn.arrays import Floats
 from fem_memhorn.geometry.grid import Grid
+from fem_memhorn.storage.archive import replacing
 
 DATA = "solution.h5"
 
