@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import fem_memhorn as fm
 from fem_memhorn.geometry.chart import Chart
-from fem_memhorn.geometry.gmsh_files import session
+from fem_memhorn.geometry.meshing.session import session
 from fem_memhorn.geometry.shapes import Shape
 from fem_memhorn.particles import fly
 

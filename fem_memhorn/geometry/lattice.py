@@ -8,13 +8,11 @@ import itertools
 import math
 from collections import defaultdict
 
-import gmsh
 import numpy as np
 from scipy.spatial import KDTree
 
 from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
-from fem_memhorn.geometry.gmsh_files import session
 from fem_memhorn.geometry.mesh import Mesh
 
 # In lattice spacings: the least gap between two wall nodes, and between a wall node and an inner one.
@@ -36,6 +34,11 @@ def lattice_simplices(axes: list[Floats]) -> Mesh:
 
 def fitted_triangles(outline: Mesh, axes: list[Floats], metric: Floats) -> Mesh:
     """Gmsh's constrained Delaunay triangles on the lattice and the points where it crosses the walls."""
+    # Here, so that pictures can use the lattices above where Gmsh is not installed.
+    import gmsh
+
+    from fem_memhorn.geometry.meshing.session import session
+
     walls, edges = _wall_nodes(outline, axes)
     inner = tensor_points(axes)
     gaps, _ = KDTree(_in_spacings(walls, axes)).query(_in_spacings(inner, axes), distance_upper_bound=1)

@@ -1,0 +1,1 @@
+"""Asking Gmsh for a mesh of a shape, in a process of its own."""
