@@ -33,6 +33,8 @@ def read_delimited(text: str, request: Request) -> Table:
         request.left_out.append(f"{skipped} line{'s' * (skipped > 1)} of titles or comments")
     if names is not None and len(names) == width - 1 and has_row_names:
         names = ["", *names]
+    if names and len(names) >= width and all(_is_aside(row, len(names)) for row in body if len(row.cells) > len(names)):
+        names = names + [""] * (widest - len(names))
     return _table(body, names, width, _least_length(body, names, width, separator, len(request.states)))
 
 
@@ -141,6 +143,11 @@ def _is_footnote(record: Record, width: int) -> bool:
     if len(record.cells) == 1:
         return record.length < width or len(first.split()) > 2
     return record.length > width and len(_numbers_at(record)) < len(record.cells) / 2
+
+
+def _is_aside(row: Record, size: int) -> bool:
+    """Whether what stands beyond the named columns is a note, rather than the rest of a split number."""
+    return not is_number(row.cells[size]) and is_number(row.cells[size - 1])
 
 
 def _table(body: list[Record], names: list[str] | None, width: int, least: int) -> Table:

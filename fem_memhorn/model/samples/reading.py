@@ -15,7 +15,7 @@ from fem_memhorn.model.samples import names
 from fem_memhorn.model.samples.cells import to_numbers
 from fem_memhorn.model.samples.files import read_file
 from fem_memhorn.model.samples.roles import assign_roles
-from fem_memhorn.model.samples.summaries import labelled_summaries, unlabelled_total
+from fem_memhorn.model.samples.summaries import labelled_summaries, unlabelled_summaries
 from fem_memhorn.model.samples.table import MIN_SAMPLES, Column, Request, Table
 from fem_memhorn.model.samples.variables import read_object
 from fem_memhorn.model.wording import brief
@@ -61,11 +61,12 @@ def read_samples(samples: Samples, states: Sequence[str]) -> SampleSet:
         weights = _checked_weights(values[:, -1], table, weighted_by)
     # An array is what the user means; only a table can have had a total put under it.
     is_table = table.unit == "line" or hasattr(source, "columns")
-    if is_table and (total := unlabelled_total(points)) is not None:
-        request.warnings.append(f"{table.place(total)} is the total of the other rows, and was left out")
-        request.left_out.append(f"the total in {table.place(total)}")
-        points = np.delete(points, total, axis=0)
-        weights = None if weights is None else np.delete(weights, total)
+    if is_table and (totals := unlabelled_summaries(points)):
+        where = " to ".join(dict.fromkeys([table.place(totals[0]), table.place(totals[-1])]))
+        request.warnings.append(f"{where} was left out, since it holds the total of the other rows")
+        request.left_out.append(f"totals in {where}")
+        points = np.delete(points, totals, axis=0)
+        weights = None if weights is None else np.delete(weights, totals)
     if weights is not None and np.ptp(weights) == 0:
         weights = None
     account = _account(table, len(points), columns, weighted_by, request)

@@ -13,10 +13,11 @@ _TOTAL = re.compile(
 )
 _STATISTIC = re.compile(
     r"(mean|average|avg|mittelwert|moyenne|median|std|std\.? ?dev|sd|standard deviation|variance|var|count"
-    r"|min|max|minimum|maximum)\.?:?",
+    r"|min|max|minimum|maximum|25%|50%|75%)\.?:?",
     re.IGNORECASE,
 )
 SUM_ROUNDING = 1e-3
+SUMMARY_ROWS = 5
 
 
 def is_summary_label(cell: str) -> bool:
@@ -40,12 +41,19 @@ def labelled_summaries(table: Table) -> Flags:
     return found
 
 
-def unlabelled_total(points: Floats) -> int | None:
-    """The first or last row, if it is the sum of all the others."""
-    if len(points) <= MIN_SAMPLES:
-        return None
-    sums = points.sum(0)
-    for row in (len(points) - 1, 0):
-        if points[row].any() and np.allclose(points[row], sums - points[row], rtol=SUM_ROUNDING, atol=0):
-            return row
-    return None
+def unlabelled_summaries(points: Floats) -> range:
+    """A first row that is the sum of the others, or such a row near the end with the statistics below it."""
+    count = len(points)
+    if count <= MIN_SAMPLES:
+        return range(0)
+    for row in range(max(count - SUMMARY_ROWS, MIN_SAMPLES), count):
+        if _is_sum(points[row], points[:row]):
+            return range(row, count)
+        # The mean may come first.
+        if _is_sum(points[row], points[: row - 1]) and _is_sum((row - 1) * points[row - 1], points[: row - 1]):
+            return range(row - 1, count)
+    return range(1 if _is_sum(points[0], points[1:]) else 0)
+
+
+def _is_sum(total: Floats, rows: Floats) -> bool:
+    return bool(total.any() and np.allclose(total, rows.sum(0), rtol=SUM_ROUNDING, atol=0))

@@ -45,13 +45,11 @@ class Column:
     @property
     def counts_rows(self) -> bool:
         """Whether it runs 0, 1, 2, ... or 1, 2, 3, ..."""
-        first = self.cells[0] if len(self.cells) > 2 else None
-        if first not in ("0", "1", 0, 1):
+        try:
+            start = np.array(self.cells[:3], float).tolist()
+            return start in ([0, 1, 2], [1, 2, 3]) and bool((np.diff(np.array(self.cells, float)) == 1).all())
+        except ValueError:
             return False
-        expected = range(int(first), int(first) + len(self.cells))
-        if isinstance(self.cells, np.ndarray):
-            return np.array_equal(self.cells, expected)
-        return all(cell == str(number) for cell, number in zip(self.cells, expected, strict=True))
 
 
 @dataclass
