@@ -41,7 +41,7 @@ class Evidence:
         stage = self.stage
         if stage.undershoots:
             return "negative"
-        if not (stage.is_solved or stage.is_stuck or (stage.lingers and not self.is_finest)):
+        if not (stage.is_solved or stage.is_stuck):
             return "running"
         if self.state.mismatch < 1:
             return "eased"
@@ -52,8 +52,6 @@ class Evidence:
         gives_up = self.retreats > 0 or stage.has_stalled
         if stage.meets_target or (stage.is_within_tolerance and (gives_up or stage.is_stuck)):
             return "done"
-        if stage.lingers and not self.is_finest:
-            return "slow"
         if gives_up:
             return "unreachable"
         return "short" if stage.is_solved else "stuck"
@@ -169,7 +167,7 @@ class Evidence:
     def _richardson(self, this: dict[str, Any]) -> float | None:
         """The cost's relative error, from its change since the last grid."""
         levels = self.state.levels
-        if not (levels and this["outcome"] == "done" and levels[-1]["outcome"] in ("done", "slow")):
+        if not (levels and this["outcome"] == "done" and levels[-1]["outcome"] == "done"):
             return None
         last = levels[-1]
         ratio = (this["unknowns"] / last["unknowns"]) ** (1 / self.size.states)

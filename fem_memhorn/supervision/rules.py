@@ -20,7 +20,6 @@ RULES: list[Rule] = [
     (lambda e: e.is_unreachable and e.stage.nothing_arrives and e.fallback, Action.RETREAT, "no mass arrives"),
     # From grid to grid.
     (lambda e: e.has_settled and not e.flown, Action.FLY, "the cost has settled"),
-    (lambda e: e.is_doubted and e.is_unreachable and e.fallback and not e.retreats, Action.RETREAT, "it gains little"),
     (lambda e: e.is_doubted and e.may_refine, Action.REFINE, "the particles disagree"),
     (lambda e: not e.flown and e.may_refine, Action.REFINE, "the cost has not settled"),
     (lambda e: not e.flown, Action.FLY, "there is no finer grid"),

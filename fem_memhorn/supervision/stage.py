@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import statistics
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -71,19 +70,7 @@ class StageEvidence:
             return False
         accepted = [record for record in self.state.epochs_since_change() if record["accepted"]]
         streak = len(list(itertools.takewhile(self._is_distorted, reversed(accepted))))
-        if streak > limit.NEGATIVE_EPOCHS or self.figures.negative > limit.NEGATIVE_AT_ONCE:
-            return True
-        recent = [record.get("negative_mass", 1) for record in self.state.records[-limit.STUCK_EPOCHS :]]
-        return self.is_stuck and statistics.median(recent) > limit.STUCK_NEGATIVE * self.tolerance
-
-    @cached_property
-    def lingers(self) -> bool:
-        """Whether the first real grid has long been near a hard target without meeting it."""
-        is_first = all(level["outcome"] in ("pilot", "draft") for level in self.state.levels)
-        if not (is_first and self.goal.hard) or self.goal.settings.plain or self.size.pilot:
-            return False
-        near = sum(record["terminal_error"] <= limit.DRAFT_TOLERANCE for record in self._accepted_on_grid)
-        return near > limit.NEAR_EPOCHS
+        return streak > limit.NEGATIVE_EPOCHS or self.figures.negative > limit.NEGATIVE_AT_ONCE
 
     @cached_property
     def stages(self) -> list[Stage]:
@@ -111,7 +98,7 @@ class StageEvidence:
         if len(stages) < 3 or stages[-2].terminal is None or self.figures.error > limit.UNMOVED:
             return False
         first, middle, last = stages[-3:]
-        gain_before = max(first.divergence - middle.divergence, limit.LEAST_GAIN * last.divergence)
+        gain_before = first.divergence - middle.divergence
         is_slowing = middle.divergence - last.divergence <= gain_before
         return is_slowing and last.terminal_error > limit.STALLED * middle.terminal_error
 
@@ -119,11 +106,7 @@ class StageEvidence:
     def next_penalty(self) -> float:
         error, stages = self.figures.error, self.stages
         is_falling = len(stages) > 1 and error < limit.FALLING * stages[-2].terminal_error
-        return self.state.penalty * (limit.LARGE_RISE if is_falling or error < limit.CLOSE_ERROR else limit.SMALL_RISE)
-
-    @cached_property
-    def _accepted_on_grid(self) -> list[Record]:
-        return [record for record in self.state.epochs_since_change(Action.RAISE_PENALTY) if record["accepted"]]
+        return self.state.penalty * (limit.LARGE_RISE if is_falling else limit.SMALL_RISE)
 
     def _is_close(self, record: Record) -> bool:
         if self.goal.hard:
@@ -131,9 +114,10 @@ class StageEvidence:
         return bool(record["imbalance"] <= limit.BALANCE_SHARE * self.tolerance)
 
     def _is_cost_settled(self, remaining: float) -> bool:
-        spent = sum(map(self._is_close, self._accepted_on_grid))
-        if self.size.draft or spent > limit.POLISHING_EPOCHS:
+        if self.size.draft:
             return True
+        on_grid = self.state.epochs_since_change(ignoring=Action.RAISE_PENALTY)
+        spent = sum(record["accepted"] and self._is_close(record) for record in on_grid)
         allowed = self.goal.cost_tolerance(self.size) * self.goal.cost_scale(self.figures.cost)
         return abs(remaining) <= allowed * (limit.COST_SHARE + spent / limit.EASING_EPOCHS)
 

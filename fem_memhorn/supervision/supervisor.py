@@ -50,7 +50,6 @@ class Supervisor:
         self._goal, self._state = goal, state
         self._discretise, self._observer = discretise, observer
         self._answer: Answer | None = None
-        self._is_finest = False
         self._enter(state.grid)
 
     def improve_guess(self) -> None:
@@ -76,7 +75,6 @@ class Supervisor:
             elif self._change_course(action, reason, evidence):
                 evidence = self._evidence()
             else:
-                self._is_finest = True
                 evidence = dataclasses.replace(evidence, is_finest=True)
 
     def close(self) -> None:
@@ -124,8 +122,6 @@ class Supervisor:
         state.note(action, reason)
         self._observer.on_decision(action, reason)
         self._answer = None
-        if action is not Action.RAISE_PENALTY:
-            self._is_finest = False  # another path may need another grid
         if state.grid is not grid:
             self.level.close()
             self._enter(state.grid)
@@ -134,7 +130,7 @@ class Supervisor:
     def _refine(self, evidence: Evidence) -> bool:
         state, first, secants = self._state, evidence.first_on_next_grid, Secants()
         assert first.terminal is not None
-        if evidence.outcome in ("done", "slow") and not evidence.size.pilot:
+        if evidence.outcome == "done" and not evidence.size.pilot:
             secants = state.search.secants
         successor = self.level.finer(self._path(), first.terminal, secants.moves + secants.responses)
         if successor is None:
@@ -161,7 +157,7 @@ class Supervisor:
 
     def _keep(self, evidence: Evidence) -> None:
         """Record the result of the grid and penalty that are being left."""
-        if evidence.outcome in ("done", "slow", "unreachable", "stuck") and not evidence.size.pilot:
+        if evidence.outcome in ("done", "unreachable", "stuck") and not evidence.size.pilot:
             self._state.stages = evidence.stage.stages
         self._state.levels.append(evidence.level | ({"flown": evidence.flown} if evidence.flown else {}))
 
@@ -180,8 +176,7 @@ class Supervisor:
         best = self._state.search.best
         if figures is None and best is not None:
             figures = self._objective().judge(best)
-        must_stop = self._observer.must_stop()
-        return Evidence(self._goal, self.level.size, self._state, figures, None, self._is_finest, must_stop)
+        return Evidence(self._goal, self.level.size, self._state, figures, stop_requested=self._observer.must_stop())
 
     def _path(self) -> Answer:
         if self._answer is None:

@@ -7,9 +7,7 @@ BALANCE_SHARE = 0.3  # of the error sought: an imbalance below this share no lon
 STAGE_IMBALANCE = 0.025  # stages must be this well solved for their errors to be compared
 COST_SHARE = 0.25  # of the cost's tolerance, left for the unfinished recursion
 EASING_EPOCHS = 15  # the last of the error can be costly, so that share grows by one in this many epochs
-POLISHING_EPOCHS = 40  # within the tolerance, after which the cost is taken as it is
 FLAT_EPOCHS, FLAT_SPREAD = 12, 1.02  # where no control acts, S creeps on long after the error has settled
-NEAR_EPOCHS = 25  # close to the target on the first grid; what is left then may be the grid's own error
 
 # When the recursion is stuck.
 MOST_REJECTIONS = 6  # each halves the step, and a step this short should have been accepted
@@ -22,16 +20,14 @@ FAR_RESIDUAL = 0.3  # stuck above this, the guess is at fault and not the grid
 NEGATIVE_OF_TOLERANCE, NEGATIVE_OF_ERROR = 0.2, 0.02  # above both shares it distorts the terminal error
 NEGATIVE_EPOCHS = 4  # in a row; a single overshoot often heals
 NEGATIVE_AT_ONCE = 0.05  # this much never heals
-STUCK_NEGATIVE, STUCK_EPOCHS = 0.02, 8  # of the tolerance, over the last epochs: it is what blocked the steps
 MORE_STEPS, MOST_STEP_RISES = 1.6, 5  # tenfold in all
 
 # The penalty on a hard target.
 FIRST_PENALTY = 5  # times the cost of the move: high enough to make it, low enough to be smooth
 DIRECT_PENALTY = 20  # over the tolerance: with an input for every direction, no need to creep up on the target
 SMALL_RISE, LARGE_RISE = 4.0, 10.0  # the large one is safe once the error falls in step with the penalty
-FALLING, CLOSE_ERROR = 0.6, 0.05  # the signs of that: this factor on the error, or an error this small
+FALLING = 0.6  # the sign of that: the last rise left less than this share of the error
 STALLED = 0.8  # a rise that leaves this share of the error gained little
-LEAST_GAIN = 0.01  # of the divergence; smaller gains are noise, and do not count as speeding up
 MOST_STAGES = 14  # by then the penalty has grown a hundred million times
 UNMOVED, UNMOVED_STAGES = 0.95, 6  # next to no mass has arrived, under a thousandfold penalty
 NEARLY_AS_GOOD = 1.05  # a lower penalty within this factor of the error is easier to resolve, and is preferred

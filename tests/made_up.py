@@ -1,0 +1,64 @@
+"""Evidence for the rules, with no PDE behind it."""
+
+import numpy as np
+
+import fem_memhorn as fm
+from fem_memhorn.recursion.discretisation import Size, Traits
+from fem_memhorn.recursion.objective import Figures
+from fem_memhorn.recursion.search import Search
+from fem_memhorn.supervision.evidence import Evidence
+from fem_memhorn.supervision.goal import Goal
+from fem_memhorn.supervision.state import Stage, State
+
+VECTOR = np.zeros(3)
+FAILED = {"accepted": False, "failure": "made up"}
+AGREES, DISAGREES = {"agrees": True}, {"agrees": False}
+
+
+def epoch(error=0.001, **changes):
+    """By default an accepted epoch that meets the target, with nothing left to gain."""
+    record = {"accepted": True, "terminal_error": error, "cost": 1.0, "dual": 1.0, "negative_mass": 0.0}
+    record |= {"residual": 0.001, "imbalance": 0.0001, "hilbert_phi": 0.001, "hilbert_phi_hat": 0.001}
+    return record | changes
+
+
+def unsolved(error=0.5, **changes):
+    return epoch(error, **{"residual": 1.0, "imbalance": error} | changes)
+
+
+def improving(count, error, **changes):
+    """Unsolved epochs whose residual keeps falling."""
+    return [unsolved(error, residual=0.7**k, **changes) for k in range(count)]
+
+
+def level(outcome="done", cost=1.0, error=0.001):
+    """The result of a grid with half the default one's nodes along each axis."""
+    return {"outcome": outcome, "unknowns": 1000, "steps": 10, "cost_at_limit": cost, "terminal_error": error}
+
+
+def stages(*errors):
+    """Results for the penalties 1, 2, ..., which lie below the current one."""
+    return [Stage(k, 1.0, error, error, 4000, VECTOR) for k, error in enumerate(errors, 1)]
+
+
+def evidence(*records, levels=None, lower=(), taken=(), mismatch=1.0, soft=False, matched=False, **changes):
+    """After those epochs, and before them the actions `taken`. `settings` and `size` are tables of changes."""
+    settings = fm.Settings(**changes.pop("settings", {}))
+    goal = Goal(settings, Traits(1.0, matched, False, 1.0, []), 1.0, 100.0 if soft else None)
+    size = Size(2, 4000, 20, **changes.pop("size", {}))
+    state = State(None, Search(VECTOR), 100.0, mismatch, list(lower), [level("pilot")] if levels is None else levels)
+    for action in taken:
+        state.note(action, "made up")
+    best = None
+    for record in records:
+        state.records.append(record)
+        state.search.rejections = 0 if record["accepted"] else state.search.rejections + 1
+        best = record if record["accepted"] else best
+    return Evidence(goal, size, state, best and _figures(best), **changes)
+
+
+def _figures(record):
+    same = {name: record[name] for name in ("residual", "imbalance", "dual", "cost")}
+    error, remaining = record["terminal_error"], record.get("remaining", 0.0)
+    rest = {"error": error, "divergence": error, "shortfall": remaining, "unsettled": remaining}
+    return Figures(VECTOR, VECTOR, VECTOR, negative=record["negative_mass"], **same, **rest)

@@ -1,0 +1,174 @@
+"""The table of rules, on made-up evidence."""
+
+import dataclasses
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from made_up import AGREES, DISAGREES, FAILED, epoch, evidence, improving, level, stages, unsolved
+
+from fem_memhorn.supervision.rules import RULES, decide
+from fem_memhorn.supervision.state import Action
+
+STUCK = [unsolved(0.1, residual=0.1), *[FAILED] * 7]  # near an answer
+LOST = [unsolved(), *[FAILED] * 7]  # far from any
+STALLING = stages(0.5, 0.42)
+PLAIN = {"acceleration": "none", "hilbert_tolerance": 0.01}
+
+# For each row of the table, by its reason, evidence that must lead to it.
+CASES = {
+    "interrupted": {
+        "within a stage": evidence(unsolved(), stop_requested=True),
+        "between stages": evidence(taken=[Action.REFINE], stop_requested=True),
+    },
+    "max_epochs": {"at the limit": evidence(unsolved(), settings={"max_epochs": 1})},
+    "the stage is not solved": {
+        "no epoch yet": evidence(),
+        "far from balance": evidence(unsolved()),
+        "too rough to compare with other stages": evidence(epoch(0.5, imbalance=0.05)),
+        "after a rejected step": evidence(unsolved(), FAILED),
+        "much cost left to pay": evidence(unsolved(0.004, remaining=0.002)),
+        "one overshoot": evidence(unsolved(negative_mass=0.02)),
+        "negative mass on the user's steps": evidence(unsolved(negative_mass=0.1), settings={"steps": 20}),
+        "only the dual gains": evidence(*[unsolved(0.03, dual=k / 10) for k in range(40)]),
+        "the plain step is given longer": evidence(*[unsolved(0.03)] * 40, settings={"acceleration": "none"}),
+        "the Hilbert test fails": evidence(epoch(hilbert_phi=0.02), settings=PLAIN),
+    },
+    "the eased problem is solved": {"roughly": evidence(unsolved(residual=0.3), mismatch=0.5)},
+    "the error is still falling": {
+        "the first penalty": evidence(epoch(0.3)),
+        "the error is flat though S creeps on": evidence(*improving(12, 0.3)),
+        "slow, but speeding up": evidence(epoch(0.8), lower=stages(0.9, 0.88)),
+        "too soon to say that nothing arrives": evidence(epoch(0.99), lower=stages(0.99, 0.99)),
+    },
+    "the steps are too long": {
+        "much negative mass": evidence(unsolved(negative_mass=0.1)),
+        "lasting negative mass": evidence(*improving(5, 0.5, negative_mass=0.02)),
+        "the first sweep fails": evidence(FAILED),
+    },
+    "there is no headway": {
+        "every step is rejected": evidence(*LOST),
+        "the first sweep fails on the user's steps": evidence(FAILED, settings={"steps": 20}),
+    },
+    "no mass arrives": {"under any penalty": evidence(epoch(0.99), lower=stages(*[0.99] * 5))},
+    "the cost has settled": {
+        "two grids agree": evidence(epoch(), levels=[level(cost=1.01)]),
+        "at the last epoch allowed": evidence(epoch(), levels=[level()], settings={"max_epochs": 1}),
+        "the user chose the grid": evidence(epoch(), size={"chosen": True}),
+        "the same miss twice": evidence(epoch(0.4), lower=STALLING, levels=[level("unreachable", error=0.41)]),
+        "a miss after a retreat": evidence(epoch(0.4), taken=[Action.RETREAT]),
+        "the Hilbert test passes": evidence(epoch(), settings=PLAIN),
+    },
+    "the particles disagree": {"and there is a finer grid": evidence(epoch(), flown=DISAGREES)},
+    "the cost has not settled": {
+        "a rough pilot": evidence(unsolved(residual=0.3), size={"pilot": True}, levels=[]),
+        "a rough draft": evidence(unsolved(0.03, remaining=1), size={"draft": True}),
+        "one grid alone": evidence(epoch()),
+        "the cost left is dear to remove": evidence(*improving(8, 0.004, remaining=0.002)),
+        "a soft target is missed": evidence(epoch(0.4), soft=True),
+        "two grids differ": evidence(epoch(), levels=[level(cost=1.02)]),
+        "the miss shrinks": evidence(epoch(0.4), lower=STALLING, levels=[level("unreachable", error=0.5)]),
+        "the penalties run out": evidence(epoch(0.01), lower=stages(*[0.8**k for k in range(13)])),
+        "stuck near an answer": evidence(*STUCK),
+        "no headway for long": evidence(*[unsolved(0.03, residual=0.1)] * 32),
+        "lost a second time": evidence(*LOST, taken=[Action.MATCH_CHANNELS]),
+        "lost with matched channels": evidence(*LOST, matched=True),
+        "more steps did not help": evidence(unsolved(negative_mass=0.1), taken=[Action.ADD_STEPS] * 5),
+    },
+    "there is no finer grid": {
+        "by the settings": evidence(epoch(), is_finest=True),
+        "stuck on three in a row": evidence(*STUCK, levels=[level("stuck")] * 2),
+    },
+    "no grid resolves this penalty": {
+        "doubted": evidence(epoch(0.4), lower=STALLING, flown=DISAGREES, is_finest=True),
+        "doubted after two retreats": evidence(epoch(0.4), lower=STALLING, flown=DISAGREES, taken=[Action.RETREAT] * 2),
+        "stuck": evidence(*STUCK, lower=stages(0.5), flown=AGREES, is_finest=True),
+    },
+    "stalled": {"though the particles agree": evidence(*STUCK, flown=AGREES, is_finest=True)},
+    "particles_disagree": {
+        "on the finest grid": evidence(epoch(), flown=DISAGREES, is_finest=True),
+        "the retreats run out": evidence(epoch(0.4), lower=STALLING, flown=DISAGREES, taken=[Action.RETREAT] * 4),
+    },
+    "target_not_reached": {
+        "the error stalls": evidence(epoch(0.4), lower=STALLING, flown=AGREES),
+        "the Hilbert test passed too early": evidence(epoch(0.1), settings=PLAIN, flown=AGREES),
+    },
+    "converged": {
+        "a hard target": evidence(epoch(), flown=AGREES),
+        "a soft target": evidence(epoch(0.4), soft=True, flown=AGREES),
+        "stuck within the tolerance": evidence(unsolved(0.004, remaining=1), *[FAILED] * 7, flown=AGREES),
+        "soft, and stuck within it": evidence(unsolved(0.004), *[FAILED] * 7, soft=True, flown=AGREES),
+    },
+}
+
+
+def test_every_row_has_its_cases():
+    assert list(CASES) == [reason for _, _, reason in RULES]
+
+
+@pytest.mark.parametrize(("reason", "name"), [(reason, name) for reason in CASES for name in CASES[reason]])
+def test_the_evidence_leads_to_its_row(reason, name):
+    assert decide(CASES[reason][name])[1] == reason
+
+
+@pytest.mark.parametrize(("lower", "factor"), [([], 4), (stages(0.4), 4), (stages(0.6), 10)])
+def test_the_penalty_rises_faster_once_the_error_falls_in_step(lower, factor):
+    assert evidence(epoch(0.3), lower=lower).stage.next_penalty == 100 * factor
+
+
+@pytest.mark.parametrize(("errors", "penalty"), [((0.9, 0.41, 0.405), 2), ((0.9, 0.7, 0.5), 3)])
+def test_a_retreat_goes_to_the_lowest_penalty_that_does_nearly_as_well(errors, penalty):
+    assert evidence(epoch(0.4), lower=stages(*errors)).fallback.penalty == penalty
+
+
+@pytest.mark.parametrize(("error", "penalty"), [(0.4, 2), (0.001, 100)])
+def test_only_a_miss_enters_the_next_grid_at_the_penalty_before(error, penalty):
+    assert evidence(epoch(error), lower=STALLING).first_on_next_grid.penalty == penalty
+
+
+def test_the_cost_error_is_richardsons_estimate():
+    found = evidence(epoch(cost=2.0), levels=[level(cost=2.06)]).level
+    assert found["cost_error_estimate"] == pytest.approx(0.03 / (2**2 - 1))
+
+
+errors = st.sampled_from([0.001, 0.004, 0.03, 0.4, 0.42, 0.99])
+epochs = st.just(FAILED) | st.builds(
+    epoch,
+    errors,
+    residual=errors,
+    imbalance=st.sampled_from([0.0001, 0.004, 0.5]),
+    negative_mass=st.sampled_from([0, 0, 0.02, 0.1]),
+    remaining=st.sampled_from([0, 1]),
+)
+runs = st.lists(st.tuples(epochs, st.sampled_from([1, 8, 35])), max_size=3)
+surroundings = st.fixed_dictionaries(
+    {
+        "levels": st.lists(st.builds(level, st.sampled_from(["pilot", "done", "stuck", "unreachable"])), max_size=3),
+        "lower": st.lists(errors, max_size=6).map(lambda found: stages(*found)),
+        "taken": st.lists(st.sampled_from([Action.RETREAT, Action.ADD_STEPS, Action.MATCH_CHANNELS]), max_size=6),
+        "mismatch": st.sampled_from([1.0, 1.0, 0.5]),
+        "soft": st.booleans(),
+        "matched": st.booleans(),
+        "size": st.sampled_from([{}, {"pilot": True}, {"draft": True}, {"chosen": True}]),
+        "settings": st.sampled_from([{}, PLAIN, {"steps": 20}, {"max_epochs": 8}]),
+        "is_finest": st.booleans(),
+        "stop_requested": st.booleans(),
+    }
+)
+
+
+@settings(max_examples=300)
+@given(runs, surroundings)
+def test_some_rule_always_applies_and_success_needs_the_particles(runs, surroundings):
+    unflown = evidence(*[record for record, count in runs for _ in range(count)], **surroundings)
+    for flown in (None, AGREES, DISAGREES) if unflown.figures else (None,):
+        found = dataclasses.replace(unflown, flown=flown)
+        action, reason = decide(found)
+        if reason in ("converged", "target_not_reached"):
+            assert flown is AGREES and found.state.mismatch == 1
+        if reason == "converged" and found.goal.hard:
+            assert found.figures.error <= found.goal.settings.tolerance
+        # Each of these would make the supervisor go round for ever.
+        assert not (action is Action.FLY and flown)
+        assert not (action is Action.REFINE and found.is_finest)
+        assert not (action is Action.GO_ON and (found.stop_requested or found.is_out_of_epochs))
