@@ -3,16 +3,26 @@ import json
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
+import pytest
 
 import fem_memhorn as fm
 
 ROOT = Path(__file__).resolve().parent.parent
 PROBLEMS = ROOT / "tests" / "problems"
 SMALL = PROBLEMS / "small.toml"
+TINY_FILE = PROBLEMS / "tiny.toml"
 QUICK = fm.Settings(cost_tolerance=0.02, particles=4000)
 TINY = fm.Settings(mesh_size=0.25, steps=8, particles=1000, tolerance=0.02)
+
+IN_CI = [pytest.mark.slow, pytest.mark.ci]
+
+
+def in_ci(test):
+    """Mark a test as too slow for every run, but wanted before a merge."""
+    return pytest.mark.slow(pytest.mark.ci(test))
 
 
 def problem(**changes):
@@ -37,6 +47,22 @@ def solve(problem, settings=QUICK, **options):
 def solve_file(path, output=None, changes=None, **options):
     problem, settings = fm.load_problem(path)
     return solve(problem, dataclasses.replace(settings, **changes or {}), output=output, **options)
+
+
+def brief_flights():
+    """A context with a rougher particle check, which otherwise takes most of a tiny solve's time."""
+    return mock.patch.multiple("fem_memhorn.checks.verification", REFERENCE_POINTS=4000, LEAST_STEPS=32)
+
+
+def sketch(problem, changes=None, **options):
+    """A solve on a tiny grid, whatever its status."""
+    with brief_flights():
+        return solve(problem, dataclasses.replace(TINY, **changes or {}), check=False, **options)
+
+
+def sketch_file(output=None, changes=None, path=TINY_FILE, **options):
+    with brief_flights():
+        return solve_file(path, output, changes, check=False, **options)
 
 
 def edited(folder, old, new, source=SMALL):

@@ -4,12 +4,18 @@ import json
 
 import numpy as np
 import pytest
-from helpers import PROBLEMS, ROOT, solve_file
+from helpers import PROBLEMS, ROOT, SMALL, TINY_FILE, solve_file
 
 pytestmark = pytest.mark.slow
 
 CASES = ROOT / "tests" / "cases"
 EXPECTED = json.loads((CASES / "expected.json").read_text())
+AWKWARD = sorted(path.stem for path in set(PROBLEMS.glob("*.toml")) - {SMALL, TINY_FILE})
+FOR_CI = {"gauss_underactuated", "spring_a_matched", "spring_a_quiet_soft", "oblique_input"}
+
+
+def marked(names):
+    return [pytest.param(name, marks=[pytest.mark.ci] if name in FOR_CI else []) for name in names]
 
 
 def solved(path):
@@ -23,7 +29,7 @@ def solved(path):
     return solution
 
 
-@pytest.mark.parametrize("name", EXPECTED)
+@pytest.mark.parametrize("name", marked(EXPECTED))
 def test_reference_cases(name):
     solution, expected = solved(CASES / f"{name}.toml"), EXPECTED[name]
     assert solution.status == expected["status"]
@@ -40,7 +46,7 @@ def test_reference_cases(name):
         assert np.linalg.norm(solution.control(law["t"], x) - exact) <= 3 * expected["within"] * np.linalg.norm(exact)
 
 
-@pytest.mark.parametrize("path", sorted(set(PROBLEMS.glob("*.toml")) - {PROBLEMS / "small.toml"}), ids=lambda p: p.stem)
-def test_awkward_problems(path):
-    solution = solved(path)
+@pytest.mark.parametrize("name", marked(AWKWARD))
+def test_awkward_problems(name):
+    solution = solved(PROBLEMS / f"{name}.toml")
     assert solution.status == "converged" and solution.terminal_error <= 0.005

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import resource
 import shutil
 import signal
 import subprocess
@@ -10,18 +11,39 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import QUICK, ROOT, SMALL, TINY, cli, command, edited, problem, python, solve, solve_file, summary
+from helpers import (
+    IN_CI,
+    ROOT,
+    SMALL,
+    TINY,
+    TINY_FILE,
+    cli,
+    command,
+    edited,
+    in_ci,
+    problem,
+    python,
+    sketch,
+    sketch_file,
+    solve,
+    solve_file,
+    summary,
+)
 
 import fem_memhorn as fm
+from fem_memhorn import driver
+from fem_memhorn.checks import verification
 from fem_memhorn.storage import history
 from fem_memhorn.storage.checkpoint import Checkpoint
+from fem_memhorn.storage.migration import from_version_1
+from fem_memhorn.supervision.state import Action, State
 
 STORED = ROOT / "tests" / "stored"
 
 
-def stop_after(epoch, how, folder, *flags, ranks=1, whom="all"):
+def stop_after(epoch, how, folder, *flags, ranks=1, whom="all", path=SMALL):
     """Signal a solve once it has printed that epoch. Returns its exit status and the last epoch printed."""
-    arguments = command("-m", "fem_memhorn", "solve", SMALL, "-o", folder, *flags, ranks=ranks)
+    arguments = command("-m", "fem_memhorn", "solve", path, "-o", folder, *flags, ranks=ranks)
     last = 0
     with subprocess.Popen(arguments, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True) as process:
         for line in process.stdout:
@@ -50,12 +72,33 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
+def assert_resumes(folder, whole):
+    """To the end of the run that was never stopped, with no epoch done twice."""
+    resumed, expected = sketch_file(folder, resume=True), summary(whole)
+    assert resumed.status == "converged" and resumed.cost == pytest.approx(expected["cost"], rel=1e-3)
+    assert [record["epoch"] for record in resumed.history] == list(range(1, len(resumed.history) + 1))
+    assert len(resumed.history) <= expected["epochs"] + 1
+    return resumed
+
+
+@pytest.fixture(scope="module")
+def stopped_early(tmp_path_factory):
+    return sketch_file(tmp_path_factory.mktemp("stopped"), {"max_epochs": 5}).folder
+
+
 @pytest.fixture
-def unfinished(tmp_path):
-    solve_file(SMALL, tmp_path / "out", {"max_epochs": 8}, check=False)
-    return tmp_path / "out"
+def unfinished(tmp_path, stopped_early):
+    return shutil.copytree(stopped_early, tmp_path / "out")
 
 
+def test_killed_on_two_ranks_and_resumed_on_one(tmp_path, tiny_result):
+    status, last = stop_after(4, signal.SIGKILL, tmp_path, ranks=2, path=TINY_FILE)
+    assert status != 0 and not (tmp_path / "summary.json").exists()
+    assert saved_epochs(tmp_path) >= last - 1
+    assert_resumes(tmp_path, tiny_result)
+
+
+@in_ci
 def test_killed_twice_and_resumed_on_other_ranks(tmp_path, small_result):
     folder = tmp_path / "out"
     for epoch, ranks, flags in ((3, 2, []), (9, 2, ["--resume"])):
@@ -70,27 +113,66 @@ def test_killed_twice_and_resumed_on_other_ranks(tmp_path, small_result):
     assert resumed["epochs"] <= whole["epochs"] + 1
 
 
-def test_stopping_after_every_epoch_changes_nothing(tmp_path):
+@pytest.mark.parametrize(
+    "grid", [{"mesh_size": 0.2, "steps": 10}, pytest.param({}, marks=pytest.mark.slow)], ids=["fixed", "planned"]
+)
+def test_stopping_after_every_epoch_changes_nothing(tmp_path, grid):
     """A hard target, so that the stops fall on changes of penalty and of grid too."""
     case = problem(drift=["y", "-x"], input=[[0], [1]], noise=np.diag([0.25, 0.8]), target=fm.Gaussian([0, 0.3], 0.15))
-    settings = fm.Settings(particles=1000, tolerance=0.02, cost_tolerance=0.05)
-    whole = solve(case, settings)
+    changes = {"cost_tolerance": 0.05, "mesh_size": None, "steps": None} | grid
+    whole = sketch(case, changes)
     for limit in range(1, len(whole.history) + 2):
-        part = solve(case, dataclasses.replace(settings, max_epochs=limit), output=tmp_path, resume=True, check=False)
+        part = sketch(case, changes | {"max_epochs": limit}, output=tmp_path, resume=True)
     assert part.status == "converged" and len(whole.summary["tradeoff"]) > 1
     assert part.cost == pytest.approx(whole.cost, rel=1e-3)
 
 
+@pytest.mark.parametrize(("how", "epoch"), [(signal.SIGINT, 1), (signal.SIGTERM, 5)])
+def test_a_signal_in_an_epoch_saves_and_stops(tmp_path, tiny_result, monkeypatch, how, epoch):
+    after_epoch = driver.Watcher.after_epoch
+
+    def signalling(self, state, record):
+        after_epoch(self, state, record)
+        if len(state.records) == epoch:
+            signal.raise_signal(how)
+
+    monkeypatch.setattr(driver.Watcher, "after_epoch", signalling)
+    assert sketch_file(tmp_path).status == "interrupted" and saved_epochs(tmp_path) == epoch
+    assert_resumes(tmp_path, tiny_result)
+
+
+@pytest.mark.parametrize("limit", [None, 5], ids=["solved", "out of epochs"])
+def test_a_signal_in_the_particle_check_saves_and_stops(tmp_path, tiny_result, monkeypatch, limit):
+    fly, flown = verification.fly, []
+
+    def signalling(*arguments):
+        for moment in fly(*arguments):
+            flown.append(moment.t)
+            if len(flown) == 3:
+                signal.raise_signal(signal.SIGTERM)
+            yield moment
+
+    with monkeypatch.context() as patch:
+        patch.setattr(verification, "fly", signalling)
+        stopped = sketch_file(tmp_path, {"max_epochs": limit})
+    assert stopped.status == "interrupted" and stopped.summary["flown"] is None and len(flown) == 3
+    assert saved_epochs(tmp_path) == len(stopped.history) == (limit or summary(tiny_result)["epochs"])
+    assert np.isfinite(stopped.control(0.5, [0, 0])).all()
+    resumed = assert_resumes(tmp_path, tiny_result)
+    assert resumed.history[: len(stopped.history)] == stopped.history
+    assert len(resumed.summary["levels"]) == len(summary(tiny_result)["levels"])
+
+
+@in_ci
 @pytest.mark.parametrize(
     ("how", "ranks", "whom"),
     [
         (signal.SIGINT, 1, "all"),
-        (signal.SIGTERM, 1, "all"),
         (signal.SIGTERM, 2, "one rank"),
         (signal.SIGTERM, 2, "launcher"),
     ],
 )
-def test_a_signal_saves_and_stops(tmp_path, small_result, how, ranks, whom):
+def test_a_signal_to_the_command_saves_and_stops(tmp_path, small_result, how, ranks, whom):
     status, last = stop_after(5, how, tmp_path, ranks=ranks, whom=whom)
     assert status == 3 and summary(tmp_path)["status"] == "interrupted"
     assert saved_epochs(tmp_path) == last
@@ -101,21 +183,22 @@ def test_a_signal_saves_and_stops(tmp_path, small_result, how, ranks, whom):
     ("old", "new", "key"),
     [
         ("-x - v", "-x - 1.001*v", "drift"),
-        ("[0.3, 0]", "[0.3, 0.001]", "initial"),
+        ("mean = [0.3, 0]", "mean = [0.3, 0.001]", "initial"),
         ("[-2, 2]", "[-2, 2.1]", "domain"),
         ("penalty = 10", "penalty = 11", "target.penalty"),
-        ("particles = 4000", "steps = 20", "solver.steps"),
+        ("steps = 8", "steps = 20", "solver.steps"),
     ],
 )
 def test_a_checkpoint_of_another_problem_is_refused(tmp_path, unfinished, old, new, key):
     before = contents(unfinished)
     with pytest.raises(fm.StorageError, match=f"different problem: {key} has changed"):
-        solve_file(edited(tmp_path, old, new), unfinished, resume=True)
+        solve_file(edited(tmp_path, old, new, TINY_FILE), unfinished, resume=True)
     assert contents(unfinished) == before
 
 
 def test_the_same_problem_in_other_words_resumes(tmp_path, unfinished):
-    assert solve_file(edited(tmp_path, "-x - v", "-(v + x)"), unfinished, resume=True).status == "converged"
+    path = edited(tmp_path, "-x - v", "-(v + x)", TINY_FILE)
+    assert sketch_file(unfinished, path=path, resume=True).status == "converged"
 
 
 @pytest.mark.parametrize("where", [0.01, 0.3, 0.9, None])
@@ -130,8 +213,21 @@ def test_a_damaged_checkpoint_is_refused_and_left_alone(unfinished, where):
     path.write_bytes(data)
     before = contents(unfinished)
     with pytest.raises(fm.StorageError, match=r"state\.npz: the checkpoint is damaged"):
-        solve_file(SMALL, unfinished, resume=True)
+        solve_file(TINY_FILE, unfinished, resume=True)
     assert contents(unfinished) == before
+
+
+@pytest.mark.parametrize(("limit", "words"), [(5 * 10**4, "state.npz: cannot be written"), (25 * 10**4, "solution.h5")])
+def test_a_full_disk_leaves_the_last_good_state(unfinished, tiny_result, limit, words):
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (limit, before[1]))
+    try:
+        with pytest.raises(fm.StorageError, match=words):
+            sketch_file(unfinished, resume=True)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+    assert saved_epochs(unfinished) >= 5 and fm.load_solution(unfinished).status == "max_epochs"
+    assert_resumes(unfinished, tiny_result)
 
 
 FULL_DISK = """
@@ -149,9 +245,14 @@ sys.exit(cli.main(sys.argv[4:]))
 
 @pytest.mark.parametrize(
     ("in_memory", "rank", "limit", "words"),
-    [(10**9, 0, 10**5, "state.npz: cannot be written"), (0, 1, 10**5, "history"), (10**9, 0, 3 * 10**6, "solution.h5")],
+    [
+        pytest.param(10**9, 0, 10**5, "state.npz: cannot be written", marks=pytest.mark.slow),
+        pytest.param(0, 1, 10**5, "history", marks=IN_CI),
+        pytest.param(10**9, 0, 3 * 10**6, "solution.h5", marks=pytest.mark.slow),
+    ],
 )
-def test_a_full_disk_leaves_the_last_good_state(unfinished, small_result, in_memory, rank, limit, words):
+def test_a_full_disk_on_one_rank_stops_all(tmp_path, small_result, in_memory, rank, limit, words):
+    unfinished = sketch_file(tmp_path, {"max_epochs": 8}, SMALL).folder
     run = python("-c", FULL_DISK, in_memory, rank, limit, "solve", SMALL, "-o", unfinished, "--resume", ranks=2)
     (message,) = run.stderr.splitlines()
     assert run.returncode == 2 and words in message
@@ -159,35 +260,42 @@ def test_a_full_disk_leaves_the_last_good_state(unfinished, small_result, in_mem
     assert solve_file(SMALL, unfinished, resume=True).cost == pytest.approx(summary(small_result)["cost"], rel=1e-3)
 
 
-def test_results_are_replaced_only_when_asked(tmp_path, small_result):
-    folder = shutil.copytree(small_result, tmp_path / "out")
+def test_results_are_replaced_only_when_asked(tmp_path, tiny_result):
+    folder = shutil.copytree(tiny_result, tmp_path / "out")
     (folder / "notes.txt").write_text("mine")
     before = contents(folder)
     with pytest.raises(fm.StorageError, match="--overwrite"):
-        solve_file(SMALL, folder)
-    assert solve_file(SMALL, folder, resume=True).status == "converged"
+        solve_file(TINY_FILE, folder)
+    assert solve_file(TINY_FILE, folder, resume=True).status == "converged"
     with pytest.raises(fm.InputError):
-        solve_file(edited(tmp_path, "0.5*x^2", "log(x)"), folder, overwrite=True)
+        solve_file(edited(tmp_path, "0.5*x^2", "log(x)", TINY_FILE), folder, overwrite=True)
     assert contents(folder) == before
-    assert solve(problem(), output=folder, overwrite=True).cost != summary(small_result)["cost"]
+    assert sketch(problem(), output=folder, overwrite=True).cost != summary(tiny_result)["cost"]
     assert (folder / "notes.txt").read_text() == "mine"
 
 
-def test_resuming_with_a_tighter_tolerance_goes_on(tmp_path):
-    loose = solve(problem(), output=tmp_path)
-    tight = solve(problem(), dataclasses.replace(QUICK, tolerance=1e-4), output=tmp_path, resume=True)
-    assert tight.terminal_error <= 1e-4 < loose.terminal_error
-    assert tight.history[0] == loose.history[0]
+def test_resuming_with_a_tighter_tolerance_goes_on(tmp_path, brownian_sketch):
+    folder = shutil.copytree(brownian_sketch.folder, tmp_path / "out")
+    tight = sketch(problem(), {"tolerance": 1e-4}, output=folder, resume=True)
+    assert tight.status == "converged" and tight.terminal_error <= 1e-4 < brownian_sketch.terminal_error
+    assert tight.history[0] == brownian_sketch.history[0]
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_steps(tmp_path, monkeypatch):
     def run(steps):
-        settings = dataclasses.replace(
-            TINY, mesh_size=0.06, steps=steps, max_epochs=2, acceleration="none", hilbert_tolerance=0.01
-        )
+        changes = {
+            "mesh_size": 0.06,
+            "steps": steps,
+            "max_epochs": 2,
+            "acceleration": "none",
+            "hilbert_tolerance": 0.01,
+        }
         tracemalloc.start()
         try:
-            solution = solve(problem(), settings, output=tmp_path, overwrite=True, check=False)
+            solution = solve(
+                problem(), dataclasses.replace(TINY, **changes), output=tmp_path, overwrite=True, check=False
+            )
             return solution, tracemalloc.get_traced_memory()[1]
         finally:
             tracemalloc.stop()
@@ -200,6 +308,11 @@ def test_memory_does_not_grow_with_the_steps(tmp_path, monkeypatch):
     assert many - few < 0.5 * 8 * 180 * streamed.summary["unknowns"]  # half of one more stored field
 
 
+def test_a_history_on_disk_gives_the_same_answer(brownian_sketch, monkeypatch):
+    monkeypatch.setattr(history, "IN_MEMORY_BYTES", 0)
+    assert sketch(problem()).cost == pytest.approx(brownian_sketch.cost, rel=1e-12)
+
+
 @pytest.mark.parametrize("version", sorted(STORED.glob("v*")), ids=lambda path: path.name)
 def test_stored_formats_still_open(tmp_path, version):
     """These folders were written by released versions. Never regenerate them."""
@@ -208,12 +321,33 @@ def test_stored_formats_still_open(tmp_path, version):
     assert fm.load_policy(folder)(0.4, expected[:, :2])[:, 0] == pytest.approx(expected[:, 2], rel=1e-12)
     stored = fm.load_solution(folder)
     assert stored.density(0, [0.3, 0]) == pytest.approx(1 / (2 * np.pi * 0.08), rel=0.25)
-    resumed = solve_file(version / "problem.toml", folder, resume=True, check=False)
+    resumed = sketch_file(folder, path=version / "problem.toml", resume=True)
     assert resumed.history[: len(stored.history)] == stored.history and len(resumed.history) > len(stored.history)
-    assert resumed.cost == pytest.approx(solve_file(version / "problem.toml", check=False).cost, rel=1e-3)
+    assert resumed.cost == pytest.approx(sketch_file(path=version / "problem.toml").cost, rel=1e-3)
 
 
-def test_a_newer_format_asks_for_an_upgrade(tmp_path, small_result, monkeypatch):
+def test_a_version_1_checkpoint_is_migrated_and_saved_anew(tmp_path):
+    folder = shutil.copytree(STORED / "v1" / "result", tmp_path / "result")
+    path, old = folder / "checkpoint" / "state.npz", summary(folder)
+    state = Checkpoint(path).state
+    assert state.records == old["history"] and state.penalty == 10
+    assert len(state.search.terminal) == old["unknowns"] and len(state.grid.times) == old["steps"] + 1
+    assert state.epochs_since_change() == []  # old records lack figures that the rules now read
+    sketch_file(folder, {"max_epochs": old["epochs"] + 1}, STORED / "v1" / "problem.toml", resume=True)
+    assert Checkpoint(path).state.decisions == state.decisions and saved_epochs(folder) == old["epochs"] + 1
+
+
+def test_the_counters_of_version_1_become_decisions():
+    old = {"penalty": 40.0, "mismatch": 0.5, "stages": [], "levels": [], "records": [{}] * 7, "seconds": 3.0}
+    old |= {"grid": {}, "trial": [1.0], "best": None, "secants": {}, "watch": {"rejections": 2}}
+    new = from_version_1(old | {"step_remedies": 3, "tried_mismatch": True, "retreats": 2})
+    state = State(**new)
+    assert [state.count(action) for action in (Action.ADD_STEPS, Action.MATCH_CHANNELS, Action.RETREAT)] == [3, 1, 2]
+    assert (state.penalty, state.mismatch, state.epochs_since_change()) == (40, 0.5, [])
+    assert (new["search"]["guess"], new["search"]["rejections"]) == ([1.0], 2)
+
+
+def test_a_newer_format_asks_for_an_upgrade(tiny_result, monkeypatch):
     monkeypatch.setattr("fem_memhorn.policy.FORMAT_VERSION", 0)
     with pytest.raises(fm.StorageError, match=r"format version 1.*upgrade"):
-        fm.load_policy(small_result)
+        fm.load_policy(tiny_result)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import solve
+from helpers import brief_flights, in_ci, solve
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
@@ -12,7 +12,7 @@ import fem_memhorn as fm
 from fem_memhorn.recursion.objective import hilbert_distance
 from fem_memhorn.solution import Fields
 
-PLAIN = {"acceleration": "none", "lambda_": 1, "hilbert_tolerance": 0.01, "particles": 8000}
+PLAIN = {"acceleration": "none", "lambda_": 1, "hilbert_tolerance": 0.01, "particles": 1000}
 # The interval of x1, the most mass that can end there, the target's mass there, and the least error.
 BOUNDS = {"a": ((-0.7, 0), 0.592, 0.906, 0.31), "b": ((-0.5, 0.5), 0.732, 0.931, 0.19)}
 
@@ -40,7 +40,7 @@ def test_no_control_reaches_the_published_targets(pair):
 
 
 def test_plain_algorithm_meets_its_hilbert_test_with_penalty_one():
-    solution = solve(spring("a", 1.0, penalty=1), fm.Settings(**PLAIN))
+    solution = solve(spring("a", 1.0, penalty=1), fm.Settings(**PLAIN, mesh_size=0.1, steps=16))
     last, stability = solution.history[-1], solution.summary["stability"]
     assert max(last["hilbert_phi"], last["hilbert_phi_hat"]) <= 0.01 < solution.history[-2]["hilbert_phi"]
     assert len(solution.history) < 20 and all(record["accepted"] for record in solution.history)
@@ -56,11 +56,13 @@ def test_plain_algorithm_meets_its_hilbert_test_with_penalty_one():
 
 def test_plain_algorithm_takes_an_initial_guess_and_ends_at_the_same_point():
     settings = fm.Settings(**PLAIN, mesh_size=0.1, steps=16)
-    flat, tilted = (solve(spring("a", 1.0, penalty=1), settings, start=start) for start in (None, "exp(3*x2)"))
+    with brief_flights():
+        flat, tilted = (solve(spring("a", 1.0, penalty=1), settings, start=start) for start in (None, "exp(3*x2)"))
     assert tilted.history[0]["cost"] > 2 * flat.history[0]["cost"]
     assert tilted.cost == pytest.approx(flat.cost, rel=5e-3)
 
 
+@in_ci
 def test_plain_algorithm_on_the_published_hard_target_ends_with_finite_numbers():
     solution = solve(spring("a", 1.0), fm.Settings(**PLAIN, mesh_size=0.125, steps=16), check=False)
     assert solution.status in ("max_epochs", "stalled")
@@ -68,6 +70,7 @@ def test_plain_algorithm_on_the_published_hard_target_ends_with_finite_numbers()
     assert np.isfinite(solution.cost) and solution.terminal_error > 0.31
 
 
+@in_ci
 def test_an_unreachable_target_raises_with_the_best_policy_and_the_tradeoff():
     with pytest.raises(fm.NotConverged, match="enlarge the domain") as caught:
         solve(spring("b", 1.0), fm.Settings())

@@ -1,9 +1,11 @@
 """Real ranks."""
 
+import functools
+import json
 import os
 
 import pytest
-from helpers import ROOT, SMALL, cli, edited, python, summary
+from helpers import ROOT, SMALL, TINY_FILE, cli, edited, in_ci, python, summary
 
 PRELUDE = f"""
 import sys
@@ -23,39 +25,51 @@ def on_ranks(ranks, code, **options):
     return run
 
 
-def test_two_ranks_give_the_serial_answer(tmp_path, small_result):
-    run = cli("solve", SMALL, "-o", tmp_path, ranks=2)
-    serial, parallel = summary(small_result), summary(tmp_path)
+@functools.cache
+def seen(scenarios, ranks):
+    """What each rank saw. The scenarios share one launch, which costs more than any of them."""
+    run = python("-m", "mpi4py", ROOT / "tests" / "scenarios.py", scenarios, ranks=ranks)
+    assert run.returncode == 0, run.stderr
+    return json.loads(run.stdout.splitlines()[-1])
+
+
+def test_two_ranks_give_the_serial_answer(tmp_path, tiny_on_two_ranks):
+    """Both in new processes, where Gmsh lists the cells in the same order, so that the particles start alike."""
+    assert cli("solve", TINY_FILE, "-o", tmp_path).returncode == 0
+    folder, run = tiny_on_two_ranks
+    serial, parallel = summary(tmp_path), summary(folder)
     assert run.returncode == 0 and run.stdout.count("converged") == 1 and "\r" not in run.stdout
     assert parallel["levels"][-1]["ranks"] == 2
     assert parallel["cost"] == pytest.approx(serial["cost"], rel=1e-3)
     assert parallel["flown"]["cost"] == pytest.approx(serial["flown"]["cost"], rel=1e-3)
 
 
-@pytest.mark.parametrize(
-    "changes",
-    [
-        "domain=fm.Box([[-2, 2], [-1.5, 1.5]], [fm.Hole([0, 0.5], 0.3)]), "
-        "noise=[['0.6 + 0.1*x', 0.1], [0, '0.5 + t/9']]",
-        "noise=np.eye(2), state_cost='t*x^2'",
-        "states=list('xyz'), drift=['y', 'z', 0], input=np.eye(3), noise=np.diag([1, 0.9, 0.8]), "
-        "domain=fm.Box([[-1, 1]] * 3), initial='1 + x', target='2 + y*z'",
-    ],
-    ids=["varying noise", "matched", "three states"],
-)
-def test_sub_communicators_agree_with_one_rank(changes):
-    on_ranks(
-        3,
-        f"""
-group = world.Split(world.rank // 2)
-solution = solve(problem({changes}), SPREAD, comm=group, check=False)
-assert solution.summary["levels"][-1]["ranks"] == group.size
-costs = world.allgather(solution.cost)
-assert max(costs) - min(costs) < 1e-3 * costs[0], costs
-""",
-    )
+@in_ci
+def test_two_ranks_plan_the_same_grids(tmp_path, small_result):
+    assert cli("solve", SMALL, "-o", tmp_path, ranks=2).returncode == 0
+    serial, parallel = summary(small_result), summary(tmp_path)
+    assert parallel["levels"][-1]["ranks"] == 2 and len(parallel["levels"]) == len(serial["levels"])
+    assert parallel["cost"] == pytest.approx(serial["cost"], rel=1e-3)
 
 
+@in_ci
+@pytest.mark.parametrize("name", ["varying noise", "matched", "three states"])
+def test_sub_communicators_agree_with_one_rank(name):
+    ranks = seen("groups", 3)
+    assert [rank[name]["ranks"] for rank in ranks] == [2, 2, 1]
+    costs = [rank[name]["cost"] for rank in ranks]
+    assert max(costs) - min(costs) < 1e-3 * costs[0]
+
+
+@pytest.mark.parametrize("key", ["drift", "noise", "state_cost"])
+@pytest.mark.parametrize("place", ["in the weak form", "in flight"])
+def test_an_error_in_a_users_function_on_one_rank_reaches_all(key, place):
+    for rank in seen("errors", 2):
+        assert f"{key}: your function failed with KeyError: 'lookup table'" in rank[f"{key} {place}"]
+        assert rank["after the errors"]["ranks"] == 2 and rank["after the errors"]["cost"] > 0
+
+
+@in_ci
 def test_more_ranks_than_the_mesh_can_use(tmp_path):
     path = edited(tmp_path, "unknowns_per_rank = 100", "unknowns_per_rank = 1\nmesh_size = 2\nsteps = 4")
     run = cli("solve", path, "-o", tmp_path / "out", ranks=5)
@@ -63,27 +77,7 @@ def test_more_ranks_than_the_mesh_can_use(tmp_path):
     assert summary(tmp_path / "out")["unknowns"] == 9
 
 
-@pytest.mark.parametrize("key", ["drift", "noise", "state_cost"])
-@pytest.mark.parametrize("settings", ["SPREAD", "TINY"], ids=["in the weak form", "in flight"])
-def test_an_error_in_a_users_function_on_one_rank_reaches_all(key, settings):
-    on_ranks(
-        2,
-        f"""
-def faulty(t, x):
-    if world.rank == 1:
-        raise KeyError("lookup table")
-    return {{"drift": np.zeros(2), "noise": np.diag([0.7, 0.5]), "state_cost": 0}}[{key!r}]
-try:
-    solve(problem({key}=faulty), {settings})
-except fm.InputError as error:
-    assert "{key}: your function failed with KeyError: 'lookup table'" in str(error)
-else:
-    raise AssertionError("no error")
-assert solve(problem(), SPREAD, check=False).cost > 0
-""",
-    )
-
-
+@in_ci
 def test_a_stale_compile_cache_is_repaired(tmp_path):
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
     code = "assert solve(problem(), SPREAD, check=False).cost > 0"
@@ -96,6 +90,7 @@ def test_a_stale_compile_cache_is_repaired(tmp_path):
     assert all(source.with_suffix(".c.cached").exists() for source in sources)
 
 
+@pytest.mark.slow
 def test_two_hundred_solves_in_one_process_leak_nothing():
     on_ranks(
         2,

@@ -8,7 +8,7 @@ import subprocess
 
 import numpy as np
 import pytest
-from helpers import SMALL, TINY, cli, problem, python, solve, summary
+from helpers import IN_CI, SMALL, cli, problem, python, sketch, summary
 from PIL import Image
 
 import fem_memhorn as fm
@@ -51,7 +51,7 @@ def three_states(tmp_path_factory):
     blobs = {"initial": fm.Gaussian([-0.3, 0, 0], 0.1), "target": fm.Gaussian([0.3, 0, 0.2], 0.12)}
     entries = {"states": ["α", "b", "c_1"], "drift": [0, 0, 0], "input": np.eye(3), "noise": np.diag([0.6, 0.7, 0.8])}
     case = problem(domain=fm.Box([[-1.5, 1.5]] * 3), **entries, **blobs)
-    return solve(case, TINY, output=tmp_path_factory.mktemp("three"), check=False).folder
+    return sketch(case, output=tmp_path_factory.mktemp("three")).folder
 
 
 def test_the_summary_has_the_fixed_names(small_result):
@@ -107,7 +107,7 @@ def test_simulation_is_seeded_and_follows_the_density(small_result):
 
 
 def test_a_result_without_a_folder_can_be_saved_and_is_then_removed(tmp_path):
-    solution = solve(problem(), TINY, check=False)
+    solution = sketch(problem())
     solution.save(tmp_path)
     folder, cost = solution.folder, solution.cost
     del solution
@@ -115,17 +115,22 @@ def test_a_result_without_a_folder_can_be_saved_and_is_then_removed(tmp_path):
 
 
 @pytest.fixture(scope="module")
-def two_ranks(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("ranks")
-    path = folder / "problem.toml"
-    path.write_text(SMALL.read_text().replace("[[0], [1]]", "[[0.3, 0], [0, 1]]"))
-    assert cli("solve", path, "-o", folder / "out", ranks=2).returncode == 0
-    return folder / "out"
+def two_ranks(tiny_on_two_ranks):
+    folder, run = tiny_on_two_ranks
+    assert run.returncode == 0, run.stderr
+    return folder
 
 
 @pytest.mark.skipif(not shutil.which("pvpython"), reason="needs ParaView")
-@pytest.mark.parametrize("reader", ["default", "legacy"])
-@pytest.mark.parametrize("result", ["two_ranks", "three_states"])
+@pytest.mark.parametrize(
+    ("result", "reader"),
+    [
+        ("two_ranks", "default"),
+        pytest.param("two_ranks", "legacy", marks=IN_CI),
+        pytest.param("three_states", "default", marks=IN_CI),
+        pytest.param("three_states", "legacy", marks=IN_CI),
+    ],
+)
 def test_paraview_sees_one_series_with_all_fields(tmp_path, request, result, reader):
     source = request.getfixturevalue(result)
     folder = shutil.copytree(source, tmp_path / "moved & <renamed>")
@@ -152,7 +157,8 @@ def test_a_field_is_painted_the_right_way_up(small_result):
     assert image[half + 20 :].max() == 0 and image[:, : half - 20].max() == 0
 
 
-@pytest.mark.parametrize("result", ["small_result", "three_states"])
+@pytest.mark.slow
+@pytest.mark.parametrize("result", [pytest.param("small_result", marks=pytest.mark.ci), "three_states"])
 def test_the_plot_command_draws_every_picture_with_no_display(tmp_path, request, result):
     environment = {name: value for name, value in os.environ.items() if name != "DISPLAY"}
     run = cli("plot", request.getfixturevalue(result), "-o", tmp_path, env=environment)

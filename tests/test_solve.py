@@ -4,11 +4,14 @@ import dataclasses
 
 import numpy as np
 import pytest
-from helpers import QUICK, ROOT, SMALL, TINY, problem, solve, solve_file, summary
+from helpers import QUICK, ROOT, SMALL, TINY, brief_flights, in_ci, problem, sketch, sketch_file, solve, summary
 from linear_gaussian import BOX, DAMPED_MASS, Exact, LinearGaussian
 
 import fem_memhorn as fm
 from fem_memhorn.fem import answer
+from fem_memhorn.fem.level import MeshLevel
+
+BRISK = dataclasses.replace(QUICK, particles=1000)
 
 
 def brownian_bridge_cost(shift, variance, noise):
@@ -34,9 +37,10 @@ OBLIQUE = dataclasses.replace(
 OBLIQUE.target = fm.Gaussian([-0.3, 0.1], np.array([[0.12, 0.03], [0.03, 0.15]]))
 
 
+@in_ci
 @pytest.mark.parametrize(("case", "box"), [(DAMPED_MASS, BOX), (OBLIQUE, [[-2, 2], [-2.6, 2.2]])])
 def test_mismatched_linear_gaussian_matches_its_riccati_solution(case, box):
-    exact, solution = Exact(case), solve(case.problem(box), fm.Settings(tolerance=0.001))
+    exact, solution = Exact(case), solve(case.problem(box), fm.Settings(tolerance=0.001, particles=1000))
     assert exact.miss < 1e-7 and not solution.summary["channels_match"]
     assert solution.terminal_error <= 0.001
     assert solution.cost == pytest.approx(exact.cost, rel=0.01)
@@ -49,7 +53,7 @@ def test_mismatched_linear_gaussian_matches_its_riccati_solution(case, box):
 
 
 def test_matched_channels_start_with_the_classical_recursion():
-    solution = solve(problem(noise=0.6 * np.eye(2), control_weight=3), fm.Settings())
+    solution = solve(problem(noise=0.6 * np.eye(2), control_weight=3), BRISK)
     assert solution.summary["channels_match"] and solution.history[0]["method"] == "classical"
     assert solution.summary["stability"]["lambda"] == pytest.approx(3 * 0.36)
     assert solution.summary["stability"]["mismatch_is_positive_semidefinite"]
@@ -68,18 +72,20 @@ def test_units_do_not_matter():
         initial=fm.Gaussian([99.5 * a, 0], 0.1 * np.diag([a * a, b * b])),
         target=fm.Gaussian([100.5 * a, 0], 0.1 * np.diag([a * a, b * b])),
     )
-    plain = solve(problem())
+    with brief_flights():
+        plain, other = solve(problem(), BRISK), solve(rescaled, BRISK)
     assert plain.cost == pytest.approx(BROWNIAN, rel=0.01)
-    assert solve(rescaled).cost / price == pytest.approx(plain.cost, rel=2e-3)
+    assert other.cost / price == pytest.approx(plain.cost, rel=2e-3)
 
 
-def test_every_way_to_give_a_density_gives_the_same_cost():
+def test_every_way_to_give_a_density_gives_the_same_cost(brownian_sketch):
     ways = ["7*exp(-5*((x - 0.5)^2 + y^2))", lambda x: np.exp(-5 * ((x - [0.5, 0]) ** 2).sum(1))]
     points = np.random.default_rng(0).normal(size=(4000, 2))
     ways.append(fm.Samples((points - points.mean(0)) / points.std(0) * np.sqrt(0.1) + [0.5, 0]))
-    assert [solve(problem(target=way)).cost for way in ways] == pytest.approx([BROWNIAN] * 3, rel=0.01)
+    assert [sketch(problem(target=way)).cost for way in ways] == pytest.approx([brownian_sketch.cost] * 3, rel=0.01)
 
 
+@in_ci
 def test_a_target_with_edges_is_met_under_mismatched_noise():
     solution = solve(problem(target="(abs(x - 0.5) < 0.5) * (abs(y) < 0.5)"))
     ends = solution.simulate(4000).states[-1]
@@ -90,70 +96,108 @@ def test_a_target_with_edges_is_met_under_mismatched_noise():
 
 def test_a_start_far_narrower_than_the_domain_is_found():
     case = problem(initial="hypot(x + 0.513, y - 0.007) < 0.0063")
-    starts = solve(case, fm.Settings(max_epochs=1, particles=1000), check=False).simulate(1000).states[0]
+    starts = sketch(case, {"max_epochs": 1, "mesh_size": None, "steps": None}).simulate(1000).states[0]
     assert starts.mean(0) == pytest.approx([-0.513, 0.007], abs=5e-4)
     assert starts.std(0) == pytest.approx([0.0063 / 2] * 2, rel=0.1)
 
 
 def test_a_tighter_tolerance_is_obeyed():
-    assert solve(problem(), dataclasses.replace(QUICK, tolerance=1e-5)).terminal_error <= 1e-5
+    solution = sketch(problem(), {"tolerance": 1e-5})
+    assert solution.status == "converged" and solution.terminal_error <= 1e-5
 
 
 def test_a_warm_start_saves_epochs(small_result):
     cold = fm.load_solution(small_result)
-    warm = solve_file(SMALL, start=cold)
-    assert warm.cost == pytest.approx(cold.cost, rel=5e-3)
+    warm = sketch_file(path=SMALL, start=cold)
+    assert warm.status == "converged" and warm.cost == pytest.approx(cold.cost, rel=5e-3)
     assert len(warm.history) < 0.6 * len(cold.history)
 
 
-def test_continuation_in_the_mismatch_reaches_the_same_answer(small_result):
-    solution = solve_file(SMALL, changes={"mismatch_continuation": True})
+def test_continuation_in_the_mismatch_reaches_the_same_answer(tiny_result):
+    solution = sketch_file(changes={"mismatch_continuation": True})
     mismatches = [record["mismatch"] for record in solution.history]
     assert mismatches[0] == 0 and mismatches == sorted(mismatches) and len(set(mismatches)) > 3
-    assert solution.cost == pytest.approx(summary(small_result)["cost"], rel=5e-3)
+    assert solution.cost == pytest.approx(summary(tiny_result)["cost"], rel=5e-3)
 
 
-def test_a_struggling_solve_tries_the_continuation():
+def test_a_struggling_solve_tries_the_continuation(brownian_sketch):
     """From this absurd guess, so few Newton iterations cannot succeed."""
-    settings = dataclasses.replace(QUICK, steps=24, petsc_options={"backward_snes_max_it": 5})
-    solution = solve(problem(), settings, start="exp(600*sin(9*x)*sin(9*y))")
+    changes = {"petsc_options": {"backward_snes_max_it": 5}}
+    solution = sketch(problem(), changes, start="exp(600*sin(9*x)*sin(9*y))")
     assert "SNES" in solution.history[0]["failure"] and solution.history[1]["mismatch"] == 0
-    assert solution.cost == pytest.approx(BROWNIAN, rel=0.01)
+    assert solution.status == "converged" and solution.cost == pytest.approx(brownian_sketch.cost, rel=0.01)
 
 
-def test_a_step_size_far_too_large_is_safeguarded():
-    assert solve(problem(), dataclasses.replace(QUICK, lambda_=2.5)).cost == pytest.approx(BROWNIAN, rel=0.01)
+def test_a_step_size_far_too_large_is_safeguarded(brownian_sketch):
+    solution = sketch(problem(), {"lambda_": 2.5})
+    assert solution.status == "converged" and solution.cost == pytest.approx(brownian_sketch.cost, rel=0.01)
+
+
+def test_a_target_along_a_state_with_no_input_ends_promptly():
+    with pytest.raises(fm.NotConverged, match="enlarge the domain") as caught:
+        solve(problem(input=[[1], [0]], target=fm.Gaussian([0.5, 0.6], 0.1)), TINY)
+    solution = caught.value.solution
+    assert solution.status == "target_not_reached" and solution.terminal_error > 0.3
+    assert len(solution.history) < 80 and len(solution.summary["tradeoff"]) > 1
+
+
+@pytest.mark.slow
+def test_a_target_at_which_no_mass_arrives_gets_the_cheapest_policy():
+    ends = {"initial": fm.Gaussian([-0.5, -0.8], 0.03), "target": fm.Gaussian([0.5, 0.8], 0.03)}
+    solution = solve(problem(input=[[1], [0]], noise=[[0.5, 0], [0, 0.15]], **ends), BRISK, check=False)
+    assert solution.status == "target_not_reached" and solution.terminal_error > 0.99
+    assert "no mass arrives" in [decision["reason"] for decision in solution.summary["decisions"]]
+    assert solution.cost < 1 and len(solution.history) < 120
+
+
+def test_time_steps_too_long_are_shortened(monkeypatch):
+    """The planner's steps rarely are, so here the grid after the pilot begins with two."""
+    finer = MeshLevel.finer
+
+    def with_two_steps(level, *arguments):
+        successor = finer(level, *arguments)
+        if level.size.pilot:
+            successor.grid = dataclasses.replace(successor.grid, times=np.linspace(0, 1, 3))
+        return successor
+
+    monkeypatch.setattr(MeshLevel, "finer", with_two_steps)
+    case = problem(initial=fm.Gaussian([-1, 0], 0.1), target=fm.Gaussian([1, 0], 0.1))
+    solution = sketch(case, {"steps": None, "mesh_size": 0.2})
+    assert "add time steps" in [decision["action"] for decision in solution.summary["decisions"]]
+    assert solution.terminal_error <= 0.02 and solution.history[-1]["negative_mass"] < 0.004
 
 
 def test_a_grid_too_coarse_is_a_named_status_and_no_success():
     case = problem(noise=[[0.2, 0], [0, 0.2]], drift=["3*y", "-3*x"])
-    solution = solve(case, fm.Settings(mesh_size=0.25, steps=24), check=False)
+    solution = sketch(case, {"steps": 24, "tolerance": 0.005})
     assert solution.terminal_error <= 0.005
     assert solution.status == "particles_disagree" and "Do not trust" in solution.message
 
 
-def test_a_spoiled_export_is_caught_by_the_particles(monkeypatch):
+def test_a_spoiled_export_is_caught_by_the_particles(monkeypatch, brownian_sketch):
+    assert brownian_sketch.status == "converged"
     write = answer.write_policy
     monkeypatch.setattr(answer, "write_policy", lambda *head: write(*head[:-1], (0.9 * u for u in head[-1])))
-    assert solve(problem(), fm.Settings(mesh_size=0.08, steps=30), check=False).status == "particles_disagree"
+    assert sketch(problem()).status == "particles_disagree"
 
 
 def test_walls_are_warned_of_only_when_touched(recwarn):
-    solve(problem())
+    sketch(problem())
     assert not [warning for warning in recwarn if "walls" in str(warning.message)]
     with pytest.warns(UserWarning, match="touch the outer walls"):
-        solve(problem(domain=fm.Box([[-1, 1], [-0.7, 0.7]])))
+        sketch(problem(domain=fm.Box([[-1, 1], [-0.7, 0.7]])))
 
 
 def test_petsc_options_reach_each_solver_and_do_not_linger(capfd):
     options = {"backward_snes_converged_reason": None, "forward_ksp_converged_reason": None, "forward_pc_type": "lu"}
-    first = solve(problem(), dataclasses.replace(TINY, petsc_options=options), check=False)
+    first = sketch(problem(), {"petsc_options": options})
     printed = capfd.readouterr().out
     assert "Nonlinear backward_ solve converged" in printed and "Linear forward_ solve converged" in printed
-    assert solve(problem(), TINY, check=False).cost == pytest.approx(first.cost, rel=1e-4)
+    assert sketch(problem()).cost == pytest.approx(first.cost, rel=1e-4)
     assert "solve converged" not in capfd.readouterr().out
 
 
+@in_ci
 def test_three_states_in_a_gmsh_volume():
     blobs = {"initial": fm.Gaussian([0, 0, -0.3], 0.1), "target": fm.Gaussian([0, 0, 0.3], 0.15)}
     entries = {"states": ["x", "y", "z"], "drift": [0, 0, 0], "input": np.eye(3), "noise": np.diag([0.6, 0.7, 0.8])}
