@@ -8,7 +8,7 @@ import maze
 import numpy as np
 import pytest
 import three_states
-from helpers import ROOT, cli, python, summary
+from helpers import ROOT, cli, in_ci, python, summary
 
 from fem_memhorn import Gaussian
 
@@ -24,6 +24,7 @@ def test_readme_example(tmp_path):
     assert float(run.stdout.splitlines()[-1].split()[0]) == pytest.approx(4.068, rel=0.01)
 
 
+@in_ci
 def test_first_problem_page(tmp_path):
     (tmp_path / "cart.toml").write_text(code_block("docs/first-problem.md", "toml"))
     assert cli("solve", "cart.toml", "-o", "results/cart", cwd=tmp_path).returncode == 0
@@ -31,6 +32,7 @@ def test_first_problem_page(tmp_path):
     assert run.returncode == 0, run.stderr
 
 
+@in_ci
 def test_spring_mass(tmp_path):
     flags = ["--pair", "b", "--noise", "quiet", "--mesh-size", 0.05, "--steps", 30]
     run = python(ROOT / "demos" / "spring_mass.py", *flags, ranks=2, cwd=tmp_path)
@@ -45,6 +47,7 @@ def test_linear_gaussian():
     assert cost_error < 0.02 and control_error < 0.03
 
 
+@in_ci
 def test_maze(tmp_path):
     solution = maze.main(coarse=True, output=tmp_path)
     # The way round both walls is at least 3 long, and takes 2 units of time.
@@ -52,6 +55,7 @@ def test_maze(tmp_path):
     assert solution.simulate(500).states[-1].mean(0) == pytest.approx([2.55, 1.5], abs=0.04)
 
 
+@pytest.mark.slow
 def test_three_states(tmp_path):
     ends = three_states.problem.initial, three_states.problem.target
     gaussians = (Gaussian(*density.components[0][1:]) for density in ends)
@@ -61,6 +65,7 @@ def test_three_states(tmp_path):
     assert solution.cost == pytest.approx(linear_gaussian.Exact(case).cost, rel=0.1)
 
 
+@in_ci
 def test_from_samples(tmp_path):
     ends = from_samples.main(coarse=True, output=tmp_path).simulate(3000).states[-1]
     assert ends.mean(0) == pytest.approx(from_samples.crescent.mean(0), abs=0.03)
