@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import importlib.util
 
 import pytest
 from helpers import ROOT
@@ -15,8 +16,9 @@ def imports(path):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            assert node.level == 0, f"{path}: a relative import would escape this test"
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+            package = ".".join(path.parent.relative_to(ROOT).parts)
+            module = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{module}.{alias.name}" for alias in node.names)
 
 
 def direct_uses():
