@@ -134,6 +134,7 @@ EXPORTS = {
     "pandas describe": FRAME.to_csv() + FRAME.describe().to_csv(header=False),
     "notes beside": "x,v\n" + lines("{x},{v}").replace("\n", ",,spread,0.8\n", 1) + "0.8,-0.3,Mean",
     "savetxt, counted": lines("{k:.6e} {x} {v}"),
+    "a stray NUL": "x,v,note\n" + lines("{x},{v},a").replace("a", "a\0", 1),
     "JSON columns": FRAME.to_json(),
     "JSON records": FRAME.to_json(orient="records"),
     "gzip": gzip.compress(FRAME.to_csv().encode()),

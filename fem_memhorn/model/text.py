@@ -63,7 +63,7 @@ def decode(data: bytes, path: Path) -> str:
     if kind := binary_format(data):
         raise InputError(f"{path}: is {kind}, and not a text file")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in data[:200]:
+    if encoding == "utf-8-sig" and 10 * data[:200].count(0) > len(data[:200]):  # more than a stray NUL
         encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
     try:
         text = data.decode(encoding)
