@@ -39,6 +39,7 @@ def test_each_example_gives_a_problem_that_can_be_evaluated(tmp_path, monkeypatc
     assert case.target is None or case.target(x) >= 0
 
 
+@pytest.mark.slow
 def test_the_petsc_options_shown_solve_a_problem(tmp_path, capfd):
     (example,) = re.findall(r"\| `petsc_options` .*`(\{.*\})`", MANUAL)
     _, settings = fm.load_problem(edited(tmp_path, "[solver]", f"[solver]\npetsc_options = {example}"))

@@ -50,6 +50,7 @@ def test_a_script_gives_its_shape(tmp_path, text, area):
     assert outline(tmp_path, text).volumes.sum() == pytest.approx(area)
 
 
+@pytest.mark.slow
 def test_a_layered_extrusion_with_arcs_gives_tetrahedra(tmp_path):
     mesh = outline(
         tmp_path, SQUARE + ARCS + "Extrude {0, 0, 1} { Surface{1}; Layers{ {1, 1}, {0.5, 1} }; Recombine; }", 3
@@ -93,7 +94,7 @@ def test_a_quadrilateral_that_is_not_convex_keeps_its_area(tmp_path, first):
     [
         (FILLED + 'Include "holes.geo";', "holes.geo"),
         (OCC + "Disk(2) = {1, 1, 0, 0.5};", "overlap.*BooleanDifference"),
-        (FILLED + BESIDE.replace("TOP", "0.77"), "touch.*Coherence"),
+        pytest.param(FILLED + BESIDE.replace("TOP", "0.77"), "touch.*Coherence", marks=pytest.mark.slow),
     ],
     ids=["missing include", "overlap", "touching in part"],
 )

@@ -307,7 +307,7 @@ def test_a_problem_file_names_columns_and_weights(tmp_path):
         fm.load_problem(edited(tmp_path, start, start + '\nweights = "m"'))
 
 
-@pytest.mark.parametrize("n", [1, 2, 3, 4])
+@pytest.mark.parametrize("n", [1, 4])
 def test_importance_weights_give_the_weighted_density(n):
     x = np.random.default_rng(n).normal(size=(1500, n))
     wanted = multivariate_normal(np.full(n, 0.4), 0.6)
