@@ -4,7 +4,7 @@ import contextlib
 
 import numpy as np
 import pytest
-from helpers import fitted_rate, problem
+from helpers import IN_CI, fitted_rate, problem
 from mpi4py import MPI
 
 import fem_memhorn as fm
@@ -53,7 +53,9 @@ def manufactured(dim):
     return problem(states=x, domain=fm.Box([[0, 1]] * dim), **entries), lambda t, points: exact(t, *points.T)
 
 
-@pytest.mark.parametrize(("dim", "counts", "bound"), [(2, [8, 16, 32], 3e-4), (3, [4, 8, 16], 2e-3)])
+@pytest.mark.parametrize(
+    ("dim", "counts", "bound"), [(2, [8, 16, 32], 3e-4), pytest.param(3, [4, 8, 16], 2e-3, marks=IN_CI)]
+)
 def test_backward_sweep_is_second_order_in_space(dim, counts, bound):
     case, exact = manufactured(dim)
     errors = []
