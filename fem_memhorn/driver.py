@@ -10,7 +10,6 @@ from mpi4py import MPI
 
 from fem_memhorn.checks.verification import Inspection
 from fem_memhorn.errors import InputError
-from fem_memhorn.fem.scheme import MeshScheme
 from fem_memhorn.model.problem import Problem
 from fem_memhorn.model.settings import Settings
 from fem_memhorn.output import report
@@ -19,6 +18,7 @@ from fem_memhorn.parallel import on_root, stop_requests
 from fem_memhorn.policy import FILE_NAME
 from fem_memhorn.recursion.discretisation import Answer, Discretisation, Scheme
 from fem_memhorn.recursion.search import Record, Search
+from fem_memhorn.schemes import choose_scheme
 from fem_memhorn.solution import Solution
 from fem_memhorn.storage.journal import Journal
 from fem_memhorn.supervision.evidence import Evidence
@@ -44,7 +44,7 @@ def solve_into(
     with contextlib.ExitStack() as stack:
         signalled = stack.enter_context(stop_requests(comm))
         display = stack.enter_context(contextlib.closing(Progress(progress and comm.rank == 0)))
-        scheme = MeshScheme(comm, problem, settings, display.say)
+        scheme = choose_scheme(comm, problem, settings, display.say)
         goal = Goal(settings, scheme.traits, scheme.lam, problem.penalty)
         journal = stack.enter_context(contextlib.closing(Journal(comm, problem, settings, scheme, checkpoints)))
         stored = journal.open(folder, resume, overwrite)
@@ -140,4 +140,4 @@ def _publish(problem: Problem, result: Result, inspection: Inspection, journal: 
     summary |= {"inputs": result.answer.inputs, "ranks": watcher.comm.size, "run": journal.identity.run}
     summary["seconds"]["total"] = watcher.seconds
     summary["history"] = summary.pop("history")  # the long list goes last
-    journal.folder.publish(summary)
+    journal.folder.publish(summary, result.answer.format_version)

@@ -47,7 +47,7 @@ def fly(
 
     def closed_loop(t: float, x: Floats) -> tuple[Floats, Floats]:
         u = policy(t, x)
-        return u, problem.drift(t, x) + _apply(problem.input(t, x), u)
+        return u, problem.drift(t, x) + apply_each(problem.input(t, x), u)
 
     def running_cost(t: float, x: Floats, u: Floats) -> Floats:
         return problem.state_cost(t, x) + np.einsum("ki,ki->k", u @ problem.control_weight(u.shape[1]), u) / 2
@@ -57,15 +57,17 @@ def fly(
     yield Moment(times[0], x, u, cost, x)
     for start, end in itertools.pairwise(times):
         dt, sigma = end - start, problem.noise((start + end) / 2, x)
-        kick, diffusion = np.sqrt(dt) * _apply(sigma, normals(sigma.shape[2])), sigma @ sigma.mT
+        kick, diffusion = np.sqrt(dt) * apply_each(sigma, normals(sigma.shape[2])), sigma @ sigma.mT
         _, ahead = closed_loop(end, walls.move(x, dt * velocity + kick, diffusion))
         step = dt * (velocity + ahead) / 2 + kick
         unreflected, x = x + step, walls.move(x, step, diffusion)
         u, velocity = closed_loop(end, x)
         before, rate = rate, running_cost(end, x, u)
         cost = cost + dt * (before + rate) / 2
+        if end == problem.horizon[1] and problem.terminal_cost is not None:
+            cost = cost + problem.terminal_cost(end, x)
         yield Moment(end, x, u, cost, unreflected)
 
 
-def _apply(matrices: Floats, vectors: Floats) -> Floats:
+def apply_each(matrices: Floats, vectors: Floats) -> Floats:
     return vectors @ matrices[0].T if len(matrices) == 1 else np.einsum("kij,kj->ki", matrices, vectors)

@@ -1,45 +1,71 @@
 """The feedback law and its file. It needs neither MPI nor DOLFINx."""
 
+import itertools
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import StorageError
-from fem_memhorn.geometry.grid import Series
+from fem_memhorn.geometry.frame import Frame
+from fem_memhorn.geometry.grid import Series, checked_points
 from fem_memhorn.geometry.mesh import Mesh
+from fem_memhorn.geometry.moving import MovingSeries
+from fem_memhorn.geometry.space import Space
 from fem_memhorn.storage.archive import Archive, write_archive
+from fem_memhorn.storage.frame_arrays import frame_arrays, read_frame
 
 FILE_NAME = "policy.npz"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # on a moving frame; a policy on a fixed mesh is still version 1
 
 
 class Policy:
     """`policy(t, x)` gives u of shape (N, m) for x of shape (N, n), or (m,) for one point (n,).
 
-    A point outside the domain, or a time outside the horizon, gets the nearest value.
+    A point beyond a wall, or a time outside the horizon, gets the nearest value. Where there are no
+    walls, the policy goes on beyond the solved region as a linear feedback toward it.
     Threads and forked processes may share one policy.
     """
 
     def __init__(self, path: Path) -> None:
         self._path, archive = path.absolute(), Archive(path, "policy", FORMAT_VERSION)
         self._file = archive.file
-        mesh, times = Mesh(archive["points"], archive["cells"]), archive["times"]
-        self._series = Series(mesh, times, lambda k: archive[f"control/{k}"])
+        times = archive["times"]
+        self._law: Callable[[float, ArrayLike], Floats]
+        if archive.header["format_version"] == 1:
+            self._law = Series(Mesh(archive["points"], archive["cells"]), times, lambda k: archive[f"control/{k}"])
+        else:
+            self._law = _FrameLaw(archive)
         self.states: list[str] = archive.header["states"]
         self.horizon = (float(times[0]), float(times[-1]))
 
     def __call__(self, t: float, x: ArrayLike) -> Floats:
-        return self._series(t, x)
+        return self._law(t, x)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Worker processes receive the path, and must find the same policy there."""
         if not self._file.is_in_place():
             raise StorageError(f"{self._path}: has been replaced or removed, so its policy cannot be pickled")
         return Policy, (self._path,)
+
+
+class _FrameLaw:
+    """The stored control is not yet limited, so that it stays smooth where it is interpolated."""
+
+    def __init__(self, archive: Archive) -> None:
+        self._series = MovingSeries(*read_frame(archive), lambda k: archive[f"control/{k}"])
+        self._gains, self._limits = archive["gains"], archive["limits"]
+
+    def __call__(self, t: float, x: ArrayLike) -> Floats:
+        times, points = self._series.frame.times, checked_points(t, x, self._gains.shape[2])
+        control, beyond, _ = self._series.nearest(t, points)
+        gain = self._gains[min(int(times.searchsorted(t)), len(times) - 1)]
+        control = np.clip(control + beyond @ gain.T, *self._limits.T)
+        return control if np.ndim(x) == 2 else control[0]
 
 
 def load_policy(folder: str | os.PathLike[str]) -> Policy:
@@ -49,9 +75,17 @@ def load_policy(folder: str | os.PathLike[str]) -> Policy:
 
 
 def write_policy(path: Path, states: list[str], mesh: Mesh, times: Floats, controls: Iterable[Floats]) -> None:
-    def arrays() -> Iterator[tuple[str, Any]]:
-        yield from {"points": mesh.points, "cells": mesh.cells, "times": times}.items()
-        for k, control in enumerate(controls):
-            yield f"control/{k}", control
+    _write(path, 1, states, {"points": mesh.points, "cells": mesh.cells, "times": times}, controls)
 
-    write_archive(path, {"format": "fem-memhorn policy", "format_version": FORMAT_VERSION, "states": states}, arrays())
+
+def write_frame_policy(
+    path: Path, states: list[str], frame: Frame, space: Space, controls: Iterable[Floats], gains: Floats, limits: Floats
+) -> None:
+    """`gains` is the feedback beyond the frame, at each of its times."""
+    _write(path, FORMAT_VERSION, states, frame_arrays(frame, space) | {"gains": gains, "limits": limits}, controls)
+
+
+def _write(path: Path, version: int, states: list[str], arrays: dict[str, Any], controls: Iterable[Floats]) -> None:
+    header = {"format": "fem-memhorn policy", "format_version": version, "states": states}
+    named = ((f"control/{k}", control) for k, control in enumerate(controls))
+    write_archive(path, header, itertools.chain(arrays.items(), named))

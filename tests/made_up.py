@@ -60,5 +60,5 @@ def evidence(*records, levels=None, lower=(), taken=(), mismatch=1.0, soft=False
 def _figures(record):
     same = {name: record[name] for name in ("residual", "imbalance", "dual", "cost")}
     error, remaining = record["terminal_error"], record.get("remaining", 0.0)
-    rest = {"error": error, "divergence": error, "shortfall": remaining, "unsettled": remaining}
+    rest = {"error": error, "divergence": error, "shortfall": remaining, "unsettled": remaining, "withheld": 0.0}
     return Figures(VECTOR, VECTOR, VECTOR, negative=record["negative_mass"], **same, **rest)

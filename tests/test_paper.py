@@ -10,7 +10,7 @@ from spring_mass import spring
 
 import fem_memhorn as fm
 from fem_memhorn.recursion.objective import hilbert_distance
-from fem_memhorn.solution import Fields
+from fem_memhorn.storage.fields import Fields
 
 PLAIN = {"acceleration": "none", "lambda_": 1, "hilbert_tolerance": 0.01, "particles": 1000}
 # The interval of x1, the most mass that can end there, the target's mass there, and the least error.

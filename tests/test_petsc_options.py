@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from fem_memhorn import InputError
 from fem_memhorn.errors import SweepFailed
-from fem_memhorn.fem.solvers import LinearStage, NewtonStage
+from fem_memhorn.stepping.solvers import LinearStage, NewtonStage
 
 SIZE = 30
 LINKS = np.random.default_rng(0).random((SIZE, SIZE)) < 0.15

@@ -14,7 +14,7 @@ from PIL import Image
 import fem_memhorn as fm
 from fem_memhorn.pictures.gallery import NAMES
 from fem_memhorn.pictures.views import painter, views_of
-from fem_memhorn.solution import Fields
+from fem_memhorn.storage.fields import Fields
 
 FIELDS = ["rho", "control", "log_phi", "log_phi_hat", "reaction_rate"]
 WITHOUT_THE_STACK = """

@@ -9,12 +9,12 @@ from mpi4py import MPI
 
 import fem_memhorn as fm
 from fem_memhorn.fem.classical import ClassicalSweeps
-from fem_memhorn.fem.edges import Channels
-from fem_memhorn.fem.sweeps import Sweeps
+from fem_memhorn.fem.edges import Channels, Operator
 from fem_memhorn.geometry.chart import Chart
 from fem_memhorn.geometry.grid import Grid
 from fem_memhorn.geometry.shapes import Shape
 from fem_memhorn.planning.survey import survey
+from fem_memhorn.stepping.sweeps import Sweeps, stage_times
 
 UNIT_SQUARE = fm.Box([[0, 1], [0, 1]])
 MIDDLE = fm.Gaussian([0.5, 0.5], 0.02)
@@ -27,8 +27,10 @@ def sweeps_for(problem, cells, steps, pilot=False):
     axes = [np.linspace(*ends, cells + 1) for ends in shape.outline.bounds.T]
     mesh = shape.mesh(axes, Chart(shape.outline, found.metric, found.metric, np.eye(len(axes))))
     grid = Grid(mesh, np.linspace(*problem.horizon, steps + 1), axes, 1.0, pilot, False)
+    channels = Channels(found.metric, found.traits.safe_lambda)
+    operator = Operator(MPI.COMM_SELF, problem, grid, channels, stage_times(grid.times), None)
     exact = {"forward_ksp_rtol": 1e-13}
-    sweeps = Sweeps(MPI.COMM_SELF, problem, grid, Channels(found.metric, found.traits.safe_lambda), None, exact)
+    sweeps = Sweeps(operator, grid.times, None, exact, 1e-6, euler=pilot)
     try:
         yield sweeps, mesh.points, sweeps.operator.whole_volumes
     finally:

@@ -8,8 +8,10 @@ import numpy as np
 from fem_memhorn.arrays import Floats
 from fem_memhorn.geometry.spacing import dual_lengths
 from fem_memhorn.model.problem import Problem
+from fem_memhorn.particles import apply_each
 
 ROUND_OFF = 1e-8
+TRACE = 1e-12
 LEAST_DENSITY = 1e-14  # of its peak, so that log φ̂ is finite
 
 
@@ -27,10 +29,11 @@ class Stability:
     ) -> dict[str, Floats]:
         """The fields at times[k], from S, ∇S and ρ at the nodes x."""
         problem, t, lam = self._problem, self._times[k], self._lam
-        control = np.einsum("kij,kj->ki", problem.gain(t, x), slope)
+        control = apply_each(problem.gain(t, x), slope)
+        control = np.clip(control, *problem.limits(control.shape[1]).T)
         mismatch = self._note_mismatch(problem.diffusion(t, x), problem.authority(t, x))
         # q_φ + q/λ, with q_φ = ½ ∇log φ · (λG − Σ) ∇log φ
-        rate = np.einsum("ki,kij,kj->k", slope, mismatch, slope) / (2 * lam**2) + problem.state_cost(t, x) / lam
+        rate = np.einsum("ki,ki->k", slope, apply_each(mismatch, slope)) / (2 * lam**2) + problem.state_cost(t, x) / lam
         self._note_rate(rate, self._shares[k], volumes, rho)
         return {
             "rho": rho,
@@ -38,7 +41,7 @@ class Stability:
             "log_phi": value / lam,
             "log_phi_hat": np.log(np.maximum(rho, LEAST_DENSITY * rho.max())) - value / lam,
             "reaction_rate": rate,
-            "velocity": problem.drift(t, x) + np.einsum("kij,kj->ki", problem.input(t, x), control),
+            "velocity": problem.drift(t, x) + apply_each(problem.input(t, x), control),
         }
 
     def report(self) -> dict[str, Any]:
@@ -63,13 +66,17 @@ class Stability:
         """λG − Σ. Its eigenvalues are costly, so they are taken at a few thousand nodes."""
         mismatch = self._lam * authority - diffusion
         some = slice(None, None, 1 + len(mismatch) // 5000)
-        whiten = np.linalg.inv(np.linalg.cholesky(np.broadcast_to(diffusion, mismatch.shape)[some]))
+        noise = np.broadcast_to(diffusion, mismatch.shape)[some]
+        # Where the noise is singular, sizes are relative to a trace of it.
+        sizes = (diffusion + self._lam * authority).diagonal(0, 1, 2).max(0)
+        whiten = np.linalg.inv(np.linalg.cholesky(noise + np.diag(np.where(sizes > 0, TRACE * sizes, 1))))
         plain = np.linalg.eigvalsh(mismatch[some])
-        relative = np.linalg.eigvalsh(whiten @ mismatch[some] @ whiten.mT)
+        cleaned = np.where(abs(mismatch[some]) > TRACE * np.sqrt(np.outer(sizes, sizes)), mismatch[some], 0)
+        relative = np.linalg.eigvalsh(whiten @ cleaned @ whiten.mT)
         self._least_eigenvalue = min(self._least_eigenvalue, plain.min())
-        self._least_relative = min(self._least_relative, relative.min())
-        self._mismatch = max(self._mismatch, abs(plain).max())
-        self._relative = max(self._relative, abs(relative).max())
+        self._least_relative = min(self._least_relative, float(relative.min()))
+        self._mismatch = max(self._mismatch, float(abs(plain).max()))
+        self._relative = max(self._relative, float(abs(relative).max()))
         return mismatch if abs(relative).max() > ROUND_OFF else 0 * mismatch
 
 

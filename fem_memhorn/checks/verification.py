@@ -64,10 +64,10 @@ class Inspection:
         return _judged(second, cost, allowance + second["cost_step_error"])
 
     def _fly_once(self, answer: Answer, policy: Law, times: Floats) -> dict[str, Any] | None:
-        comm, problem, settings = self._comm, self._problem, self._settings
+        comm, settings = self._comm, self._settings
         rng = np.random.default_rng([settings.seed, BLOCKS])
         claim: Any = answer.claim() if comm.rank == 0 else None
-        starts = on_root(comm, lambda: claim.first.draw(problem.initial, claim.initial, settings.particles, rng))
+        starts = on_root(comm, lambda: claim.start.draw(settings.particles, rng))
         mine = np.array_split(np.arange(BLOCKS), comm.size)[comm.rank]
         with together(comm):
             share = self._fly_blocks(answer.walls, policy, times, np.array_split(starts, BLOCKS), mine)
@@ -86,7 +86,7 @@ class Inspection:
                 "cost": float(costs.mean()),
                 "cost_sampling_error": float(costs.std() / np.sqrt(len(costs))),
                 "cost_step_error": None,
-            } | _compare_ends(problem, claim, ends, rng)
+            } | _compare_ends(claim, ends[:, claim.seen], rng)
 
         return on_root(comm, compare)
 
@@ -115,14 +115,14 @@ def _judged(report: dict[str, Any], cost: float, allowance: float) -> dict[str, 
     return {"agrees": bool(agrees)} | report | {"cost_allowed_difference": allowed}
 
 
-def _compare_ends(problem: Problem, claim: Claim, ends: Floats, rng: np.random.Generator) -> dict[str, float]:
-    layer = claim.last
-    mix = (np.maximum(claim.reached, 0) + claim.target) / 2
+def _compare_ends(claim: Claim, ends: Floats, rng: np.random.Generator) -> dict[str, float]:
+    layer, target = claim.end.layer, claim.end.values
+    mix = (np.maximum(claim.reached, 0) + target) / 2
     points = layer.draw(lambda x: layer.interpolate(mix, x), mix, REFERENCE_POINTS, rng)
     bins = _equal_mass_bins(points)
-    wanted = bins(layer.draw(problem.target, claim.target, REFERENCE_POINTS, rng), None)
+    wanted = bins(claim.end.draw(REFERENCE_POINTS, rng), None)
     # Only the solver's miss is interpolated, so the width that interpolation adds cancels.
-    miss, weight = layer.interpolate(np.c_[claim.reached - claim.target, mix], points).T
+    miss, weight = layer.interpolate(np.c_[claim.reached - target, mix], points).T
     claimed = np.maximum(wanted + bins(points, miss / np.maximum(weight, 1e-300)), 0)
     claimed /= claimed.sum()
     flown = bins(ends, None)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -15,8 +15,8 @@ from fem_memhorn.geometry.masses import MeshLayer
 from fem_memhorn.geometry.mesh import Mesh
 from fem_memhorn.model.problem import Problem
 from fem_memhorn.policy import write_policy
-from fem_memhorn.recursion.claim import Claim
-from fem_memhorn.recursion.objective import Ends
+from fem_memhorn.recursion.claim import Claim, Marginal
+from fem_memhorn.recursion.ends import Ends
 from fem_memhorn.storage.history import History
 from fem_memhorn.storage.xdmf import write_series
 
@@ -25,13 +25,14 @@ from fem_memhorn.storage.xdmf import write_series
 class MeshAnswer:
     """An `Answer`. S and ρ at each time are whole, and held by rank 0 alone."""
 
+    format_version: ClassVar[int] = 1
     problem: Problem
     grid: Grid
     lam: float
     ends: Ends
     volumes: Floats
     values: History
-    densities: History
+    masses: History
     gradient: Gradient
 
     @property
@@ -46,6 +47,9 @@ class MeshAnswer:
     def inputs(self) -> int:
         return self.control(0).shape[1]
 
+    def density(self, k: int) -> Floats:
+        return self.masses[k] / self.volumes
+
     def control(self, k: int) -> Floats:
         """u = R⁻¹ gᵀ ∇S."""
         gain = self.problem.gain(self.times[k], self.grid.mesh.points)
@@ -56,8 +60,11 @@ class MeshAnswer:
         write_policy(path, self.problem.states, self.grid.mesh, self.times, controls)
 
     def claim(self) -> Claim:
-        layer, reached = MeshLayer(self.grid.mesh), self.densities[len(self.times) - 1]
-        return Claim(layer, layer, self.ends.initial / self.volumes, reached, self.ends.target / self.volumes)
+        layer, reached = MeshLayer(self.grid.mesh), self.density(len(self.times) - 1)
+        assert self.problem.target is not None
+        start = Marginal(layer, self.problem.initial, self.ends.initial / self.volumes)
+        target = Marginal(layer, self.problem.target, self.ends.target / self.volumes)
+        return Claim(start, target, reached, list(range(self.grid.mesh.dim)))
 
     def write_fields(self, folder: Path, extras: dict[str, Floats]) -> dict[str, Any]:
         stability, claim = Stability(self.problem, self.times, self.lam), self.claim()
@@ -65,8 +72,8 @@ class MeshAnswer:
         def frames() -> Iterator[dict[str, Floats]]:
             for k in range(len(self.times)):
                 value, x = self.values[k], self.grid.mesh.points
-                yield stability.fields(k, x, self.volumes, value, self.gradient(value), self.densities[k])
+                yield stability.fields(k, x, self.volumes, value, self.gradient(value), self.density(k))
 
-        ends = {"initial": claim.initial, "target": claim.target, "volumes": self.volumes}
+        ends = {"initial": claim.start.values, "target": claim.end.values, "volumes": self.volumes}
         write_series(folder, self.grid, frames(), ends | extras)
         return stability.report()

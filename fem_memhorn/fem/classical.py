@@ -8,10 +8,10 @@ import numpy as np
 from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import SweepFailed
 from fem_memhorn.fem.edges import Operator
-from fem_memhorn.fem.solvers import LinearStage
 from fem_memhorn.recursion.algorithm import describe
 from fem_memhorn.recursion.objective import Objective
 from fem_memhorn.recursion.search import Iterate, Record
+from fem_memhorn.stepping.solvers import LinearStage
 
 MOST_EPOCHS = 40
 ROUGH_RESIDUAL = 0.35  # beyond this the bias of the steps outweighs the gain
@@ -72,7 +72,7 @@ class ClassicalSweeps:
         for row in rows:
             if self._loaded.get(stage) != row:
                 self._operator.select(row)
-                stage.set(self._operator.implicit(np.zeros_like(values), self._step, decay=1 / self._lam))
+                stage.system.load(np.zeros_like(values), self._step, decay=1 / self._lam)
                 self._loaded[stage] = row
             values = stage.solve(values, values)
         return values

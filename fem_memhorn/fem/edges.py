@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 from fem_memhorn.arrays import Floats, Ints
 from fem_memhorn.fem.compiler import edge_forms
+from fem_memhorn.fem.system import AssembledSystem
 from fem_memhorn.fem.weights import Weights, nodes_of
 from fem_memhorn.geometry.grid import Grid
 from fem_memhorn.model.problem import Problem
@@ -45,6 +46,7 @@ class Operator:
         weights = Weights(comm, grid.mesh, channels.metric)
         self.dim = grid.mesh.dim
         self.whole_volumes = weights.volumes
+        self.whole_size = len(weights.volumes)
         self.stencil = weights.stencil()
         self._table, active, aligned = self._tabulate(weights, scratch)
         self._aligned = aligned and grid.central is None
@@ -99,6 +101,9 @@ class Operator:
         entries *= -step
         entries[self._diagonal] += 1 + step * decay * self._cost if decay else 1
         return entries
+
+    def system(self, transposed: bool) -> AssembledSystem:
+        return AssembledSystem(self, transposed)
 
     def whole(self, part: Floats) -> Floats:
         """The vector in the whole mesh's numbering, on every rank."""

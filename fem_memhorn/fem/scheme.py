@@ -31,7 +31,7 @@ class MeshScheme:
         self._planner: Any = None  # on rank 0 alone
 
         def look() -> Survey:
-            shape = Shape(problem.domain, len(problem.states))
+            shape = Shape(problem.domain, len(problem.states), say)
             self._outline = shape.outline
             found = survey(problem, shape.outline)
             self._planner = Planner(problem, settings, shape, found)

@@ -34,6 +34,18 @@ def with_steps(times: Floats, steps: int) -> Floats:
     return np.interp(places, np.arange(len(times)), times)
 
 
+def checked_points(t: float, x: ArrayLike, dim: int) -> Floats:
+    """A user's point or points, as rows."""
+    points = np.asarray(x, float)
+    if dim == 1 and points.ndim == 0:
+        points = points[None]
+    if points.ndim not in (1, 2) or points.shape[-1] != dim:
+        raise InputError(f"x: expected shape (N, {dim}) or ({dim},), got {points.shape}")
+    if math.isnan(t) or not np.isfinite(points).all():
+        raise InputError("t and x must be finite")
+    return points.reshape(-1, dim)
+
+
 class Series:
     """A field, linear in time and on each cell. `read(k)` gives its (nodes, components) at times[k]."""
 
@@ -47,14 +59,10 @@ class Series:
 
     def __call__(self, t: float, x: ArrayLike, extend: bool = True) -> Floats:
         """Values at x, of shape (N, n) or (n,). Outside the mesh: the nearest value if `extend`, or else zero."""
-        points, t = np.asarray(x, float), float(t)
-        if points.ndim not in (1, 2) or points.shape[-1] != self.mesh.dim:
-            raise InputError(f"x: expected shape (N, {self.mesh.dim}) or ({self.mesh.dim},), got {points.shape}")
-        if math.isnan(t) or not np.isfinite(points).all():
-            raise InputError("t and x must be finite")
-        rows = points.reshape(-1, self.mesh.dim)
+        rows = checked_points(t, x, self.mesh.dim)
+        t = float(t)
         located = self.mesh.locate_nearest(rows) if extend else self.mesh.locate(rows)
         k = min(max(int(self.times.searchsorted(t)), 1), len(self.times) - 1)
         share = min(max((t - self.times[k - 1]) / (self.times[k] - self.times[k - 1]), 0.0), 1.0)
         values = kernels.blend(self.mesh.cells, *located, self._read(k - 1), self._read(k), share)
-        return values if points.ndim == 2 else values[0]
+        return values if np.ndim(x) == 2 else values[0]

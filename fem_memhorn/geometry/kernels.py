@@ -3,22 +3,13 @@
 A cell's `frame` is its first vertex followed by the gradients of its other barycentric coordinates.
 """
 
-from collections.abc import Callable
-from typing import Any
-
 import numba
 import numpy as np
 
 from fem_memhorn.arrays import Floats, Ints
+from fem_memhorn.compiled import compiled
 
 SLACK = 1e-9  # in barycentric coordinates
-
-
-def _compiled(function: Callable[..., Any]) -> Any:
-    try:
-        return numba.njit(cache=True, error_model="numpy")(function)
-    except RuntimeError:  # no folder to cache in
-        return numba.njit(error_model="numpy")(function)
 
 
 @numba.njit(inline="always")
@@ -37,7 +28,7 @@ def _barycentric(frames: Floats, cell: int, x: Floats, p: int, out: Floats, row:
     return min(least, rest)
 
 
-@_compiled
+@compiled
 def fill_buckets(first: Ints, last: Ints, shape: Ints) -> tuple[Ints, Ints]:
     """For each bucket of a three-way grid, the cells whose index ranges cover it, in CSR form."""
     starts = np.zeros(shape[0] * shape[1] * shape[2] + 1, np.int64)
@@ -59,7 +50,7 @@ def fill_buckets(first: Ints, last: Ints, shape: Ints) -> tuple[Ints, Ints]:
     return starts, members
 
 
-@_compiled
+@compiled
 def locate(
     x: Floats, bounds: Floats, tables: Ints, shape: Ints, starts: Ints, members: Ints, frames: Floats
 ) -> tuple[Ints, Floats]:
@@ -80,7 +71,7 @@ def locate(
     return cells, weights
 
 
-@_compiled
+@compiled
 def blend(vertices: Ints, cells: Ints, weights: Floats, early: Floats, late: Floats, share: float) -> Floats:
     """Interpolate (1 - share) early + share late, both (nodes, components). Zero outside the mesh."""
     out = np.zeros((len(cells), early.shape[1]))
@@ -93,7 +84,7 @@ def blend(vertices: Ints, cells: Ints, weights: Floats, early: Floats, late: Flo
     return out
 
 
-@_compiled
+@compiled
 def walk(x: Floats, steps: Floats, cells: Ints, diffusion: Floats, frames: Floats, neighbours: Ints) -> Floats:
     """Follow each step from cell to cell; at a wall with normal n, reflect the rest along Σn."""
     n = x.shape[1]

@@ -57,13 +57,14 @@ def draw(
     """Points of `density`, resampled from more that are placed where its nodal values `guide` are large."""
     height = np.maximum(guide, 0)[mesh.cells].mean(1)
     height += 0.01 * (height @ mesh.volumes) / mesh.volumes.sum()
-    cells = _systematic(height * mesh.volumes, 4 * count, rng)
+    cells = systematic(height * mesh.volumes, 4 * count, rng)
     weights = rng.standard_exponential((len(cells), mesh.dim + 1))
     weights /= weights.sum(1, keepdims=True)
     points = np.einsum("ki,kij->kj", weights, mesh.points[mesh.cells[cells]])
-    return rng.permutation(points[_systematic(np.maximum(density(points), 0) / height[cells], count, rng)])
+    return rng.permutation(points[systematic(np.maximum(density(points), 0) / height[cells], count, rng)])
 
 
-def _systematic(weights: Floats, count: int, rng: np.random.Generator) -> np.ndarray:
+def systematic(weights: Floats, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Indices drawn in proportion to the weights, with less chance in it than independent draws have."""
     total = np.cumsum(weights)
     return np.searchsorted(total, (np.arange(count) + rng.random()) * math.nextafter(total[-1], 0) / count)

@@ -62,11 +62,13 @@ def count(key: str, value: Any, least: int, most: int) -> int:
     return int(result)
 
 
-def array(key: str, value: Any, shape: tuple[int, ...] | None = None, constants: Constants = NO_CONSTANTS) -> Floats:
-    """An array of finite numbers. A row or a column may stand for a list, and a number for a list of one."""
+def array(
+    key: str, value: Any, shape: tuple[int, ...] | None = None, constants: Constants = NO_CONSTANTS, finite: bool = True
+) -> Floats:
+    """An array of numbers. A row or a column may stand for a list, and a number for a list of one."""
     entries = table(key, value)
     result = np.array([number(key, entry, constants) for entry in entries.flat]).reshape(entries.shape)
-    if not np.isfinite(result).all():
+    if finite and not np.isfinite(result).all():
         raise InputError(f"{key}: every entry must be finite, got {brief(value)}")
     if shape is None:
         return result

@@ -1,4 +1,4 @@
-"""The compact region of state space, whose walls reflect."""
+"""The region of state space, whose walls reflect."""
 
 import contextlib
 import copy
@@ -25,9 +25,13 @@ class Hole:
 
 
 class Box:
-    """`[[low, high], ...]` for each state, less any holes."""
+    """`[[low, high], ...]` for each state, less any holes. An infinite end has no wall.
 
-    def __init__(self, bounds: ArrayLike, holes: Sequence[Hole] = ()) -> None:
+    `periodic` names the states whose interval wraps round.
+    """
+
+    def __init__(self, bounds: ArrayLike, holes: Sequence[Hole] = (), periodic: Sequence[str] | str = ()) -> None:
+        self.periodic = periodic
         self._unevaluated: tuple[ArrayLike, Sequence[Hole]] | None = (bounds, holes)
         with contextlib.suppress(UnknownName):  # the Problem brings the constants
             self._evaluate(NO_CONSTANTS)
@@ -57,7 +61,7 @@ class Box:
 
 
 def _intervals(bounds: ArrayLike, constants: Constants) -> Floats:
-    intervals = np.atleast_2d(checks.array("domain.box", bounds, constants=constants))
+    intervals = np.atleast_2d(checks.array("domain.box", bounds, constants=constants, finite=False))
     if intervals.ndim != 2 or intervals.shape[1] != 2:
         raise InputError(f"domain.box: expected [low, high] for each state, got {checks.brief(bounds)}")
     for index, (low, high) in enumerate(intervals):

@@ -9,12 +9,15 @@ from numpy.typing import ArrayLike
 
 from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
-from fem_memhorn.model import checks, symbolic
+from fem_memhorn.model import checks, objectives, symbolic
 from fem_memhorn.model.coefficients import Coefficient
 from fem_memhorn.model.constants import evaluate_constants
 from fem_memhorn.model.densities import Density, DensityLike
 from fem_memhorn.model.domain import Box, MeshFile
+from fem_memhorn.model.expressions import Constants
 from fem_memhorn.model.notation import new_name
+
+MOST_STATES = 4
 
 
 class Problem:
@@ -26,6 +29,10 @@ class Problem:
     γ KL(ρ(t1) ‖ target) is added to the cost. Both densities in that ratio are first mixed with
     the fraction `floor` of the uniform density. `constants` names numbers for use in any
     expression, and any number may be given as a constant expression, such as "2*pi".
+
+    With no `domain` the state moves in the whole space. `input_limits` bound each input. The mean of
+    `terminal_cost` at t1 joins the cost, and then the target may be left out. With `target_states`
+    the target describes those states alone.
     """
 
     def __init__(
@@ -36,14 +43,17 @@ class Problem:
         drift: Any,
         input: Any,
         noise: Any,
-        domain: Box | MeshFile,
         initial: DensityLike,
-        target: DensityLike,
+        target: DensityLike | None = None,
+        domain: Box | MeshFile | None = None,
         state_cost: Any = 0,
         control_weight: ArrayLike = 1,
         penalty: float | str | None = None,
         floor: float | str = 1e-4,
         constants: Mapping[Any, Any] | None = None,
+        input_limits: ArrayLike | None = None,
+        terminal_cost: Any = None,
+        target_states: Sequence[str] | str | None = None,
     ) -> None:
         self.states = _state_names(states)
         n = len(self.states)
@@ -63,15 +73,14 @@ class Problem:
         checks.positive_definite("control_weight", weight, len(weight) if weight.ndim else 1)
         self._weight = weight
         self._weights: dict[int, Floats] = {}
-        if not isinstance(domain, Box | MeshFile):
-            raise InputError(f"domain: expected a Box or a MeshFile, got {checks.brief(domain)}")
-        if isinstance(domain, Box):
-            domain = domain.with_constants(known)
-        if isinstance(domain, Box) and len(domain.bounds) != n:
-            raise InputError(f"domain.box: has {len(domain.bounds)} intervals for {n} states")
-        self.domain = domain
+        self.input_limits = None if input_limits is None else objectives.input_limits(input_limits, weight, known)
+        self.domain = _domain(domain, n, known)
+        self.periodic = _periodic_states(self.domain, self.states)
         self.initial = Density("initial", initial, self.states, t0, known)
-        self.target = Density("target", target, self.states, t1, known)
+        self.terminal_cost = objectives.terminal_cost(terminal_cost, self.states, known)
+        self.seen = objectives.seen_states(target, target_states, penalty, self.terminal_cost, self.states)
+        seen_names = [self.states[k] for k in self.seen]
+        self.target = None if target is None else Density("target", target, seen_names, t1, known)
         hard = penalty is None or checks.number("target.penalty", penalty, known) == math.inf
         self.penalty = None if hard else checks.positive("target.penalty", penalty, constants=known)
         self.floor = checks.positive("target.floor", floor, below=1, constants=known)
@@ -79,8 +88,14 @@ class Problem:
     def control_weight(self, inputs: int) -> Floats:
         """R. The number of inputs is known only once g has been evaluated."""
         if inputs not in self._weights:
+            if self.input_limits is not None and len(self.input_limits) != inputs:
+                raise InputError(f"input_limits: has {len(self.input_limits)} intervals for {inputs} inputs")
             self._weights[inputs] = checks.positive_definite("control_weight", self._weight, inputs)
         return self._weights[inputs]
+
+    def limits(self, inputs: int) -> Floats:
+        """[low, high] for each input."""
+        return np.tile([-np.inf, np.inf], (inputs, 1)) if self.input_limits is None else self.input_limits
 
     def diffusion(self, t: float, x: Floats) -> Floats:
         """Σ = σσᵀ."""
@@ -97,11 +112,38 @@ class Problem:
         return self.input(t, x) @ self.gain(t, x)
 
 
+def _domain(domain: Any, n: int, constants: Constants) -> Box | MeshFile:
+    if domain is None:
+        return Box([[-math.inf, math.inf]] * n)
+    if not isinstance(domain, Box | MeshFile):
+        raise InputError(f"domain: expected a Box or a MeshFile, got {checks.brief(domain)}")
+    if isinstance(domain, Box):
+        domain = domain.with_constants(constants)
+        if len(domain.bounds) != n:
+            raise InputError(f"domain.box: has {len(domain.bounds)} intervals for {n} states")
+    return domain
+
+
+def _periodic_states(domain: Box | MeshFile, states: list[str]) -> list[int]:
+    if not isinstance(domain, Box):
+        return []
+    periodic = objectives.state_indices("domain.periodic", domain.periodic, states)
+    for k in periodic:
+        if not np.isfinite(domain.bounds[k]).all():
+            raise InputError(f"domain.periodic: '{states[k]}' needs a finite interval in domain.box")
+    return periodic
+
+
 def _state_names(states: Any) -> list[str]:
     if hasattr(states, "tolist"):  # a SymPy column or a NumPy array
         states = checks.table("states", states).ravel().tolist()
-    if not isinstance(states, list | tuple) or len(states) not in (2, 3):
-        raise InputError(f"states: expected a list of 2 or 3 names, got {checks.brief(states)}")
+    if not isinstance(states, list | tuple) or not states:
+        raise InputError(f"states: expected a list of 1 to {MOST_STATES} names, got {checks.brief(states)}")
+    if len(states) > MOST_STATES:
+        raise InputError(
+            f"states: has {len(states)} names, and at most {MOST_STATES} can be solved: each state multiplies the "
+            "grid, the time and the memory by about 20. Split the system into independent parts, or drop fast states"
+        )
     names = []
     for state in states:
         name = new_name("states", symbolic.name_of(state))

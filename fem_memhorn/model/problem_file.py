@@ -20,8 +20,8 @@ from fem_memhorn.model.text import decode, find_file, plain_signs_outside, read_
 
 MAX_BYTES = 2**24
 
-_REQUIRED = ("states", "horizon", "drift", "input", "noise", "domain", "initial", "target")
-_OPTIONAL = ("state_cost", "control_weight", "constants", "solver")
+_REQUIRED = ("states", "horizon", "drift", "input", "noise", "initial")
+_OPTIONAL = ("domain", "target", "state_cost", "terminal_cost", "control_weight", "input_limits", "constants", "solver")
 _DENSITIES = ("gaussians", "expression", "samples")
 _OF_SAMPLES = ("columns", "weights")
 _SOFT = ("penalty", "floor")
@@ -68,11 +68,14 @@ def _build(data: dict[str, Any], folder: Path) -> tuple[Problem, Settings]:
     _refuse_swallowed_keys(data)
     _table("", data, _REQUIRED, _OPTIONAL)
     solver = _table("solver", data.pop("solver", {}), (), list(_SOLVER))
-    target = _table("target", data["target"], (), _DENSITIES + _OF_SAMPLES + _SOFT)
-    data |= {key: target[key] for key in _SOFT if key in target}
-    data["target"] = _density("target", target, folder)
+    if "target" in data:
+        target = _table("target", data["target"], (), (*_DENSITIES, *_OF_SAMPLES, *_SOFT, "states"))
+        data |= {key: target[key] for key in _SOFT if key in target}
+        data["target_states"] = target.get("states")
+        data["target"] = _density("target", target, folder)
     data["initial"] = _density("initial", _table("initial", data["initial"], (), _DENSITIES + _OF_SAMPLES), folder)
-    data["domain"] = _domain(data["domain"], folder)
+    if "domain" in data:
+        data["domain"] = _domain(data["domain"], folder)
     data["constants"] = constants = evaluate_constants(data.get("constants"))
     return Problem(**data), _settings(solver, constants)
 
@@ -146,11 +149,12 @@ def _density(key: str, table: dict[str, Any], folder: Path) -> Any:
 
 
 def _domain(value: Any, folder: Path) -> Box | MeshFile:
-    table = _table("domain", value, (), ("box", "holes", "file", "remesh"))
+    table = _table("domain", value, (), ("box", "holes", "periodic", "file", "remesh"))
     kind = _one_of("domain", table, ("box", "file"))
-    if (stray := {"box": "remesh", "file": "holes"}[kind]) in table:
-        raise InputError(f"domain.{stray}: cannot be used with domain.{kind}")
+    for stray in {"box": ["remesh"], "file": ["holes", "periodic"]}[kind]:
+        if stray in table:
+            raise InputError(f"domain.{stray}: cannot be used with domain.{kind}")
     if kind == "file":
         return MeshFile(_path("domain.file", table["file"], folder), table.get("remesh", True))
     holes = _tables("domain.holes", table.get("holes", []), ("center", "radius"))
-    return Box(table["box"], [Hole(**hole) for hole in holes])
+    return Box(table["box"], [Hole(**hole) for hole in holes], table.get("periodic", ()))

@@ -30,9 +30,9 @@ def summary(problem: Problem, status: str, evidence: Evidence, stability: dict[s
         "status": status,
         "message": "",
         "warnings": [],
-        "cost": figures.cost,
+        "cost": figures.cost if evidence.estimate is None else evidence.estimate.cost,
         "cost_error_estimate": state.levels[-1]["cost_error_estimate"],
-        "terminal_error": figures.error,
+        "terminal_error": None if problem.target is None else figures.error,
         "flown": evidence.flown,
         "epochs": len(state.records),
         "unknowns": size.unknowns,
@@ -67,6 +67,8 @@ def message(status: str, summary: dict[str, Any], settings: Settings) -> str:
     finer = "Raise solver.max_unknowns, or drop or refine solver.mesh_size and solver.steps."
     match status:
         case "converged":
+            if error is None:
+                return f"Cost {summary['cost']:.5g}, confirmed by flown particles."
             return f"Terminal error {error:.2g} at cost {summary['cost']:.5g}, confirmed by flown particles."
         case "target_not_reached":
             return (
@@ -81,9 +83,14 @@ def message(status: str, summary: dict[str, Any], settings: Settings) -> str:
                 f"{summary['cost']:.5g}, and end {flown['distance_from_solver']:.3f} from the solver's density "
                 f"(allowed: {flown['distance_allowed']:.3f}). The grid is too coarse. {finer}"
             )
+        case "unresolved":
+            return (
+                f"Flown particles agree with the solver, but the cost {summary['cost']:.5g} has an estimated error of "
+                f"{summary['cost_error_estimate']:.0%}, so the policy may be far from optimal. {finer}"
+            )
         case "max_epochs":
             return (
-                f"Stopped at the limit of {settings.epoch_limit} epochs with terminal error {error:.3g}. "
+                f"Stopped at the limit of {settings.epoch_limit} epochs with terminal error {error or 0:.3g}. "
                 "Raise solver.max_epochs and resume."
             )
         case "interrupted":
@@ -91,7 +98,7 @@ def message(status: str, summary: dict[str, Any], settings: Settings) -> str:
     cause = next((f" Last failure: {r['failure']}." for r in summary["history"][:-10:-1] if "failure" in r), "")
     step = " Lower solver.lambda, or leave it out." * (settings.lambda_ is not None)
     return (
-        f"The recursion stopped making headway at terminal error {error:.3g}.{cause}{step} {finer} "
+        f"The recursion stopped making headway at terminal error {error or 0:.3g}.{cause}{step} {finer} "
         "A lower target.penalty or a larger solver.tolerance is easier to meet."
     )
 

@@ -15,7 +15,7 @@ from PIL import Image
 
 from fem_memhorn.arrays import Floats
 from fem_memhorn.pictures.views import Painter, View, views_of
-from fem_memhorn.solution import Fields
+from fem_memhorn.storage.fields import Fields
 
 SNAPSHOTS, FRAMES = 6, 41
 LAST_GRADIENT = 0.98  # of the horizon. At t1 itself ∇S is rough, and would swamp the shared scale.

@@ -6,9 +6,10 @@ from pathlib import Path
 
 from fem_memhorn.errors import InputError
 from fem_memhorn.model.checks import suggest
-from fem_memhorn.solution import Fields, Solution
+from fem_memhorn.solution import Solution
 from fem_memhorn.stack import require
 from fem_memhorn.storage.archive import writing
+from fem_memhorn.storage.fields import Fields
 
 NAMES = ("end_densities", "hilbert", "density", "control", "reaction_rate", "particles", "tradeoff", "animation")
 

@@ -14,6 +14,7 @@ from fem_memhorn.model.problem import Problem
 
 def look_at_densities(problem: Problem, chart: Chart) -> tuple[list[Floats], Flags, list[Floats], list[str]]:
     """Both densities on a lattice, which is then graded toward them so that narrow ones are seen."""
+    assert problem.target is not None
     densities = (problem.initial, problem.target)
     count = 129 if chart.outline.dim == 2 else 33
     axes = [_first_axis(k, chart, densities, count) for k in range(chart.outline.dim)]

@@ -72,6 +72,7 @@ class Planner:
                 yield Snapshot(
                     spread(inside, density(t, x).ravel()), spread(inside, peclet @ self._chart.basis), duration
                 )
+            assert problem.target is not None
             yield Snapshot(spread(inside, problem.target(x)))
 
         return measure(axes, inside, snapshots(), times, self._chart)

@@ -21,8 +21,9 @@ from fem_memhorn.recursion.discretisation import Traits
 TIMES = 17
 WEAKEST_INPUT = 0.02  # of the strongest, against the noise; a weaker one counts as none
 SINGULAR = (
-    "noise: Σ = σσᵀ is singular at {}. The method needs noise in every direction: "
-    "add a small noise to the states that have none, as a further column of σ"
+    "noise: Σ = σσᵀ is singular at {}, and a domain with holes or from a Gmsh file needs noise in every "
+    "direction. Use a plain box or no domain, with each obstacle as a high state_cost such as "
+    "500*(hypot(x, y) < 0.3); or add a small noise to the states that have none"
 )
 
 
@@ -38,7 +39,8 @@ def survey(problem: Problem, outline: Mesh) -> Survey:
     points, times = probe_points(outline), np.linspace(*problem.horizon, TIMES)
     for part in (problem.drift, problem.input, problem.noise, problem.state_cost):
         _refuse_poles(part, outline, points, times)
-    _refuse_singular_noise(problem, outline, points, times)
+    if place := singular_place(problem, outline):
+        raise InputError(SINGULAR.format(problem.noise.place(*place) if problem.noise.symbols else "every point"))
     if not {"t"} & (problem.input.symbols | problem.noise.symbols):
         times = times[:1]
     ratios = np.concatenate([_channel_ratios(problem, t, points) for t in times])
@@ -102,7 +104,9 @@ def _refuse_poles(part: Coefficient, outline: Mesh, points: Floats, times: Float
         raise InputError(f"{part.key}: is infinite near {part.place(*place)}")
 
 
-def _refuse_singular_noise(problem: Problem, outline: Mesh, points: Floats, times: Floats) -> None:
+def singular_place(problem: Problem, outline: Mesh) -> tuple[float, Floats] | None:
+    """A time and a point at which some direction has no noise."""
+    points, times = probe_points(outline), np.linspace(*problem.horizon, TIMES)
     times = times if "t" in problem.noise.symbols else times[:1]
     scale = np.sqrt(np.max([problem.diffusion(t, points).diagonal(0, 1, 2).max(0) for t in times], axis=0))
 
@@ -110,6 +114,4 @@ def _refuse_singular_noise(problem: Problem, outline: Mesh, points: Floats, time
         least = np.linalg.eigvalsh(problem.diffusion(t, x) / np.outer(scale, scale))[:, 0]
         return np.where(least > 1e-12, 1 / np.maximum(least, 1e-12), np.inf)
 
-    place = _blow_up(size, outline, points, times) if scale.all() else (times[0], points[0])
-    if place:
-        raise InputError(SINGULAR.format(problem.noise.place(*place) if problem.noise.symbols else "every point"))
+    return _blow_up(size, outline, points, times) if scale.all() else (times[0], points[0])

@@ -39,7 +39,7 @@ class Anderson(Plain):
 
     def accepts(self, new: Figures, best: Figures) -> bool:
         # Negative mass makes the dual unbounded, so a gain that comes with it is false.
-        allowed = max(2 * best.negative, 0.01 * min(best.residual, 1), HARMLESS_NEGATIVE)
+        allowed = max(2 * best.negative, 0.03 * min(best.residual, 3), HARMLESS_NEGATIVE)
         gains = new.dual >= best.dual or new.residual <= best.residual
         return bool(gains and new.negative <= allowed)
 
@@ -58,14 +58,16 @@ class Anderson(Plain):
 
     def step(self, objective: Objective, best: Figures, rejections: int) -> Floats:
         secants, weights = self._secants, best.weights
-        if not secants.moves:
-            return best.update * 0.5**rejections
-        if rejections > 1:
-            return best.update * 0.5 ** (rejections - 1)
-        moves = np.array(secants.moves)
-        changes = objective.update(np.array(secants.responses), moves)
-        changes -= (changes @ weights)[:, None]
-        extra = -_least_squares(changes, best.update, weights) @ (moves + changes)
+        if rejections > 1 or (rejections and not secants.moves):
+            return best.update * 0.5 ** (rejections - 1 if secants.moves else rejections)
+        extra, left = np.zeros(len(weights)), best.update
+        if secants.moves:
+            moves = np.array(secants.moves)
+            changes = objective.update(np.array(secants.responses), moves)
+            changes -= (changes @ weights)[:, None]
+            mix = _least_squares(changes, best.update, weights)
+            extra, left = -mix @ moves, best.update - mix @ changes
+        extra += objective.sharpen(left, weights) - best.update
         extra -= extra @ weights
         return best.update + extra * min(1, secants.radius / (self._length(extra, weights) + 1e-300))
 

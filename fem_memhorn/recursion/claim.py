@@ -20,11 +20,22 @@ class Layer(Protocol):
 
 
 @dataclass
-class Claim:
-    """The densities are values at the nodes."""
+class Marginal:
+    """A density as a function, and as values at a layer's nodes."""
 
-    first: Layer
-    last: Layer
-    initial: Floats
-    reached: Floats
-    target: Floats
+    layer: Layer
+    density: Callable[[Floats], Floats]
+    values: Floats
+
+    def draw(self, count: int, rng: np.random.Generator) -> Floats:
+        return self.layer.draw(self.density, self.values, count, rng)
+
+
+@dataclass
+class Claim:
+    """With no target, `end` is the solver's own ρ(t1)."""
+
+    start: Marginal
+    end: Marginal
+    reached: Floats  # ρ(t1), on the nodes of `end`
+    seen: list[int]  # the states that those nodes span

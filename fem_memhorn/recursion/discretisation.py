@@ -6,12 +6,13 @@ They see only whole vectors, with one number for each node. Every method is coll
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 from fem_memhorn.arrays import Floats
 from fem_memhorn.particles import Walls
 from fem_memhorn.recursion.claim import Claim
-from fem_memhorn.recursion.objective import Ends, Objective
+from fem_memhorn.recursion.ends import Ends
+from fem_memhorn.recursion.objective import Objective
 from fem_memhorn.recursion.search import Record
 
 
@@ -24,6 +25,7 @@ class Traits:
     fully_actuated: bool
     travel_cost: float  # a rough cost of moving the mean
     warnings: list[str]
+    smooth: bool = True  # no edges in the densities or the costs, and no corners in the way
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,8 @@ class Size:
     pilot: bool = False  # only there to find the path
     draft: bool = False  # too coarse for the drift, and only a step toward a grid that is not
     chosen: bool = False  # the user asked for these nodes
+    order: int = 2  # of the error in space, where all is smooth
+    moves: bool = False  # the nodes follow the last path, so a grid that has lost the density is laid anew
 
 
 @dataclass
@@ -51,6 +55,8 @@ class Successor:
 
 class Answer(Protocol):
     """The path that one S(t1) leads to. All but `times` and `walls` is for rank 0 alone."""
+
+    format_version: ClassVar[int]  # of the result that it writes
 
     @property
     def times(self) -> Floats: ...
@@ -80,13 +86,19 @@ class Discretisation(Protocol):
     def forward(self) -> Floats:
         """The nodes' masses at t1, under the stored history."""
 
+    def leak(self) -> float:
+        """The most mass that the last forward sweep ever had where the grid ends and the problem does not."""
+
     def first_epochs(self, terminal: Floats, objective: Objective, most: int) -> tuple[Floats, list[Record]]:
         """A better first guess by some cheaper recursion, if there is one, with the records of its epochs."""
 
     def answer(self, terminal: Floats) -> Answer: ...
 
-    def finer(self, answer: Answer, terminal: Floats, changes: list[Floats]) -> Successor | None:
-        """The next grid along that path, with S(t1) and changes of it. None if the settings allow none."""
+    def finer(self, answer: Answer, terminal: Floats, changes: list[Floats], is_sound: bool) -> Successor | None:
+        """The next grid along that path, with S(t1) and changes of it. None if the settings allow none.
+
+        A grid that was not `is_sound` failed to hold the density, and needs to be better rather than finer.
+        """
 
     def with_steps(self, steps: int) -> Any:
         """The grid with the same nodes and that many time steps."""

@@ -27,7 +27,9 @@ def terminal_guess(problem: Problem, lam: float, start: Any, x: Floats) -> Float
     if isinstance(start, Earlier):
         return start.value(start.times[-1], x)
     given = (lambda t, x: start(x)) if callable(start) else start
-    phi = np.broadcast_to(Coefficient("start", given, problem.states, ())(problem.horizon[1], x), len(x))
+    phi = np.broadcast_to(
+        Coefficient("start", given, problem.states, (), problem.constants)(problem.horizon[1], x), len(x)
+    )
     if not phi.min() > 0:
         raise InputError("start: φ1 must be positive everywhere in the domain")
     return lam * np.log(phi)

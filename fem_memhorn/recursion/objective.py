@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_memhorn.arrays import Floats
+from fem_memhorn.recursion.ends import Ends
 from fem_memhorn.recursion.search import Iterate
 
 
@@ -34,22 +35,20 @@ class Figures:
     divergence: float
     shortfall: float  # to first order, the further cost of meeting the target exactly
     unsettled: float  # likewise, of removing the imbalance
+    withheld: float  # the part of the shortfall that is due to the finite penalty
     negative: float
-
-
-@dataclass
-class Ends:
-    """The end densities, as masses at the nodes. `floor` is the uniform part added to ρ1 and to ρ(t1)."""
-
-    initial: Floats
-    target: Floats
-    floor: Floats
 
 
 class Objective:
     def __init__(self, ends: Ends, lam: float, penalty: float) -> None:
         self.initial, self.target, self.floor = ends.initial, ends.target, ends.floor
         self.lam, self.penalty = lam, penalty
+        self._price, self._sharpen = ends.price, ends.sharpen
+        self._aim = ends.floor + (ends.target if ends.aim is None else ends.aim)
+
+    def sharpen(self, update: Floats, weights: Floats) -> Floats:
+        """The step that the grid's own model of the dual makes of a plain one."""
+        return update if self._sharpen is None else self._sharpen(update, weights)
 
     def update(self, log_ratio: Floats, terminal: Floats) -> Floats:
         """The step to γ/(γ+λ) · (S1 + λ log(ρ1/ρ(t1))); for γ = ∞ this is φ1 ← ρ1/φ̂1."""
@@ -57,7 +56,7 @@ class Objective:
 
     def dual(self, iterate: Iterate) -> float:
         """The concave function that the recursion climbs; for γ = ∞ it is ∫ S1 ρ1 − ∫ S(t0) ρ0."""
-        terminal, wanted = iterate.terminal, self.target + self.floor
+        terminal, wanted = iterate.terminal, self._aim
         if math.isinf(self.penalty):
             reward = float(terminal @ wanted)
         else:
@@ -69,13 +68,14 @@ class Objective:
     def judge(self, iterate: Iterate) -> Figures:
         terminal, reached = iterate.terminal, iterate.reached
         have = np.maximum(reached, 0) + self.floor
-        log_ratio = np.log((self.target + self.floor) / have)
-        wanted = (self.target + self.floor) * np.exp((terminal.min() - terminal) / self.penalty)
+        log_ratio = np.log(self._aim / have)
+        wanted = self._aim * np.exp((terminal.min() - terminal) / self.penalty)
         wanted *= have.sum() / wanted.sum()  # where the update would put the mass
         weights = _logarithmic_mean(wanted, have)
         weights /= weights.sum()
         update = self.update(log_ratio, terminal)
         update -= update @ weights  # a constant in S changes nothing
+        multiplier = terminal + self._price
         return Figures(
             update=update,
             log_ratio=log_ratio,
@@ -83,10 +83,11 @@ class Objective:
             residual=float(math.sqrt(update**2 @ weights) * (1 / self.lam + 1 / self.penalty)),
             imbalance=float(abs(wanted - have).sum() / 2),
             dual=self.dual(iterate),
-            cost=float(terminal @ reached - iterate.start @ self.initial),
+            cost=float(multiplier @ reached - iterate.start @ self.initial),
             error=float(abs(reached - self.target).sum() / 2),
             divergence=float(-log_ratio @ have),
-            shortfall=float(terminal @ (self.target - reached)),
-            unsettled=float(terminal @ (wanted - have)),
+            shortfall=float(multiplier @ (self.target - reached)),
+            unsettled=float(multiplier @ (wanted - have)),
+            withheld=float(terminal @ (self._aim - wanted)),
             negative=float(-np.minimum(reached, 0).sum()),
         )

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fem_memhorn.arrays import Floats
+from fem_memhorn.geometry.frame import Frame, FrameGrid
 from fem_memhorn.geometry.grid import Grid
 from fem_memhorn.geometry.mesh import Mesh
 from fem_memhorn.recursion.search import Iterate, Search, Secants
@@ -86,7 +87,9 @@ def _state(data: dict[str, Any]) -> State:
 
 
 def _grid(data: dict[str, Any]) -> Any:
-    data.pop("kind")
+    if data.pop("kind") == FrameGrid.__name__:
+        data["frame"] = Frame(**data["frame"])
+        return FrameGrid(**data)
     data["mesh"] = Mesh(**data["mesh"])
     return Grid(**data)
 

@@ -24,16 +24,16 @@ def fingerprint(problem: Problem, settings: Settings, scheme: Scheme, probes: Fl
     for part in (problem.drift, problem.input, problem.noise, problem.state_cost):
         marks[part.key] = np.array([_digest(part(t, probes), len(probes)) for t in times])
     marks["control_weight"] = problem.control_weight(problem.input(t0, probes).shape[2])
-    for density in (problem.initial, problem.target):
-        marks[density.key] = _density_mark(density, probes)
+    marks["initial"] = _density_mark(problem.initial, probes)
+    marks |= _objective_marks(problem, probes)
     marks |= {"target.penalty": np.array(problem.penalty or 0.0), "target.floor": np.array(problem.floor)}
     return marks | {f"solver.{name.rstrip('_')}": np.array(str(getattr(settings, name))) for name in SETTINGS}
 
 
 def first_difference(stored: dict[str, Any], current: dict[str, Any]) -> str | None:
-    for key, ours in current.items():
-        theirs = stored.get(key)
-        if theirs is None or theirs.shape != ours.shape:
+    for key in current | stored:
+        ours, theirs = current.get(key), stored.get(key)
+        if ours is None or theirs is None or theirs.shape != ours.shape:
             return key
         if ours.dtype.kind == "U":
             if (ours != theirs).any():
@@ -41,6 +41,29 @@ def first_difference(stored: dict[str, Any], current: dict[str, Any]) -> str | N
         elif (abs(ours - theirs) > 1e-7 * abs(theirs).max(initial=0)).any():
             return key
     return None
+
+
+def _objective_marks(problem: Problem, probes: Floats) -> dict[str, Any]:
+    """A key that is not in use has no mark, as in checkpoints from before it existed."""
+    marks: dict[str, Any] = {}
+    if problem.input_limits is not None:
+        marks["input_limits"] = np.array([f"{limit:.7g}" for limit in problem.input_limits.flat])
+    if problem.terminal_cost is not None:
+        marks["terminal_cost"] = _digest(problem.terminal_cost(problem.horizon[1], probes), len(probes))
+    if problem.target is not None:
+        if problem.seen != list(range(len(problem.states))):
+            marks["target.states"] = np.array([problem.states[k] for k in problem.seen])
+        marks["target"] = _density_mark(problem.target, probes[:, problem.seen])
+    if problem.initial.weights is not None:
+        marks["initial.weights"] = _weighted_moments(problem.initial)
+    if problem.target is not None and problem.target.weights is not None:
+        marks["target.weights"] = _weighted_moments(problem.target)
+    return marks
+
+
+def _weighted_moments(density: Density) -> Floats:
+    unit = (density.points - density.points.mean(0)) / density.points.std(0)
+    return np.average(np.c_[unit, unit**2], axis=0, weights=density.weights)
 
 
 def _digest(values: Any, count: int) -> Any:

@@ -11,7 +11,7 @@ from fem_memhorn.errors import StorageError
 from fem_memhorn.locks import Lock, take_lock
 from fem_memhorn.storage.archive import check_version, replacing, writing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # on a moving frame; a result on a fixed mesh is still version 1
 SUMMARY = "summary.json"
 RESULT_FILES = ("policy.npz", "solution.h5", "solution.xdmf", SUMMARY)
 RESUMABLE = ("interrupted", "max_epochs")
@@ -62,9 +62,9 @@ class Folder:
         same = all(summary["settings"][name] == settings[name] for name in DEMANDS)
         return same and summary["run"] == run and summary["status"] not in RESUMABLE
 
-    def publish(self, summary: dict[str, Any]) -> None:
+    def publish(self, summary: dict[str, Any], version: int) -> None:
         """Move the staged files in. The summary goes last, so it never stands beside another run's files."""
-        header = {"format": "fem-memhorn result", "format_version": FORMAT_VERSION}
+        header = {"format": "fem-memhorn result", "format_version": version}
         with replacing(self.staging / SUMMARY) as file:
             file.write(json.dumps(header | summary, indent=1, allow_nan=False).encode() + b"\n")
         with writing(self.path):

@@ -1,6 +1,7 @@
 """The time series for ParaView: `solution.xdmf`, with its numbers in `solution.h5`."""
 
-from collections.abc import Iterable
+import contextlib
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree as xml
@@ -12,42 +13,60 @@ from fem_memhorn.geometry.grid import Grid
 from fem_memhorn.storage.archive import replacing
 
 DATA = "solution.h5"
+_SIMPLICES = {3: "Triangle", 4: "Tetrahedron"}
+_BOXES = {2: "Polyline", 4: "Quadrilateral", 8: "Hexahedron"}
+
+
+class SeriesFile:
+    """One grid a time holds all the fields; otherwise they hide each other in ParaView."""
+
+    def __init__(self, data: Any) -> None:
+        self.data = data
+        self.root = xml.Element("Xdmf", Version="3.0")
+        domain = xml.SubElement(self.root, "Domain")
+        self._series = xml.SubElement(domain, "Grid", Name="solution", GridType="Collection", CollectionType="Temporal")
+
+    def add_time(self, k: int, t: float, points: str, fields: dict[str, Floats], group: str = "") -> None:
+        step = xml.SubElement(self._series, "Grid", Name="solution", GridType="Uniform")
+        xml.SubElement(step, "Time", Value=repr(float(t)))
+        count, corners = self.data["cells"].shape
+        kind = (_BOXES if "frame" in self.data else _SIMPLICES)[corners]
+        sizes = {"NumberOfElements": str(count), "NodesPerElement": str(corners)}
+        _refer(xml.SubElement(step, "Topology", {"TopologyType": kind} | sizes), self.data["cells"])
+        _refer(xml.SubElement(step, "Geometry", GeometryType="XYZ"), self.data[points])
+        for name, values in fields.items():
+            self._add_field(step, group, name, k, values.reshape(len(values), -1))
+
+    def _add_field(self, step: xml.Element, group: str, name: str, k: int, values: Floats) -> None:
+        stored = self.data.create_dataset(f"{group}{name}/{k}", data=_spatial(values))
+        if stored.shape[1] <= 3:
+            kind = "Scalar" if stored.shape[1] == 1 else "Vector"
+            _refer(xml.SubElement(step, "Attribute", Name=name, AttributeType=kind, Center="Node"), stored)
+            return
+        # XDMF has no longer vectors, and its readers differ on slices of a dataset.
+        for number, column in enumerate(values.T, 1):
+            self._add_field(step, group, f"{name}_{number}", k, column[:, None])
+
+
+@contextlib.contextmanager
+def series_file(folder: Path, arrays: dict[str, Any]) -> Iterator[SeriesFile]:
+    import h5py
+
+    with replacing(folder / DATA) as file, h5py.File(file, "w") as data:
+        data.update(arrays)
+        series = SeriesFile(data)
+        yield series
+    xml.indent(series.root)
+    with replacing(folder / "solution.xdmf") as file:
+        xml.ElementTree(series.root).write(file, encoding="utf-8", xml_declaration=True)
 
 
 def write_series(folder: Path, grid: Grid, frames: Iterable[dict[str, Floats]], extras: dict[str, Floats]) -> None:
-    """One grid a time holds all the fields; otherwise they hide each other in ParaView."""
-    import h5py
-
-    root = xml.Element("Xdmf", Version="3.0")
-    series = xml.SubElement(
-        xml.SubElement(root, "Domain"), "Grid", Name="solution", GridType="Collection", CollectionType="Temporal"
-    )
     mesh = grid.mesh
-    with replacing(folder / DATA) as file, h5py.File(file, "w") as data:
-        data.update({"points": _spatial(mesh.points), "cells": mesh.oriented_cells(), "times": grid.times, **extras})
+    arrays = {"points": _spatial(mesh.points), "cells": mesh.oriented_cells(), "times": grid.times}
+    with series_file(folder, arrays | extras) as series:
         for k, (t, fields) in enumerate(zip(grid.times, frames, strict=True)):
-            step = xml.SubElement(series, "Grid", Name="solution", GridType="Uniform")
-            xml.SubElement(step, "Time", Value=repr(float(t)))
-            kind = "Triangle" if mesh.dim == 2 else "Tetrahedron"
-            cells = xml.SubElement(step, "Topology", TopologyType=kind, NumberOfElements=str(len(mesh.cells)))
-            _refer(cells, data["cells"])
-            _refer(xml.SubElement(step, "Geometry", GeometryType="XYZ"), data["points"])
-            for name, values in fields.items():
-                _add_field(step, data, name, k, values.reshape(len(mesh.points), -1))
-    xml.indent(root)
-    with replacing(folder / "solution.xdmf") as file:
-        xml.ElementTree(root).write(file, encoding="utf-8", xml_declaration=True)
-
-
-def _add_field(step: xml.Element, data: Any, name: str, k: int, values: Floats) -> None:
-    stored = data.create_dataset(f"{name}/{k}", data=_spatial(values))
-    if stored.shape[1] <= 3:
-        kind = "Scalar" if stored.shape[1] == 1 else "Vector"
-        _refer(xml.SubElement(step, "Attribute", Name=name, AttributeType=kind, Center="Node"), stored)
-        return
-    # XDMF has no longer vectors, and its readers differ on slices of a dataset.
-    for number, column in enumerate(values.T, 1):
-        _add_field(step, data, f"{name}_{number}", k, column[:, None])
+            series.add_time(k, t, "points", fields)
 
 
 def _spatial(values: Floats) -> Floats:

@@ -8,6 +8,7 @@ from typing import Any
 from fem_memhorn.recursion.discretisation import Size
 from fem_memhorn.recursion.objective import Figures
 from fem_memhorn.supervision import thresholds as limit
+from fem_memhorn.supervision.estimate import Estimate, estimate, solved_run
 from fem_memhorn.supervision.goal import Goal
 from fem_memhorn.supervision.stage import StageEvidence
 from fem_memhorn.supervision.state import Action, Stage, State
@@ -27,11 +28,14 @@ class Evidence:
     @cached_property
     def stage(self) -> StageEvidence:
         assert self.figures is not None
-        return StageEvidence(self.goal, self.size, self.state, self.figures)
+        return StageEvidence(self.goal, self.size, self.state, self.figures, self.is_finest)
 
     @cached_property
     def outcome(self) -> str:
-        """How the current stage stands. `short` is solved, but short of a hard target."""
+        """How the current stage stands. `short` is solved, but short of a hard target.
+
+        A moving grid is `astray` if the density meets its open ends, and `blurred` if ρ has ripples.
+        """
         if self.ending is not None:
             return self.ending
         if not self.state.epochs_since_change():
@@ -39,8 +43,10 @@ class Evidence:
         if self.figures is None:
             return "stuck"
         stage = self.stage
-        if stage.undershoots:
-            return "negative"
+        if stage.is_astray and not self.is_finest:
+            return "astray"
+        if stage.undershoots and not (self.size.moves and self.is_finest):
+            return "blurred" if self.size.moves else "negative"
         if not (stage.is_solved or stage.is_stuck):
             return "running"
         if self.state.mismatch < 1:
@@ -85,22 +91,42 @@ class Evidence:
         is_moot = self.goal.traits.matched or self.goal.settings.plain or self.goal.settings.mismatch_continuation
         return self.outcome == "stuck" and is_far and not (is_moot or self.state.count(Action.MATCH_CHANNELS))
 
+    @property
+    def label(self) -> str:
+        """The outcome, unless the grid was only a step on the way."""
+        if self.size.pilot:
+            return "pilot"
+        return "draft" if self.size.draft or self.outcome in ("astray", "blurred") else self.outcome
+
     @cached_property
     def level(self) -> dict[str, Any]:
         """This grid's result, as `levels` in the summary gives it."""
-        figures, size = self.stage.figures, self.size
-        entry = {
-            "unknowns": size.unknowns,
-            "steps": size.steps,
-            "ranks": size.ranks,
-            "fineness": size.fineness,
-            "outcome": "pilot" if size.pilot else "draft" if size.draft else self.outcome,
-            "penalty": self.state.penalty if math.isfinite(self.state.penalty) else None,
-            "cost": figures.cost,
-            "cost_at_limit": figures.cost + (figures.shortfall if self.goal.hard else figures.unsettled),
-            "terminal_error": figures.error,
-        }
-        return entry | {"cost_error_estimate": self._richardson(entry)}
+        return self._entry | {"cost_error_estimate": self.relative_error}
+
+    @cached_property
+    def estimate(self) -> Estimate | None:
+        levels = solved_run([*self.state.levels, self._entry])
+        return estimate(levels, self.size.states, self.size.order) if levels else None
+
+    @property
+    def relative_error(self) -> float | None:
+        if self.estimate is None or self.estimate.space is None:
+            return None
+        return self.estimate.total / self.goal.cost_scale(self.estimate.cost)
+
+    @property
+    def doubts_steps(self) -> bool:
+        """Whether the error in time is still unmeasured, or is the larger part of too large an error."""
+        settings = self.goal.settings
+        if self.figures is None or self.estimate is None or self.has_settled or settings.steps is not None:
+            return False
+        time, space = self.estimate.time, self.estimate.space
+        if time is None:
+            return settings.mesh_size is None
+        is_allowed = self.state.count(Action.SHORTEN_STEPS) < limit.MOST_STEP_RISES
+        allowed = self.goal.cost_tolerance(self.size) * self.goal.cost_scale(self.estimate.cost)
+        is_larger = space is not None and time > space
+        return is_allowed and time > limit.TIME_SHARE * allowed and (is_larger or self.is_finest)
 
     @property
     def has_settled(self) -> bool:
@@ -115,8 +141,7 @@ class Evidence:
         last, this = self.state.levels[-1], self.level
         if last["outcome"] == this["outcome"] == "unreachable":
             return bool(this["terminal_error"] > limit.SAME_MISS * last["terminal_error"])
-        estimate = this["cost_error_estimate"]
-        return estimate is not None and estimate <= self.goal.cost_tolerance(self.size)
+        return self.relative_error is not None and self.relative_error <= self.goal.cost_tolerance(self.size)
 
     @property
     def cost_allowance(self) -> float:
@@ -138,7 +163,7 @@ class Evidence:
         if self.is_finest or self.retreats > 1 or (self.goal.settings.plain and self.outcome != "done"):
             return False
         outcomes = [level["outcome"] for level in self.state.levels]
-        outcomes.append("pilot" if self.size.pilot else "draft" if self.size.draft else self.outcome)
+        outcomes.append(self.label)
         return not all(outcome in ("stuck", "negative") for outcome in outcomes[-limit.HOPELESS_GRIDS :])
 
     @property
@@ -160,18 +185,31 @@ class Evidence:
         return lower[-1] if is_miss and lower and lower[-1].terminal is not None else this
 
     @property
+    def is_unresolved(self) -> bool:
+        """Whether automatic grids have ended with a cost that means little."""
+        is_automatic = self.goal.settings.mesh_size is None and not self.size.chosen
+        allowed = max(limit.MEANINGLESS, self.goal.cost_tolerance(self.size))
+        return is_automatic and (self.relative_error or 0) > allowed
+
+    @property
     def misses_target(self) -> bool:
         """True also if the Hilbert test passed too early."""
         return self.goal.hard and self.stage.figures.error > self.goal.settings.tolerance
 
-    def _richardson(self, this: dict[str, Any]) -> float | None:
-        """The cost's relative error, from its change since the last grid."""
-        levels = self.state.levels
-        if not (levels and this["outcome"] == "done" and levels[-1]["outcome"] == "done"):
-            return None
-        last = levels[-1]
-        ratio = (this["unknowns"] / last["unknowns"]) ** (1 / self.size.states)
-        if this["unknowns"] == last["unknowns"]:
-            ratio = this["steps"] / last["steps"]
-        change = abs(this["cost_at_limit"] - last["cost_at_limit"]) / self.goal.cost_scale(this["cost_at_limit"])
-        return float(change / max(ratio**2 - 1, 0.5))
+    @cached_property
+    def _entry(self) -> dict[str, Any]:
+        figures, size = self.stage.figures, self.size
+        return {
+            "mesh": self.state.count(Action.REFINE),
+            "unknowns": size.unknowns,
+            "steps": size.steps,
+            "ranks": size.ranks,
+            "fineness": size.fineness,
+            "outcome": self.label,
+            "penalty": self.state.penalty if math.isfinite(self.state.penalty) else None,
+            "cost": figures.cost,
+            "cost_at_limit": figures.cost + self.stage.correction,
+            "remainder": self.stage.remainder,
+            "leak": self.stage.leak,
+            "terminal_error": figures.error,
+        }

@@ -28,13 +28,8 @@ class Goal:
         return factor * (self.traits.safe_lambda + self.traits.travel_cost)
 
     def cost_tolerance(self, size: Size) -> float:
-        """By default 0.5%, easing to 2% as automatic grids grow costly; 3% for three states, where they all are."""
-        if self.settings.cost_tolerance is not None:
-            return self.settings.cost_tolerance
-        if size.states > 2:
-            return 0.03
-        work = size.unknowns * (size.steps + 1) if self.settings.mesh_size is None else 0
-        return min(max(0.005 * work / 4e5, 0.005), 0.02)
+        is_easy = self.traits.smooth and size.states <= 2
+        return self.settings.cost_tolerance or (limit.SMOOTH_COST_TOLERANCE if is_easy else limit.COST_TOLERANCE)
 
     def cost_scale(self, cost: float) -> float:
         """What errors in the cost are relative to."""

@@ -19,8 +19,11 @@ RULES: list[Rule] = [
     (lambda e: e.is_lost, Action.MATCH_CHANNELS, "there is no headway"),
     (lambda e: e.is_unreachable and e.stage.nothing_arrives and e.fallback, Action.RETREAT, "no mass arrives"),
     # From grid to grid.
+    (lambda e: e.outcome == "astray", Action.REFINE, "the density meets the edge of the frame"),
+    (lambda e: e.outcome == "blurred", Action.REFINE, "the density has ripples"),
     (lambda e: e.has_settled and not e.flown, Action.FLY, "the cost has settled"),
     (lambda e: e.is_doubted and e.may_refine, Action.REFINE, "the particles disagree"),
+    (lambda e: not e.flown and e.doubts_steps, Action.SHORTEN_STEPS, "the error in time is in doubt"),
     (lambda e: not e.flown and e.may_refine, Action.REFINE, "the cost has not settled"),
     (lambda e: not e.flown, Action.FLY, "there is no finer grid"),
     (lambda e: (e.is_doubted or e.is_stuck) and e.fallback, Action.RETREAT, "no grid resolves this penalty"),
@@ -28,6 +31,7 @@ RULES: list[Rule] = [
     (lambda e: e.is_stuck, Action.STOP, "stalled"),
     (lambda e: e.is_doubted, Action.STOP, "particles_disagree"),
     (lambda e: e.misses_target, Action.STOP, "target_not_reached"),
+    (lambda e: e.is_unresolved, Action.STOP, "unresolved"),
     (lambda e: e.is_confirmed, Action.STOP, "converged"),
 ]
 

@@ -21,10 +21,41 @@ class StageEvidence:
     size: Size
     state: State
     figures: Figures
+    is_finest: bool = False
+
+    @cached_property
+    def tolerance(self) -> float:
+        if self.size.draft:
+            return max(self.goal.settings.tolerance, limit.DRAFT_TOLERANCE)
+        return max(self.goal.settings.tolerance, limit.PROVISIONAL_TOLERANCE if self._is_provisional() else 0)
 
     @property
-    def tolerance(self) -> float:
-        return max(self.goal.settings.tolerance, limit.DRAFT_TOLERANCE if self.size.draft else 0)
+    def correction(self) -> float:
+        """To first order, what the cost would gain if the recursion ran to its end and met a hard target."""
+        return self.figures.shortfall if self.goal.hard else self.figures.unsettled
+
+    @cached_property
+    def remainder(self) -> float:
+        """The error that this correction leaves."""
+        figures = self.figures
+        gap = limit.GAP_OF_RESIDUAL * self.goal.lam * figures.residual**2
+        accepted = [record for record in self.state.epochs_since_change() if record["accepted"]]
+        if len(accepted) > 1:  # the dual's last gain, summed as a geometric series
+            ratio = min((figures.residual / max(accepted[-2]["residual"], 1e-300)) ** 2, limit.SLOWEST_GAINS)
+            gap = max(gap, abs(figures.dual - accepted[-2]["dual"]) * ratio / (1 - ratio))
+        return gap + abs(figures.withheld if self.goal.hard else figures.unsettled) / 2
+
+    @property
+    def leak(self) -> float:
+        accepted = (record for record in reversed(self.state.records) if record["accepted"])
+        return float(next(accepted, {}).get("leak", 0.0))
+
+    @property
+    def is_astray(self) -> bool:
+        """Whether the density meets a moving grid's open ends. An unsolved stage may yet draw it back."""
+        if self.state.count(Action.REFINE) >= limit.MOST_GRIDS:
+            return False
+        return self.leak > (limit.LEAK if self.is_solved or self.is_stuck else limit.LEAK_AT_ONCE)
 
     @property
     def is_within_tolerance(self) -> bool:
@@ -42,13 +73,13 @@ class StageEvidence:
         if (hilbert := self.goal.settings.hilbert_tolerance) is not None:
             return last["hilbert_phi_hat"] is not None and max(last["hilbert_phi_hat"], last["hilbert_phi"]) <= hilbert
         if not self.goal.hard:
-            return self._is_close(last) and self._is_cost_settled(figures.unsettled)
+            return self._is_close(last) and self._is_cost_settled()
         is_balanced = figures.imbalance <= min(limit.STAGE_IMBALANCE, limit.BALANCE_SHARE * figures.error)
         return self.meets_target or is_balanced or self._is_flat()
 
     @property
     def meets_target(self) -> bool:
-        return self.is_within_tolerance and self._is_cost_settled(self.figures.shortfall)
+        return self.is_within_tolerance and self._is_cost_settled()
 
     @cached_property
     def is_stuck(self) -> bool:
@@ -65,11 +96,13 @@ class StageEvidence:
 
     @cached_property
     def undershoots(self) -> bool:
-        """Whether ρ goes negative enough to blame the time steps, if they are ours to change."""
-        if self.goal.settings.steps is not None or self.size.pilot or self.state.mismatch < 1:
+        """Whether ρ goes negative enough to blame a moving grid, or time steps that are ours to change."""
+        is_ours = self.size.moves or (self.goal.settings.steps is None and not self.size.pilot)
+        if not is_ours or self.state.mismatch < 1 or self.state.count(Action.REFINE) >= limit.MOST_GRIDS:
             return False
-        accepted = [record for record in self.state.epochs_since_change() if record["accepted"]]
-        streak = len(list(itertools.takewhile(self._is_distorted, reversed(accepted))))
+        # On a moving grid the ripples also get steps rejected.
+        counted = [record for record in self.state.epochs_since_change() if record["accepted"] or self.size.moves]
+        streak = len(list(itertools.takewhile(self._is_distorted, reversed(counted))))
         return streak > limit.NEGATIVE_EPOCHS or self.figures.negative > limit.NEGATIVE_AT_ONCE
 
     @cached_property
@@ -113,13 +146,22 @@ class StageEvidence:
             return bool(record["terminal_error"] <= self.tolerance)
         return bool(record["imbalance"] <= limit.BALANCE_SHARE * self.tolerance)
 
-    def _is_cost_settled(self, remaining: float) -> bool:
+    def _is_cost_settled(self) -> bool:
         if self.size.draft:
             return True
         on_grid = self.state.epochs_since_change(ignoring=Action.RAISE_PENALTY)
         spent = sum(record["accepted"] and self._is_close(record) for record in on_grid)
         allowed = self.goal.cost_tolerance(self.size) * self.goal.cost_scale(self.figures.cost)
-        return abs(remaining) <= allowed * (limit.COST_SHARE + spent / limit.EASING_EPOCHS)
+        allowed *= limit.COST_SHARE + spent / limit.EASING_EPOCHS
+        is_near = self._is_provisional() or abs(self.correction) <= limit.MOST_CORRECTION * allowed
+        return is_near and self.remainder <= allowed
+
+    def _is_provisional(self) -> bool:
+        """The first mesh that counts cannot be the last, since an error estimate takes two."""
+        settings, mesh = self.goal.settings, self.state.count(Action.REFINE)
+        if settings.plain or self.size.chosen or self.is_finest or self.state.count(Action.RETREAT):
+            return False
+        return all(level["outcome"] in ("pilot", "draft") or level.get("mesh") == mesh for level in self.state.levels)
 
     def _is_flat(self) -> bool:
         recent = self.state.epochs_since_change()[-limit.FLAT_EPOCHS :]
@@ -128,5 +170,7 @@ class StageEvidence:
         return len(recent) == limit.FLAT_EPOCHS and is_far and max(errors) < limit.FLAT_SPREAD * min(errors)
 
     def _is_distorted(self, record: Record) -> bool:
+        if "failure" in record:
+            return True
         harmless = max(limit.NEGATIVE_OF_TOLERANCE * self.tolerance, limit.NEGATIVE_OF_ERROR * record["terminal_error"])
         return bool(record["negative_mass"] > harmless)

@@ -15,6 +15,7 @@ class Action(enum.StrEnum):
     RAISE_MISMATCH = "raise the mismatch"
     MATCH_CHANNELS = "start again from matched channels"
     ADD_STEPS = "add time steps"
+    SHORTEN_STEPS = "shorten the time steps"
     REFINE = "refine"
     RETREAT = "lower the penalty"
     FLY = "fly particles"

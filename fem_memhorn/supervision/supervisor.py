@@ -50,6 +50,7 @@ class Supervisor:
         self._goal, self._state = goal, state
         self._discretise, self._observer = discretise, observer
         self._answer: Answer | None = None
+        self._is_finest = False
         self._enter(state.grid)
 
     def improve_guess(self) -> None:
@@ -75,6 +76,7 @@ class Supervisor:
             elif self._change_course(action, reason, evidence):
                 evidence = self._evidence()
             else:
+                self._is_finest = True
                 evidence = dataclasses.replace(evidence, is_finest=True)
 
     def close(self) -> None:
@@ -91,6 +93,8 @@ class Supervisor:
         while True:
             self._observer.before_epoch(state, level)
             record, figures = next(epochs)
+            if record["accepted"] and level.size.moves:
+                record["leak"] = level.leak()
             self._observer.after_epoch(state, record)
             evidence = self._evidence(figures)
             if decide(evidence)[0] is not Action.GO_ON:
@@ -99,7 +103,7 @@ class Supervisor:
     def _change_course(self, action: Action, reason: str, evidence: Evidence) -> bool:
         """False if there is no finer grid to go to."""
         state = self._state
-        terminal, grid = state.search.terminal, state.grid
+        terminal, secants, grid = state.search.terminal, state.search.secants, state.grid
         if action is Action.REFINE:
             if not self._refine(self._with_result(evidence)):
                 return False
@@ -118,6 +122,9 @@ class Supervisor:
             state.search, state.mismatch = Search(np.zeros_like(terminal)), limit.MISMATCHES[0]
         else:
             state.search = Search(terminal)
+            if action is Action.SHORTEN_STEPS:
+                self._keep(evidence)
+                state.search.secants = secants
             state.grid = self.level.with_steps(math.ceil(limit.MORE_STEPS * self.level.size.steps))
         state.note(action, reason)
         self._observer.on_decision(action, reason)
@@ -132,7 +139,8 @@ class Supervisor:
         assert first.terminal is not None
         if evidence.outcome == "done" and not evidence.size.pilot:
             secants = state.search.secants
-        successor = self.level.finer(self._path(), first.terminal, secants.moves + secants.responses)
+        changes, is_sound = secants.moves + secants.responses, evidence.outcome != "astray"
+        successor = self.level.finer(self._path(), first.terminal, changes, is_sound)
         if successor is None:
             return False
         self._keep(evidence)
@@ -176,7 +184,8 @@ class Supervisor:
         best = self._state.search.best
         if figures is None and best is not None:
             figures = self._objective().judge(best)
-        return Evidence(self._goal, self.level.size, self._state, figures, stop_requested=self._observer.must_stop())
+        must_stop = self._observer.must_stop()
+        return Evidence(self._goal, self.level.size, self._state, figures, None, self._is_finest, must_stop)
 
     def _path(self) -> Answer:
         if self._answer is None:

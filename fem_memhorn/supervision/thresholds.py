@@ -3,6 +3,10 @@
 # When one stage, a run of epochs at one penalty, is over.
 ROUGH_RESIDUAL = 0.35  # enough for a result that is only a start
 DRAFT_TOLERANCE = 0.04  # a draft grid's own error is about this large, so iterating further buys nothing
+PROVISIONAL_TOLERANCE = 0.015  # enough for a grid that only lends its cost to the error estimate
+GAP_OF_RESIDUAL = 2  # times λ residual²: the dual's remaining rise, where the recursion is fast
+SLOWEST_GAINS = 0.75  # the ratio of one gain to the last, when it is slow; the acceleration does at least this well
+MOST_CORRECTION = 20  # times the share below: beyond it the policy's own cost strays from the reported one
 BALANCE_SHARE = 0.3  # of the error sought: an imbalance below this share no longer changes it much
 STAGE_IMBALANCE = 0.025  # stages must be this well solved for their errors to be compared
 COST_SHARE = 0.25  # of the cost's tolerance, left for the unfinished recursion
@@ -34,8 +38,13 @@ NEARLY_AS_GOOD = 1.05  # a lower penalty within this factor of the error is easi
 MOST_RETREATS = 4
 
 # Grids.
+LEAK, LEAK_AT_ONCE = 3e-3, 0.03  # of the mass, on a frame's open ends; ripples on a sound pilot stay below the first
+MOST_GRIDS = 12  # a frame that is still astray by then will not be cured by laying it again
+TIME_SHARE = 0.3  # of the cost's tolerance; a smaller error in time is not worth more steps
+MEANINGLESS = 0.05  # an estimated error beyond which the cost says little
 MISMATCHES = (0.0, 0.5, 0.8, 0.95, 1.0)  # closer together toward 1, where states lose their input
 SAME_MISS = 0.9  # numerical diffusion can put a target out of reach, so a true miss must not shrink with the cells
 HOPELESS_GRIDS = 3  # stuck on this many in a row, a finer one will not help
 NEGLIGIBLE_COST = 0.05  # of λ; errors are relative to at least this
 COST_ALLOWANCE = (0.012, 0.02)  # in the particle check, for the particles' steps and the policy's interpolation
+SMOOTH_COST_TOLERANCE, COST_TOLERANCE = 0.002, 0.005  # edges and a third state make each digit far dearer

@@ -9,8 +9,8 @@ from petsc4py import PETSc
 
 from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import SweepFailed
-from fem_memhorn.fem.edges import Operator
-from fem_memhorn.fem.petsc_options import EXACT, SolverOptions
+from fem_memhorn.stepping.operator import Operator
+from fem_memhorn.stepping.petsc_options import EXACT, SolverOptions
 
 _NEWTON = {"snes_linesearch_type": "basic", "snes_max_it": 40, "snes_rtol": 0, "snes_stol": 0}
 _NEWTON |= {"snes_divergence_tolerance": "unlimited"}
@@ -19,40 +19,17 @@ _CAUTIOUS = {"snes_linesearch_type": "bt", "snes_max_it": 200}
 UNMEASURED_RESIDUAL = 1e-6
 
 
-def _iterative(operator: Operator) -> dict[str, Any]:
-    options = {"ksp_type": "bcgs", "ksp_max_it": 500, "ksp_norm_type": "unpreconditioned", "ksp_pc_side": "right"}
-    if operator.comm.size == 1:
-        return options | {"pc_type": "ilu"}
-    # With this overlap the iteration counts stay those of one rank; block Jacobi nearly triples them.
-    across = (len(operator.whole_volumes) / operator.comm.size) ** (1 / operator.dim)
-    overlap = {"pc_type": "asm", "pc_asm_overlap": math.ceil(across / 40), "sub_pc_type": "ilu"}
-    return options | overlap | {"sub_pc_factor_mat_ordering_type": "rcm"}
-
-
-def _direct(operator: Operator) -> dict[str, Any]:
-    if operator.comm.size == 1:
-        return {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "petsc"}
-    for package in ("mumps", "superlu_dist"):
-        if PETSc.Sys.hasExternalPackage(package):
-            return {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": package}
-    return {"ksp_type": "preonly", "pc_type": "redundant", "redundant_pc_type": "lu"}
-
-
 def _reason(names: Any, code: int) -> str:
     return next((name for name, value in vars(names).items() if value == code), str(code))
 
 
 class _Stage:
-    """A matrix with the operator's pattern, two vectors and a solver, which `close` frees."""
+    """A matrix, two vectors and a solver, which `close` frees."""
 
     def __init__(self, operator: Operator, solver: Any, prefix: str, transposed: bool) -> None:
         self._operator, self._solver = operator, solver
-        self._matrix = PETSc.Mat().create(operator.comm)
-        self._matrix.setSizes(((operator.size, None), (operator.size, None)))
-        self._matrix.setType("aij")
-        pattern = [index.astype(PETSc.IntType) for index in (operator.rows, operator.columns)]
-        self._matrix.setPreallocationCOO(*(pattern[::-1] if transposed else pattern))
-        self._matrix.setValuesCOO(1.0 * (operator.rows == operator.columns))
+        self.system: Any = operator.system(transposed)
+        self._matrix = self.system.matrix
         self._x, self._b = self._matrix.createVecs()
         solver.setOptionsPrefix(prefix)
 
@@ -65,7 +42,7 @@ class _Stage:
 class LinearStage(_Stage):
     """Solves with I − step K′(S), or with its transpose, which carries mass forward.
 
-    With no `tolerance` it factorises, and heeds only the options with `exact_` after the prefix.
+    With no `tolerance` it is the fallback, and heeds only the options with `exact_` after the prefix.
     """
 
     def __init__(
@@ -76,16 +53,14 @@ class LinearStage(_Stage):
             prefix += EXACT
         super().__init__(operator, PETSc.KSP().create(operator.comm), prefix, transposed)
         self._solver.setOperators(self._matrix)
-        defaults = _direct(operator) if tolerance is None else _iterative(operator) | {"ksp_rtol": tolerance}
+        self.system.attach(self._solver)
+        defaults = self.system.options(exact=tolerance is None) | ({"ksp_rtol": tolerance} if tolerance else {})
         self._options = SolverOptions(prefix, defaults, chosen)
         with self._options.setting_up():
             self._solver.setFromOptions()
             self._solver.setInitialGuessNonzero(self._solver.getType() != "preonly")
             self._solver.setUp()
             self._solver.setUpOnBlocks()
-
-    def set(self, entries: Floats) -> None:
-        self._matrix.setValuesCOO(entries)
 
     def solve(self, right: Floats, guess: Floats) -> Floats:
         self._b.array_w[:], self._x.array_w[:] = right, guess
@@ -115,7 +90,7 @@ class LinearStage(_Stage):
 
 
 class NewtonStage(_Stage):
-    """Solves S − step K(S) = right. A `cautious` one searches along the line, and factorises."""
+    """Solves S − step K(S) = right. A `cautious` one searches along the line, with the fallback solver."""
 
     def __init__(self, operator: Operator, chosen: Mapping[str, Any], cautious: bool = False) -> None:
         super().__init__(operator, PETSc.SNES().create(operator.comm), "backward_", transposed=False)
@@ -123,13 +98,16 @@ class NewtonStage(_Stage):
         self._solver.setFunction(self._residual, self._b)
         self._solver.setJacobian(self._jacobian, self._matrix)
         ksp = self._solver.getKSP()
+        self.system.attach(ksp)
         self._cautious = cautious
         if cautious:
             ksp.setOptionsPrefix("backward_" + EXACT)
-            defaults = _NEWTON | _CAUTIOUS | {EXACT + name: value for name, value in _direct(operator).items()}
+            defaults = (
+                _NEWTON | _CAUTIOUS | {EXACT + name: value for name, value in self.system.options(exact=True).items()}
+            )
             chosen = {**chosen, "backward_snes_type": "newtonls"}
         else:
-            defaults = _NEWTON | _iterative(operator) | {"ksp_rtol": 1e-3}
+            defaults = _NEWTON | self.system.options(exact=False) | {"ksp_rtol": 1e-3}
         self._options = SolverOptions("backward_", defaults, chosen)
         with self._options.setting_up():
             self._solver.setFromOptions()
@@ -139,7 +117,7 @@ class NewtonStage(_Stage):
 
     def set_tolerance(self, per_node: float) -> None:
         if not self._options.is_chosen("snes_atol"):
-            self._solver.setTolerances(atol=per_node * math.sqrt(len(self._operator.whole_volumes)))
+            self._solver.setTolerances(atol=per_node * math.sqrt(self._operator.whole_size))
 
     def solve(self, right: Floats, step: float, guess: Floats) -> Floats:
         self._right, self._step = right, step
@@ -165,5 +143,5 @@ class NewtonStage(_Stage):
         value = x.array_r
         out.array_w[:] = value - self._right - self._step * self._operator.rate(value)
 
-    def _jacobian(self, _snes: Any, x: Any, matrix: Any, _preconditioner: Any) -> None:
-        matrix.setValuesCOO(self._operator.implicit(x.array_r, self._step))
+    def _jacobian(self, _snes: Any, x: Any, _matrix: Any, _preconditioner: Any) -> None:
+        self.system.load(x.array_r, self._step)

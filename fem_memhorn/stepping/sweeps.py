@@ -6,20 +6,22 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 
 from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import SweepFailed
-from fem_memhorn.fem.edges import Channels, Operator
-from fem_memhorn.fem.solvers import LinearStage, NewtonStage
-from fem_memhorn.geometry.grid import Grid
-from fem_memhorn.model.problem import Problem
 from fem_memhorn.parallel import together
+from fem_memhorn.stepping.operator import Operator
+from fem_memhorn.stepping.solvers import LinearStage, NewtonStage
 from fem_memhorn.storage.history import History
 
 # The two-stage L-stable SDIRK method: both stages take the fraction GAMMA of the step.
 GAMMA = 1 - math.sqrt(0.5)
 REACH = (1 - GAMMA) / GAMMA
+
+
+def stage_times(times: Floats) -> Floats:
+    """The times at which the operator is needed, in the order of the history's rows."""
+    return np.stack([times[:-1], times[1:] - GAMMA * np.diff(times)], axis=1).ravel()
 
 
 class Sweeps:
@@ -30,25 +32,16 @@ class Sweeps:
     """
 
     def __init__(
-        self,
-        comm: MPI.Comm,
-        problem: Problem,
-        grid: Grid,
-        channels: Channels,
-        scratch: Path,
-        options: Mapping[str, Any],
+        self, operator: Operator, times: Floats, scratch: Path, options: Mapping[str, Any], accuracy: float, euler: bool
     ) -> None:
-        self.comm, self.times, self._options = comm, grid.times, options
-        times = grid.times
+        """`accuracy` is the forward solves' tolerance. With `euler` all steps are first order, and keep ρ positive."""
+        self.operator, self.times, self._options = operator, times, options
         self.steps = len(times) - 1
-        # One backward Euler step damps the kinks of S(t1). A pilot takes no others, so its ρ stays positive.
-        self._euler_from = 0 if grid.pilot else self.steps - 1
-        stage_times = np.stack([times[:-1], times[1:] - GAMMA * np.diff(times)], axis=1).ravel()
-        self.operator = operator = Operator(comm, problem, grid, channels, stage_times, scratch)
+        # One backward Euler step damps the kinks of S(t1).
+        self._euler_from = 0 if euler else self.steps - 1
         self.history = History(2 * self.steps + 1, operator.size, scratch)
         self.masses = History(self.steps + 1, operator.size, scratch)
         self._moved = History(2 * self.steps, operator.size, scratch)  # by each forward stage, last epoch
-        accuracy = 0.01 * min(problem.floor, 1e-4)  # tails matter down to the floor
         self.remembers = False
         self._mismatch = 1.0
         self._newton = NewtonStage(operator, options)
@@ -129,14 +122,13 @@ class Sweeps:
 
     def _solve_forward(self, row: int, mass: Floats, step: float) -> Floats:
         self.operator.select(row, self._mismatch)
-        entries = self.operator.implicit(self.history[row], step)
-        self._transport.set(entries)
+        self._transport.system.load(self.history[row], step)
         try:
             return self._transport.solve_conserving(mass, mass + self._moved[row])
         except SweepFailed:
             exact = LinearStage(self.operator, self._options, transposed=True)
         try:
-            exact.set(entries)
+            exact.system.load(self.history[row], step)
             return exact.solve_conserving(mass, mass)
         except SweepFailed as error:
             self._check()
@@ -145,6 +137,6 @@ class Sweeps:
             exact.close()
 
     def _check(self) -> None:
-        with together(self.comm):
+        with together(self.operator.comm):
             for part in (self.history, self.masses, self._moved, self.operator):
                 part.check()

@@ -1,0 +1,171 @@
+"""Compiled loops over the nodes of a lattice, flattened in C order.
+
+A `table` holds the bands of a stencil along one axis. Its columns repeat over the nodes, each
+serving a `run` of neighbours in memory. A `padded` vector has this rank's nodes from `origin` on.
+A field with a single column is the same at every node.
+"""
+
+import numba
+import numpy as np
+
+from fem_memhorn.arrays import Floats, Ints
+from fem_memhorn.compiled import vectorised
+
+BLOCK = 1024  # nodes whose results stay in the first cache
+SHOCK = 1.0  # times the jump in velocity over a cell; with less, a ridge in S leaves a spike behind
+
+
+@numba.njit(inline="always")
+def _add_product(out: Floats, a: Floats, b: Floats) -> None:
+    if len(a) > 1:
+        for i in range(len(out)):
+            out[i] += a[i] * b[i]
+    elif a[0] != 0:
+        scale = a[0]
+        for i in range(len(out)):
+            out[i] += scale * b[i]
+
+
+@vectorised
+def apply(table: Floats, run: int, offsets: Ints, padded: Floats, origin: int, out: Floats, transposed: bool) -> None:
+    """out = T padded; or, if transposed, padded += Tᵀ out."""
+    columns = table.shape[1]
+    length = run if run > 1 else columns
+    for line in range(len(out) // length):
+        own = out[line * length : (line + 1) * length]
+        if not transposed:
+            own[:] = 0
+        for band in range(len(offsets)):
+            first = origin + line * length + offsets[band]
+            taps = table[band, line % columns : line % columns + 1] if run > 1 else table[band]
+            if transposed:
+                _add_product(padded[first : first + length], taps, own)
+            else:
+                _add_product(own, taps, padded[first : first + length])
+
+
+@vectorised
+def combine(tables: Floats, run: int, weights: Floats, bands: Floats) -> None:
+    """The bands of Σ diag(weights[j]) tables[j], over three tables."""
+    columns = tables.shape[2]
+    length = run if run > 1 else columns
+    for line in range(bands.shape[1] // length):
+        first, last = line * length, (line + 1) * length
+        a, b, c = weights[0, first:last], weights[1, first:last], weights[2, first:last]
+        for band in range(len(bands)):
+            out = bands[band, first:last]
+            p, q, r = tables[0, band], tables[1, band], tables[2, band]
+            if run > 1:
+                x, y, z = p[line % columns], q[line % columns], r[line % columns]
+                for i in range(length):
+                    out[i] = x * a[i] + y * b[i] + z * c[i]
+            else:
+                for i in range(length):
+                    out[i] = p[i] * a[i] + q[i] * b[i] + r[i] * c[i]
+
+
+@vectorised
+def multiply(bands: Floats, offsets: Ints, padded: Floats, origin: int, own: Floats, transposed: bool) -> None:
+    """own += B padded; or, if transposed, padded += Bᵀ own."""
+    for first in range(0, len(own), BLOCK):
+        last = min(first + BLOCK, len(own))
+        part = own[first:last]
+        for band in range(len(offsets)):
+            taps, other = bands[band, first:last], padded[origin + first + offsets[band] :]
+            if transposed:
+                for i in range(last - first):
+                    other[i] += taps[i] * part[i]
+            else:
+                for i in range(last - first):
+                    part[i] += taps[i] * other[i]
+
+
+@numba.njit(inline="always")
+def _part(field: Floats, first: int, last: int) -> Floats:
+    return field[first:last] if len(field) > 1 else field
+
+
+@vectorised
+def hamiltonian(
+    differences: Floats,
+    drift: Floats,
+    push: Floats,
+    source: Floats,
+    inputs: Floats,
+    limits: Floats,
+    noise: Floats,
+    spacings: Floats,
+    calm: Floats,
+    outward: Floats,
+    slack: float,
+    rate: Floats,
+    weights: Floats,
+) -> None:
+    """K at each node without the mixed derivatives, and its derivatives in the three `differences` on each axis.
+
+    With p, d and s the first difference, the damping and the second difference along each axis:
+
+        K = source + drift·p + max over allowed v of (c·v − ½ v·v) + ½ Σ noise s + Σ β d
+        c = push + inputsᵀ p        b = drift + inputs v        β² = b² + (calm h)² + (G h s)²
+
+    At an open end, where `outward` is ±1, nothing may flow out. The input holds the state back and
+    pays for it; what a weak input cannot hold, the share θ, is dropped: K −= (1 − θ) b²/2G + θ b p.
+    """
+    n, m = inputs.shape[:2]
+    wish, control = np.empty((m, BLOCK)), np.empty((m, BLOCK))
+    sensitivity, scratch = np.empty((n, BLOCK)), np.empty(BLOCK)
+    for first in range(0, len(rate), BLOCK):
+        last = min(first + BLOCK, len(rate))
+        count, total = last - first, rate[first:last]
+        for i in range(count):
+            total[i] = source[first + i]
+        for j in range(m):
+            c, v, given = wish[j, :count], control[j, :count], push[j, first:last]
+            for i in range(count):
+                c[i] = given[i]
+            for k in range(n):
+                _add_product(c, _part(inputs[k, j], first, last), differences[k, 0, first:last])
+            low, high = limits[j]
+            for i in range(count):
+                v[i] = min(max(c[i], low), high)
+                total[i] += v[i] * (c[i] - v[i] / 2)
+        for k in range(n):
+            p, d, s = differences[k, 0, first:last], differences[k, 1, first:last], differences[k, 2, first:last]
+            b, beta, spread = weights[k, 0, first:last], weights[k, 1, first:last], weights[k, 2, first:last]
+            open_loop, h, authority = drift[k, first:last], spacings[k, first:last], scratch[:count]
+            for i in range(count):
+                b[i], authority[i], spread[i] = open_loop[i], 0.0, 0.0
+            for j in range(m):
+                column = _part(inputs[k, j], first, last)
+                _add_product(b, column, control[j, :count])
+                if len(column) > 1:
+                    _add_product(authority, column, column)
+                else:
+                    authority += column[0] ** 2
+            spread += _part(noise[k, k], first, last)
+            through_speed = sensitivity[k]
+            for i in range(count):
+                jump = SHOCK * authority[i] * h[i]
+                beta[i] = np.sqrt(b[i] ** 2 + (calm[k] * h[i]) ** 2 + (jump * s[i]) ** 2)
+                total[i] += open_loop[i] * p[i] + spread[i] / 2 * s[i] + beta[i] * d[i]
+                share = d[i] / beta[i]
+                through_speed[i] = share * b[i]
+                spread[i] = spread[i] / 2 + share * jump**2 * s[i]
+            side = outward[k, first:last]
+            for i in range(count):
+                if side[i] * b[i] > 0:
+                    weakness = slack * (calm[k] * h[i]) ** 2
+                    holding = authority[i] / (authority[i] ** 2 + weakness**2) if slack > 0 else 0.0
+                    dropped = 1 - holding * authority[i]
+                    total[i] -= b[i] * (holding * b[i] / 2 + dropped * p[i])
+                    through_speed[i] -= holding * b[i] + dropped * p[i]
+                    b[i] -= dropped * b[i]
+        for j in range(m):
+            change, c, v = scratch[:count], wish[j], control[j]
+            change[:] = 0
+            for k in range(n):
+                _add_product(change, _part(inputs[k, j], first, last), sensitivity[k, :count])
+            for i in range(count):
+                change[i] = change[i] if v[i] == c[i] else 0.0
+            for k in range(n):
+                _add_product(weights[k, 0, first:last], _part(inputs[k, j], first, last), change)

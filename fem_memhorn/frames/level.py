@@ -1,0 +1,98 @@
+"""One frame with its sweeps."""
+
+import dataclasses
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from fem_memhorn.arrays import Floats
+from fem_memhorn.frames.answer import FrameAnswer
+from fem_memhorn.frames.ends import frame_ends
+from fem_memhorn.frames.motion import Motion
+from fem_memhorn.frames.operator import Operator, open_ends
+from fem_memhorn.frames.stencils import REACH
+from fem_memhorn.frames.survey import Survey
+from fem_memhorn.frames.terms import Dynamics
+from fem_memhorn.geometry.frame import FrameGrid
+from fem_memhorn.geometry.grid import with_steps
+from fem_memhorn.model.problem import Problem
+from fem_memhorn.model.settings import Settings
+from fem_memhorn.parallel import Team, on_root
+from fem_memhorn.recursion.discretisation import Size, Successor
+from fem_memhorn.recursion.objective import Objective
+from fem_memhorn.recursion.search import Record
+from fem_memhorn.stepping.level import SweptLevel
+from fem_memhorn.stepping.sweeps import Sweeps, stage_times
+
+ACCURACY = 1e-6  # of the forward solves
+ORDER = 4  # as observed; the stencils' own five and six are seldom reached
+
+
+@dataclasses.dataclass
+class Setting:
+    """What all the frames of one solve share. The planner exists on rank 0 alone."""
+
+    comm: MPI.Comm
+    problem: Problem
+    settings: Settings
+    survey: Survey
+    lam: float
+    planner: Any
+
+
+class FrameLevel(SweptLevel):
+    """A `Discretisation` by sixth-order differences in a moving frame."""
+
+    def __init__(self, setting: Setting, grid: FrameGrid, scratch: Path) -> None:
+        self._setting, self._grid = setting, grid
+        counts, settings = grid.frame.counts.tolist(), setting.settings
+        unknowns, dim = math.prod(counts), len(counts)
+        # A node costs a third of a mesh node's time, and each rank needs whole stencils of its own.
+        ranks = min(unknowns // (3 * settings.unknowns_per_rank), counts[0] // REACH) if dim > 1 else 1
+        team = Team(setting.comm, ranks)
+        self.ends = on_root(setting.comm, lambda: frame_ends(setting.problem, setting.survey, setting.lam, grid))
+        super().__init__(team, setting.lam, grid.times, scratch, self._build)
+        is_chosen = settings.mesh_size is not None and not grid.pilot
+        steps = len(grid.times) - 1
+        self.size = Size(dim, unknowns, steps, team.size, grid.fineness, grid.pilot, grid.draft, is_chosen, ORDER, True)
+
+    def leak(self) -> float:
+        def measure() -> float:
+            sweeps, edge = self._sweeps, open_ends(self._setting.survey.space, self._grid.frame.counts).any(0)
+            sums = np.array([abs(sweeps.masses[k]) @ edge[sweeps.operator.nodes] for k in range(len(self._times))])
+            return float(self._team.comm.allreduce(sums).max())
+
+        return self._team.run(measure)
+
+    def first_epochs(self, terminal: Floats, objective: Objective, most: int) -> tuple[Floats, list[Record]]:
+        return terminal, []
+
+    def answer(self, terminal: Floats) -> FrameAnswer:
+        setting = self._setting
+        return FrameAnswer(setting.problem, setting.survey, self._grid, setting.lam, self.ends, *self._path(terminal))
+
+    def finer(self, answer: Any, terminal: Floats, changes: list[Floats], is_sound: bool) -> Successor | None:
+        def plan() -> Successor | None:
+            grid = self._setting.planner.finer(answer.outlines(), self._grid, is_sound)
+            if grid is None:
+                return None
+            seen = sorted(self._setting.problem.seen)
+            if not seen:
+                return Successor(grid, terminal, changes)
+            old, new = (Motion(part.frame).at(part.times[-1])[0].of(seen) for part in (self._grid, grid))
+            carried, _ = old.nearest(np.array([terminal, *changes]).T, new.points)
+            return Successor(grid, carried[:, 0].copy(), list(carried.T[1:].copy()))
+
+        return on_root(self._setting.comm, plan)
+
+    def with_steps(self, steps: int) -> FrameGrid:
+        return dataclasses.replace(self._grid, times=with_steps(self._grid.times, steps))
+
+    def _build(self) -> Sweeps:
+        setting, survey, grid = self._setting, self._setting.survey, self._grid
+        dynamics = Dynamics(setting.problem, survey.space, setting.lam, survey.unit, survey.has_rough_cost)
+        operator = Operator(self._team.comm, dynamics, grid.frame, stage_times(grid.times), self._scratch)
+        return Sweeps(operator, grid.times, self._scratch, setting.settings.petsc_options, ACCURACY, euler=False)

@@ -1,0 +1,156 @@
+"""The backward equation on a moving lattice, as −∂t S′ = K(t, S′) along the nodes."""
+
+import itertools
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+
+from fem_memhorn.arrays import Floats, Ints
+from fem_memhorn.frames import kernels
+from fem_memhorn.frames.motion import Motion
+from fem_memhorn.frames.slab import Slab
+from fem_memhorn.frames.stencils import Stencils, stretched, unit_stencils
+from fem_memhorn.frames.system import Jacobian, Mixed, ShellSystem
+from fem_memhorn.frames.terms import Dynamics, Terms
+from fem_memhorn.geometry.frame import Frame
+from fem_memhorn.geometry.space import Space
+from fem_memhorn.parallel import together
+from fem_memhorn.storage.history import History
+
+CALM = 1 / 12  # of the frame's width over the horizon: the least speed that the damping assumes
+WEAK = 0.1  # an input is too weak to hold the state in the frame if a move costs ten times the usual
+UNCOUPLED = 1e-6  # a correlation of the noise along two axes that is only round-off
+
+
+def open_ends(space: Space, counts: Ints) -> Floats:
+    """For each axis and node: −1 on its low end and 1 on its high end, if these have no wall."""
+    sides = np.zeros((len(counts), *counts))
+    for k, is_open in enumerate(np.isinf(np.c_[space.low, space.high])):
+        np.moveaxis(sides[k], k, -1)[..., [0, -1]] = is_open * [-1, 1]
+    return sides.reshape(len(counts), -1)
+
+
+@dataclass
+class AxisTables:
+    """One axis at one time, as the kernels take it."""
+
+    offsets: Ints
+    run: int
+    local: Floats  # the first derivative, the damping and the second derivative
+    outer: Floats
+    spacings: Floats
+
+
+class Operator:
+    """A `stepping.Operator`."""
+
+    def __init__(self, comm: MPI.Comm, dynamics: Dynamics, frame: Frame, times: Floats, scratch: Path) -> None:
+        self.comm, self._dynamics = comm, dynamics
+        self._times, self._scratch = times, scratch
+        self._motion, space = Motion(frame), dynamics.space
+        self.slab = slab = Slab(comm, tuple(map(int, frame.counts)), bool(space.periodic[0]))
+        self.size, self.whole_size, self.nodes = slab.size, slab.whole_size, slab.nodes
+        ends = zip(frame.counts.tolist(), space.periodic.tolist(), map(tuple, space.walls.tolist()), strict=True)
+        self._units = [unit_stencils(*end) for end in ends]
+        self._tables = [self._axis_tables(t) for t in times]
+        self._calm = CALM * frame.counts / np.ptp(frame.times)
+        n = len(frame.counts)
+        outward = np.ascontiguousarray(open_ends(space, frame.counts)[:, slab.nodes])
+        # A saturated input can hold nothing back.
+        slack = WEAK * np.ptp(frame.times) / dynamics.unit if dynamics.problem.input_limits is None else 0.0
+        self._edges = outward, float(slack)
+        self._padded = slab.padded()
+        self._differences, self._weights = np.empty((2, n, 3, slab.size))
+        self._spacings, self._rate = np.empty((n, slab.size)), np.empty(slab.size)
+        self._linearised_at: Floats | None = None
+        self._selected: tuple[int, float] | None = None
+        self._tabulate(1.0)
+
+    def select(self, stage: int, mismatch: float = 1.0) -> None:
+        if self._selected == (stage, mismatch):
+            return
+        if mismatch != self._mismatch:
+            self._tabulate(mismatch)
+        row, first, parts = self._table[stage], 0, []
+        for shape in self._shapes:
+            last = first + int(np.prod(shape))
+            parts.append(row[first:last].reshape(shape))
+            first = last
+        self._terms, self._axes = Terms(*parts), self._tables[stage]
+        for k, axis in enumerate(self._axes):
+            self._spacings[k].reshape(-1, len(axis.spacings), self.slab.strides[k])[:] = axis.spacings[:, None]
+        self._mixed = [self._mixed_term(*pair) for pair in self._coupled]
+        self._selected, self._linearised_at = (stage, mismatch), None
+
+    def rate(self, value: Floats) -> Floats:
+        self._linearise(value)
+        rate = self._rate.copy()
+        for term in itertools.chain(*self._mixed):
+            term.add(self.slab, self._padded, rate)
+        return rate
+
+    def jacobian(self, value: Floats) -> Jacobian:
+        if self._linearised_at is None or not self.comm.allreduce(np.array_equal(value, self._linearised_at), MPI.LAND):
+            self._linearise(value)
+        tables = [(axis.local, axis.run) for axis in self._axes]
+        return Jacobian(tables, self._weights, self._spacings, list(itertools.chain(*self._mixed)))
+
+    def system(self, transposed: bool) -> ShellSystem:
+        offsets = [axis.offsets for axis in self._tables[0]]
+        return ShellSystem(self.comm, self.slab, offsets, self.jacobian, transposed)
+
+    def whole(self, part: Floats) -> Floats:
+        return self.slab.whole(part)
+
+    def check(self) -> None:
+        self._table.check()
+
+    def _linearise(self, value: Floats) -> None:
+        slab, terms = self.slab, self._terms
+        slab.spread(value, self._padded)
+        for axis, differences in zip(self._axes, self._differences, strict=True):
+            for table, out in zip(axis.local, differences, strict=True):
+                kernels.apply(table, axis.run, axis.offsets, self._padded, slab.origin, out, False)
+        fields = (terms.drift, terms.push, terms.source, terms.inputs, self._limits, terms.noise)
+        kernels.hamiltonian(
+            self._differences, *fields, self._spacings, self._calm, *self._edges, self._rate, self._weights
+        )
+        self._linearised_at = self._padded[slab.own]
+
+    def _mixed_term(self, k: int, j: int) -> list[Mixed]:
+        """Σ_kj ∂k ∂j S. Each half has its own form at a wall, which makes the reflection conormal."""
+        a, b, weight = self._axes[k], self._axes[j], self._terms.noise[k, j]
+        if not self._dynamics.space.walls[[k, j]].any():
+            return [Mixed(weight, (a.outer, a.run, a.offsets), (b.outer, b.run, b.offsets))]
+        halves = [(a.outer, b.local[0]), (a.local[0], b.outer)]
+        return [Mixed(weight / 2, (first, a.run, a.offsets), (then, b.run, b.offsets)) for first, then in halves]
+
+    def _axis_tables(self, t: float) -> list[AxisTables]:
+        layer, _ = self._motion.at(t)
+        return [self._tables_of(k, stretched(self._units[k], h), h) for k, h in enumerate(layer.spacings)]
+
+    def _tables_of(self, k: int, stencils: Stencils, spacings: Floats) -> AxisTables:
+        bands = np.array([stencils.first, stencils.damping, stencils.second, stencils.outer])
+        table, run = self.slab.table(bands, k)
+        own = spacings[self.slab.layers] if k == 0 else spacings
+        return AxisTables(stencils.offsets * self.slab.strides[k], run, table[:3], table[3], own)
+
+    def _tabulate(self, mismatch: float) -> None:
+        n = len(self._units)
+        is_coupled = np.zeros((n, n), bool)
+        with together(self.comm):
+            for stage, t in enumerate(self._times):
+                terms = self._dynamics.terms(self._motion, t, self.slab.layers, mismatch)
+                parts = list(vars(terms).values())
+                if stage == 0:
+                    self._shapes = [part.shape for part in parts]
+                    self._table = History(len(self._times), sum(part.size for part in parts), self._scratch)
+                self._table[stage] = np.concatenate([part.ravel() for part in parts])
+                sizes = abs(terms.noise).max(2)
+                is_coupled |= sizes > UNCOUPLED * np.sqrt(np.outer(sizes.diagonal(), sizes.diagonal()))
+            self._limits = self._dynamics.limits(len(terms.push))
+        is_coupled = np.any(self.comm.allgather(is_coupled), axis=0)
+        self._coupled = [pair for pair in itertools.combinations(range(n), 2) if is_coupled[pair]]
+        self._mismatch = mismatch

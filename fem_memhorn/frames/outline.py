@@ -1,0 +1,125 @@
+"""What the planning needs to know of the density at one time: where it is, and how finely it varies."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from fem_memhorn.arrays import Floats
+from fem_memhorn.frames.layout import Layout
+from fem_memhorn.frames.stencils import gradient
+from fem_memhorn.geometry.frame import Quadratic
+from fem_memhorn.geometry.layer import Layer
+
+TAIL = 4.7  # standard deviations of a Gaussian, beyond which a millionth of the mass lies
+QUANTILE = 3e-4  # the tail is extrapolated from here, or from further in if the grid's own ripples are larger
+
+
+@dataclass
+class Profile:
+    """Along one axis. Places are standard deviations from the mean if the axis is followed, and states if not."""
+
+    places: Floats
+    need: Floats  # nodes per unit of place, at fineness 1
+    low: float
+    high: float
+
+
+@dataclass
+class Outline:
+    t: float
+    mean: Floats
+    covariance: Floats
+    fit: Quadratic  # of S, in x − mean along the free states
+    profiles: list[list[Profile]]  # for each axis, all that it must hold
+    change: float = 0.0  # of the density on its nodes since the last time, as a Hellinger distance
+
+
+def outline_of(
+    t: float, layer: Layer, masses: Floats, value: Floats, rest: Floats, layout: Layout, unit: float
+) -> Outline:
+    """From the masses and S at the nodes. `rest` is the part of S that the differences act on."""
+    z = layer.coordinates
+    mean, covariance = _moments(z, masses)
+    free = np.flatnonzero(layout.followed)
+    offsets, block = (z - mean[:, None])[free], np.ix_(free, free)
+    weights = np.maximum(masses, 0) / np.maximum(masses, 0).sum()
+    slopes = gradient(layer, value)[free]
+    moments = (weights * offsets) @ (slopes - (slopes @ weights)[:, None]).T
+    bend = -np.linalg.solve((weights * offsets) @ offsets.T, moments)
+    fit = Quadratic(0.0, np.zeros(len(z)), np.zeros(covariance.shape))
+    fit.slope[free], fit.curvature[block] = slopes @ weights, (bend + bend.T) / 2
+    fit.level = float(masses @ (value - fit(z - mean[:, None])))
+    unshear = layer.unshear
+    in_states = Quadratic(fit.level, unshear.T @ fit.slope, unshear.T @ fit.curvature @ unshear)
+    deviations = np.sqrt(covariance.diagonal())
+    profiles = []
+    for k in range(len(z)):
+        origin, scale = (mean[k], deviations[k]) if layout.followed[k] else (-layer.centre[k], 1.0)
+        profiles.append([profile_of(layer, k, masses, origin, scale, rest / unit)])
+    return Outline(t, layer.centre + layer.shear @ mean, layer.shear @ covariance @ layer.shear.T, in_states, profiles)
+
+
+def profile_of(
+    layer: Layer, k: int, masses: Floats, origin: float, scale: float, rest: Floats | None = None
+) -> Profile:
+    """Nodes that even out a fourth-order error, from the curvature of √ρ and the fourth difference of S."""
+    places, lengths = (layer.axes[k] - origin) / scale, layer.lengths[k] / scale
+    spacings, wraps = layer.spacings[k] / scale, bool(layer.periods[k])
+    cube = _along(masses, layer, k)
+    positive = np.maximum(cube, 0)
+    roots = np.sqrt(positive / lengths[:, None])
+    roughness = (_second_difference(roots, wraps) ** 2).sum(1)
+    if rest is not None:
+        fourth = _second_difference(_second_difference(_along(rest, layer, k), wraps), wraps)
+        roughness += (roots**2 * abs(fourth)).sum(1)
+    roughness = np.maximum(roughness, (np.roll(roughness, 1) + np.roll(roughness, -1)) / 4)
+    shape = (roughness / spacings**4) ** 0.2
+    marginal = cube.sum(1)
+    low, high = -tail_end(-places[::-1], marginal[::-1]), tail_end(places, marginal)
+    return Profile(places, shape * (shape @ lengths) ** 0.25, low, high)
+
+
+def tail_end(places: Floats, masses: Floats, is_exact: bool = False) -> float:
+    """Where the upper tail ends, extrapolated from two quantiles as a Gaussian's would be. Places must ascend."""
+    beyond = np.cumsum(masses[::-1])[::-1][1:]  # each face between two nodes
+    ripple = 0.0 if is_exact else -min(beyond.min(), 0)
+    share = min(max(QUANTILE, 4 * ripple), 0.01)
+    scores = -ndtri(np.maximum.accumulate(abs(beyond)[::-1])[::-1].clip(1e-12, 1 - 1e-12))
+    scores += 1e-9 * np.arange(len(scores))
+    faces, wanted = (places[1:] + places[:-1]) / 2, -ndtri(np.array([10 * share, share]))
+    inner, outer = np.interp(wanted, scores, faces)
+    if scores[-1] < wanted[1] and not is_exact:  # the lattice ends too soon, so grow it well
+        return float(places[-1] + 0.4 * np.ptp(places))
+    return float(outer + (outer - inner) * (TAIL - wanted[1]) / (wanted[1] - wanted[0]))
+
+
+def normal_profile(centre: float, deviation: float, low: float, high: float) -> Profile:
+    unit = np.linspace(-8, 8, 33)
+    need = 0.9 * np.exp(-(unit**2) / 24) / deviation
+    return Profile(centre + deviation * unit, need, centre + deviation * low, centre + deviation * high)
+
+
+def _moments(z: Floats, masses: Floats) -> tuple[Floats, Floats]:
+    """Ripples cancel in the moments of the signed masses, unless the grid has lost the density altogether."""
+    found = []
+    for weights in (masses, np.maximum(masses, 0)):
+        mean = z @ weights / weights.sum()
+        offsets = z - mean[:, None]
+        found.append((mean, (weights * offsets) @ offsets.T / weights.sum()))
+    whiten = np.linalg.inv(np.linalg.cholesky(found[1][1]))
+    is_sound = np.linalg.eigvalsh(whiten @ found[0][1] @ whiten.T)[0] > 0.3
+    return found[0] if is_sound else found[1]
+
+
+def _along(values: Floats, layer: Layer, k: int) -> Floats:
+    shape = layer.shape
+    return values.reshape(math.prod(shape[:k]), shape[k], -1).swapaxes(0, 1).reshape(shape[k], -1)
+
+
+def _second_difference(values: Floats, wraps: bool) -> Floats:
+    if wraps:
+        return np.roll(values, 1, 0) - 2 * values + np.roll(values, -1, 0)
+    inner = values[:-2] - 2 * values[1:-1] + values[2:]
+    return np.concatenate([inner[:1], inner, inner[-1:]])

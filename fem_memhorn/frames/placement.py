@@ -1,0 +1,145 @@
+"""Laying a frame along a path's outlines."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+
+from fem_memhorn.arrays import Floats
+from fem_memhorn.frames.layout import Layout
+from fem_memhorn.frames.outline import Outline, Profile
+from fem_memhorn.geometry.frame import Frame, Quadratic
+from fem_memhorn.geometry.layer import Layer
+
+SAMPLES = 801
+SLIGHT_SHEAR = 0.15  # a correlation too slight to repay the mixed derivatives that removing it can bring
+MARGIN = 0.03  # of the width, on each open side, so that an edge of the density is not an end of the lattice
+BACKGROUND = 0.3  # of the mean density of nodes, kept everywhere
+GROWTH = 0.2  # of the spacing, from one cell to the next
+USUAL_TIMES = 24  # smoothing in time is meant for this many
+
+
+def shears(covariances: Floats, layout: Layout) -> Floats:
+    """Unit triangular matrices that take out each free state's regression on the free states before it."""
+    free = [k for k in layout.order if layout.followed[k]]
+    found = np.tile(np.eye(len(layout.order)), (len(covariances), 1, 1))
+    if len(free) > 1:
+        block = np.ix_(range(len(covariances)), free, free)
+        factors = np.linalg.cholesky(covariances[block])
+        diagonals = factors.diagonal(0, 1, 2)
+        matters = abs(factors / diagonals[:, :, None]).max(0) > SLIGHT_SHEAR
+        found[block] = matters * factors / diagonals[:, None]
+    return found
+
+
+@dataclass
+class AxisPlan:
+    """At each time: the axis's two ends, and the nodes that it needs per unit of the way from one to the other."""
+
+    ends: Floats
+    needs: Floats
+    wraps: bool
+
+    @property
+    def count(self) -> float:
+        """At fineness 1."""
+        return float(self.needs.mean(1).max())
+
+    def nodes(self, count: int) -> Floats:
+        cells = count if self.wraps else count - 1
+        shares = np.array([_graded(need, cells, self.wraps) for need in self.needs])
+        places = self.ends[:, :1] + np.diff(self.ends) * smooth_in_time(shares)
+        return places[:, :count]
+
+
+def plan_axis(outlines: list[Outline], k: int, layout: Layout) -> AxisPlan:
+    space, profiles = layout.space, [outline.profiles[k] for outline in outlines]
+    ends = np.array([[min(p.low for p in group), max(p.high for p in group)] for group in profiles])
+    ends = np.where(np.isfinite([space.low[k], space.high[k]]), [space.low[k], space.high[k]], ends)
+    is_open = np.isinf([space.low[k], space.high[k]])
+    outward = np.array([-1, 1])
+    ends = outward * smooth_in_time(_widened(outward * ends)) + MARGIN * np.diff(ends) * outward * is_open
+    if layout.pinned[k]:
+        ends[:] = ends.min(), ends.max()
+    needs = np.array(
+        [_need(group, low, high, space.periods[k]) for group, (low, high) in zip(profiles, ends, strict=True)]
+    )
+    if layout.followed[k]:  # the frame follows the density, so neighbouring times have like needs
+        needs = _faded(needs)
+    if layout.pinned[k]:
+        needs[:] = needs.max(0)
+    needs = np.maximum(needs, BACKGROUND * needs.mean(1, keepdims=True))
+    return AxisPlan(ends, needs, bool(space.periodic[k]))
+
+
+def lay_frame(outlines: list[Outline], shear: Floats, nodes: list[Floats], layout: Layout) -> Frame:
+    layers, references = [], []
+    for j, (outline, matrix) in enumerate(zip(outlines, shear, strict=True)):
+        scales = np.where(layout.followed, deviations(outline.covariance, matrix), 1)
+        centre = np.where(layout.followed, outline.mean, layout.origin)
+        origins = np.where(layout.followed, 0, centre)
+        axes = [scale * places[j] - origin for scale, places, origin in zip(scales, nodes, origins, strict=True)]
+        layers.append(Layer(centre, matrix, axes, layout.space.periods))
+        fit = outline.fit
+        references.append(Quadratic(fit.level, matrix.T @ fit.slope, matrix.T @ fit.curvature @ matrix))
+    return Frame.of(np.array([outline.t for outline in outlines]), layers, references)
+
+
+def deviations(covariance: Floats, shear: Floats) -> Floats:
+    unshear = np.linalg.inv(shear)
+    return np.sqrt((unshear @ covariance @ unshear.T).diagonal())
+
+
+def smooth_in_time(values: Floats) -> Floats:
+    """Means of neighbours, which keep the first and the last, and keep nodes in order."""
+    values = values.copy()
+    for _ in range(math.ceil(4 * (len(values) / USUAL_TIMES) ** 2) if len(values) < 5 * USUAL_TIMES else 100):
+        values[1:-1] = (values[:-2] + 2 * values[1:-1] + values[2:]) / 4
+    return values
+
+
+def _widened(reaches: Floats) -> Floats:
+    """The largest of each time's neighbours, so that smoothing does not cut into the tails."""
+    for _ in range(math.ceil(min(len(reaches) / USUAL_TIMES, 5))):
+        padded = np.pad(reaches, ((1, 1), (0, 0)), "edge")
+        reaches = np.maximum(reaches, np.maximum(padded[:-2], padded[2:]))
+    return reaches
+
+
+def _faded(needs: Floats) -> Floats:
+    """A need at one time fades away over its neighbours, so that nodes have time to gather."""
+    needs, fade = needs.copy(), 0.7 ** min(USUAL_TIMES / len(needs), 1)
+    for j in range(1, len(needs)):
+        needs[j] = np.maximum(needs[j], fade * needs[j - 1])
+    for j in reversed(range(len(needs) - 1)):
+        needs[j] = np.maximum(needs[j], fade * needs[j + 1])
+    return needs
+
+
+def _need(profiles: list[Profile], low: float, high: float, period: float) -> Floats:
+    """Means over equal parts of the axis, so that a need narrower than a part is not lost."""
+    faces = np.linspace(low, high, SAMPLES + 1)
+    found = np.zeros(SAMPLES)
+    for profile in profiles:
+        gathered = np.r_[0, np.cumsum(np.diff(profile.places) * (profile.need[1:] + profile.need[:-1]) / 2)]
+        places = profile.places - period * np.floor((profile.places[0] - low) / (period or 1))
+        for turn in (0, period) if period else (0,):
+            found = np.maximum(found, SAMPLES * np.diff(np.interp(faces + turn, places, gathered)))
+        if period and found[-1] == 0:  # the cell that closes the ring
+            found = np.maximum(found, (faces[1:] > places[-1]) * profile.need[-1] * period)
+    return found
+
+
+def _graded(need: Floats, cells: int, wraps: bool) -> Floats:
+    """Shares of the way along the axis, with gaps that follow the need and change smoothly."""
+    need = need + max(cells / max(need.mean(), 1e-300) / 6 - 1, 0) * need.mean()
+    gaps = need.mean() / (cells * need)
+    gaps = np.tile(gaps, 3) if wraps else gaps
+    slope = GROWTH * np.arange(len(gaps)) / SAMPLES
+    gaps = np.minimum.accumulate(gaps - slope) + slope
+    gaps = np.minimum.accumulate((gaps + slope)[::-1])[::-1] - slope
+    gathered = np.r_[0, np.cumsum(1 / (gaps[SAMPLES : 2 * SAMPLES] if wraps else gaps))]
+    places = np.interp(np.linspace(0, gathered[-1], cells + 1), gathered, np.linspace(0, 1, SAMPLES + 1))
+    widths = np.exp(gaussian_filter1d(np.log(np.diff(places)), 2.0, mode="wrap" if wraps else "reflect"))
+    return np.r_[0, np.cumsum(widths)] / widths.sum()

@@ -1,0 +1,175 @@
+"""Choosing each frame and its time steps from the path found on the last."""
+
+import itertools
+import math
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+
+from fem_memhorn.arrays import Floats
+from fem_memhorn.errors import InputError
+from fem_memhorn.frames.clouds import Cloud
+from fem_memhorn.frames.outline import TAIL, Outline, Profile, normal_profile, profile_of, tail_end
+from fem_memhorn.frames.placement import deviations, lay_frame, plan_axis, shears
+from fem_memhorn.frames.survey import Survey
+from fem_memhorn.geometry.frame import FrameGrid, Quadratic
+from fem_memhorn.geometry.layer import Layer
+from fem_memhorn.model.checks import MAX_NODES, MAX_STEPS
+from fem_memhorn.model.settings import Settings
+
+# By the number of states.
+PILOT = {1: 3.0, 2: 2.2, 3: 1.7, 4: 1.4}
+FIRST = {1: 4.0, 2: 3.0, 3: 2.2, 4: 1.8}
+RATIO = {1: 1.5, 2: 1.35, 3: 1.25, 4: 1.2}
+UNKNOWNS = {1: 4000, 2: 150_000, 3: 300_000, 4: 400_000}  # the default max_unknowns
+LOOK = {1: 1500, 2: 160, 3: 40, 4: 18}  # nodes along each axis, for a look at an end density
+FEWEST = 11  # nodes along an axis
+MOST_GROWTH = 1.8  # along an axis, from one grid to the next
+LAST_STEP = 0.4
+PILOT_TAIL = 1.1  # the guess may be wrong about the width
+
+
+class Planner:
+    """Used on rank 0 alone."""
+
+    def __init__(self, settings: Settings, survey: Survey, seen: list[int]) -> None:
+        self._settings, self._survey, self._seen = settings, survey, sorted(seen)
+        self._layout, self._space = survey.layout, survey.space
+        self._dim = len(survey.layout.order)
+        self._sizes = np.array(settings.mesh_size)
+        if self._sizes.shape not in ((), (self._dim,)):
+            raise InputError(f"solver.mesh_size: expected one size or {self._dim}, got {self._sizes.size}")
+
+    def pilot(self) -> FrameGrid:
+        guess, free = self._survey.guess, self._layout.followed
+        path, outlines = guess.path, []
+        for j, t in enumerate(path.times):
+            fit = Quadratic(guess.levels[j], free * path.slopes[j], np.outer(free, free) * guess.curvatures[j])
+            outlines.append(Outline(t, path.means[j], path.covariances[j], fit, [[] for _ in free]))
+        shear = self._add_ends(outlines)
+        for early, late in itertools.pairwise(outlines):
+            moves = (late.mean - early.mean) / np.sqrt(late.covariance.diagonal())
+            late.change = float(np.linalg.norm(moves[~free])) / 2
+        for k in range(self._dim):
+            self._guess_profiles(outlines, k)
+        is_final = self._settings.plain
+        grid = self._grid(outlines, shear, (FIRST if is_final else PILOT)[self._dim], None, pilot=not is_final)
+        assert grid is not None
+        return grid
+
+    def finer(self, outlines: list[Outline], last: FrameGrid, is_sound: bool) -> FrameGrid | None:
+        """The next grid, or None if the settings allow none that is worth solving on."""
+        shear, fineness = self._add_ends(outlines), last.fineness
+        if is_sound:
+            fineness = max(FIRST[self._dim], fineness * (1 if last.draft or last.pilot else RATIO[self._dim]))
+        return self._grid(outlines, shear, fineness, last, pilot=last.pilot and not is_sound, must_grow=is_sound)
+
+    def _grid(
+        self,
+        outlines: list[Outline],
+        shear: Floats,
+        fineness: float,
+        last: FrameGrid | None,
+        pilot: bool,
+        must_grow: bool = False,
+    ) -> FrameGrid | None:
+        plans = [plan_axis(outlines, k, self._layout) for k in range(self._dim)]
+        wanted = np.maximum([fineness * plan.count for plan in plans], FEWEST)
+        counts, most = wanted, float(self._settings.max_unknowns or UNKNOWNS[self._dim])
+        is_step = last is not None and must_grow and not (last.pilot or last.draft)
+        if last is None:
+            most = max(most / 12, min(most, 2000))
+        else:
+            least = last.frame.counts * (1 + 0.7 * (RATIO[self._dim] - 1)) if is_step else 0
+            growth = RATIO[self._dim] ** 1.5 if is_step else MOST_GROWTH
+            counts = np.clip(counts, least, growth * last.frame.counts)
+        is_draft = not is_step and bool((counts < 0.7 * FIRST[self._dim] / fineness * wanted).any())
+        if (excess := counts.prod() / most) > 1:
+            counts, is_draft = np.maximum(counts / excess ** (1 / self._dim), FEWEST), False
+        if self._settings.mesh_size is not None and not pilot:
+            counts, is_draft = self._chosen_counts(outlines, shear, [plan.ends for plan in plans]), False
+        if is_step and last is not None and counts.prod() < 1.08**self._dim * last.frame.counts.prod():
+            return None
+        nodes = [plan.nodes(round(count)) for plan, count in zip(plans, counts, strict=True)]
+        times = self._times(outlines, last, pilot)
+        return FrameGrid(
+            lay_frame(outlines, shear, nodes, self._layout), times, fineness, pilot, is_draft and not pilot
+        )
+
+    def _chosen_counts(self, outlines: list[Outline], shear: Floats, ends: list[Floats]) -> Floats:
+        """Cells of the user's size on average, when the frame is at its widest."""
+        scales = [deviations(outline.covariance, matrix) for outline, matrix in zip(outlines, shear, strict=True)]
+        widths = (np.diff(ends)[..., 0].T * np.where(self._layout.followed, scales, 1)).max(0)
+        counts: Floats = np.maximum(np.ceil(widths / self._sizes) + 1, FEWEST)
+        if counts.prod() > MAX_NODES:
+            raise InputError(f"solver.mesh_size: would make {counts.prod():.3g} nodes, past the limit of {MAX_NODES:,}")
+        return counts
+
+    def _times(self, outlines: list[Outline], last: FrameGrid | None, pilot: bool) -> Floats:
+        """Graded like a cosine toward both ends, and by how fast the frame, and the density in it, change."""
+        times = np.array([outline.t for outline in outlines])
+        shares = (times - times[0]) / np.ptp(times)
+        changes = [0.0]
+        for early, late in itertools.pairwise(outlines):
+            stretches = np.linalg.eigvals(np.linalg.solve(early.covariance, late.covariance)).real
+            changes.append(abs(np.log(stretches)).max() + 3 * late.change)
+        angles = np.linspace(0, np.pi, 2001)
+        fine = (1 - np.cos(angles)) / 2
+        turns = self._survey.turning * np.ptp(times)
+        taken = (3 + turns) * fine + 1.6 * angles + PchipInterpolator(shares, np.cumsum(changes))(fine)
+        steps = min(math.ceil(taken[-1]), MAX_STEPS)
+        if last is not None and not last.pilot:
+            steps = max(steps, len(last.times) - 1)
+        if self._settings.steps is not None and not pilot:
+            steps = self._settings.steps
+        # The last step is first order, so it is made short.
+        places = np.r_[np.arange(steps) / (steps - 1 + LAST_STEP), 1] * taken[-1]
+        found: Floats = times[0] + np.ptp(times) * np.interp(places, taken, fine)
+        found[-1] = times[-1]
+        return found
+
+    def _add_ends(self, outlines: list[Outline]) -> Floats:
+        """The frame must hold the true end densities, whatever the path did. Gives the frame's shear."""
+        shear = shears(np.array([outline.covariance for outline in outlines]), self._layout)
+        self._add_end(outlines[0], shear[0], self._survey.initial, list(range(self._dim)))
+        if self._survey.target is not None:
+            self._add_end(outlines[-1], shear[-1], self._survey.target, self._seen)
+        return shear
+
+    def _add_end(self, outline: Outline, shear: Floats, cloud: Cloud, states: list[int]) -> None:
+        space, block = self._space.of(states), np.ix_(states, states)
+        scales = np.where(self._layout.followed[states], deviations(outline.covariance, shear)[states], 1)
+        centre = np.where(self._layout.followed[states], outline.mean[states], 0)
+        z = np.linalg.solve(shear[block], (cloud.points - centre).T)
+        ends = []
+        for row in z:
+            ascending = np.argsort(row)
+            places, weights = row[ascending], cloud.weights[ascending]
+            ends.append([-tail_end(-places[::-1], weights[::-1], True), tail_end(places, weights, True)])
+        spans = np.array(ends) + 0.05 * np.diff(ends) * [-1, 1]
+        axes = [np.linspace(low, high, LOOK[len(states)]) for low, high in np.clip(spans.T, *space.limits).T]
+        layer = Layer(centre, shear[block], axes, np.zeros(len(states)))
+        masses = cloud.density(layer.points) * layer.volumes
+        for j, k in enumerate(states):
+            found = profile_of(layer, j, masses / masses.sum(), 0, scales[j])
+            outline.profiles[k].append(Profile(found.places, found.need, *(np.array(ends[j]) / scales[j])))
+
+    def _guess_profiles(self, outlines: list[Outline], k: int) -> None:
+        """Between the ends the density is taken to blend their shapes, with a Gaussian's tails."""
+        first = outlines[0].profiles[k][0]
+        last = outlines[-1].profiles[k][0] if k in self._seen else normal_profile(0, 1, -TAIL, TAIL)
+        times = np.array([outline.t for outline in outlines])
+        for outline, share in zip(outlines, (times - times[0]) / np.ptp(times), strict=True):
+            if self._layout.followed[k]:
+                blend = (1 - share) * np.array([-first.low, first.high]) + share * np.array([-last.low, last.high])
+                need = (1 - share) * first.need.mean() + share * last.need.mean()
+                outline.profiles[k].append(Profile(blend * [-1, 1], np.array([need, need]), *(blend * [-1, 1])))
+                profile = normal_profile(0, 1, -PILOT_TAIL * TAIL, PILOT_TAIL * TAIL)
+            else:
+                deviation = math.sqrt(outline.covariance[k, k])
+                centre = float(np.clip(outline.mean[k], *np.array(self._space.limits)[:, k]))
+                profile = normal_profile(centre, deviation, -PILOT_TAIL * TAIL, PILOT_TAIL * TAIL)
+                if np.isfinite(width := self._space.high[k] - self._space.low[k]):
+                    even = np.full(2, min(0.6 / deviation, 20 / width))
+                    outline.profiles[k].append(Profile(self._space.low[k] + np.array([0, width]), even, 0, 0))
+            outline.profiles[k].append(profile)

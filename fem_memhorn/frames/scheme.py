@@ -1,0 +1,73 @@
+"""The scheme for the whole space, for periodic states and for singular noise."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from fem_memhorn.arrays import Floats
+from fem_memhorn.frames.clouds import normal_points
+from fem_memhorn.frames.ends import guessed_price
+from fem_memhorn.frames.level import FrameLevel, Setting
+from fem_memhorn.frames.motion import Motion
+from fem_memhorn.frames.planner import Planner
+from fem_memhorn.frames.survey import survey
+from fem_memhorn.geometry.frame import FrameGrid
+from fem_memhorn.model.problem import Problem
+from fem_memhorn.model.settings import Settings
+from fem_memhorn.parallel import on_root
+from fem_memhorn.recursion.discretisation import Successor
+
+PROBE_TIMES, PROBES = 12, 64
+
+
+class FrameScheme:
+    """A `Scheme`."""
+
+    def __init__(self, comm: MPI.Comm, problem: Problem, settings: Settings) -> None:
+        self._problem, self._seen = problem, sorted(problem.seen)
+
+        def look() -> Any:
+            self._survey = survey(problem)
+            self._planner = Planner(settings, self._survey, problem.seen)
+            return dataclasses.replace(self._survey, initial=None, target=None)  # type: ignore[arg-type]
+
+        found = on_root(comm, look)
+        self.traits = found.traits
+        self.lam = settings.lambda_ or found.traits.safe_lambda
+        own = (self._survey, self.lam, self._planner) if comm.rank == 0 else (found, self.lam, None)
+        self._setting = Setting(comm, problem, settings, *own)
+
+    def first(self, start: Any) -> Successor:
+        def plan() -> Successor:
+            grid = self._planner.pilot()
+            return Successor(grid, self._guess(grid, start), [])
+
+        return on_root(self._setting.comm, plan)
+
+    def discretise(self, grid: FrameGrid, scratch: Path) -> FrameLevel:
+        return FrameLevel(self._setting, grid, scratch)
+
+    def probes(self, grid: FrameGrid) -> Floats:
+        """Points along the Gaussian answer's path, out into its tails."""
+        path = self._survey.guess.path
+        some = np.linspace(0, len(path.times) - 1, PROBE_TIMES).astype(int)
+        unit = 1.5 * normal_points(PROBES, path.means.shape[1])
+        points = path.means[some, None] + unit @ np.linalg.cholesky(path.covariances[some]).mT
+        return self._survey.space.fold(points.reshape(-1, path.means.shape[1]))
+
+    def domain_marks(self, probes: Floats) -> dict[str, Any]:
+        space = self._survey.space
+        if probes.shape[1] != len(space.low) or not space.contains(probes).all():
+            return {"domain": np.zeros(0)}
+        kinds = np.c_[space.walls, space.periodic].astype(float)
+        return {"domain": kinds, "domain bounds": np.nan_to_num(np.c_[space.low, space.high], posinf=0, neginf=0)}
+
+    def _guess(self, grid: FrameGrid, start: Any) -> Floats:
+        if not self._seen:
+            return np.zeros(1)
+        layer = Motion(grid.frame).at(grid.times[-1])[0].of(self._seen)
+        price = guessed_price(self._survey, self._seen, layer)
+        return 0 * price if self._survey.is_priced else price

@@ -1,0 +1,163 @@
+"""The first guess: the problem solved among Gaussians, by linearising along the path again and again."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_memhorn.arrays import Floats
+from fem_memhorn.frames.clouds import Cloud
+from fem_memhorn.frames.linear import LinearSystem, matching_curvature, riccati
+from fem_memhorn.frames.linearisation import Gaussians, Linearisation
+from fem_memhorn.geometry.frame import Quadratic
+from fem_memhorn.geometry.space import Space
+from fem_memhorn.model.problem import Problem
+
+MOST_ROUNDS = 25
+SETTLED = 0.03  # of a standard deviation
+MOST_TIMES = 3000
+
+
+@dataclass
+class Steered:
+    """S = level + slope·d − ½ dᵀ curvature d about each mean. `price` is the target's part of S(t1)."""
+
+    path: Gaussians
+    levels: Floats
+    curvatures: Floats
+    price: Quadratic
+    gramian: Floats  # of the closed loop: how far the last state moves for a slope added to S(t1)
+    divergence: float  # from the Gaussian with the target's moments
+    change: float = math.inf  # in the last round, in standard deviations
+
+
+class Steering:
+    def __init__(self, problem: Problem, space: Space, initial: Cloud, target: Cloud | None) -> None:
+        self._problem, self._space, self._seen = problem, space, sorted(problem.seen)
+        self._block = np.ix_(self._seen, self._seen)
+        self._first = initial.mean, initial.covariance
+        self._last = initial.mean, initial.covariance
+        if target is not None:
+            last_mean, last_covariance = initial.mean, np.diag(initial.covariance.diagonal())
+            last_mean[self._seen], last_covariance[self._block] = target.mean, target.covariance
+            coasted = self._coast()
+            self._last = coasted + space.offsets(last_mean, coasted), last_covariance
+
+    def straight_path(self) -> Gaussians:
+        """On times that resolve a narrow start, a narrow target and the drift's own motion."""
+        t0, t1 = self._problem.horizon
+        rough = self._between_ends(np.linspace(t0, t1, 9))
+        fit = Linearisation(self._problem, self._space, rough)
+        instants = []
+        for k in (0, -1):
+            factor = np.linalg.cholesky(rough.covariances[k])
+            whiten = np.linalg.inv(factor)
+            spreading = np.trace(whiten @ fit.diffusions[k].mean(0) @ whiten.T)
+            instants.append(1 / (spreading + np.linalg.norm(whiten @ fit.jacobians[k] @ factor) + 30 / (t1 - t0)))
+        shares = 1 / (1 + np.exp(np.linspace(25, -25, 4001)))
+        shares[[0, -1]] = 0, 1
+        early, late = (t1 - t0) * shares + instants[0], (t1 - t0) * (1 - shares) + instants[1]
+        turns = abs(np.linalg.eigvals(fit.jacobians)).max(1).mean() * (t1 - t0)
+        count = (24 + 4 * turns) * shares + 4 * np.log(early / late)
+        even = np.linspace(count[0], count[-1], min(round(np.ptp(count)), MOST_TIMES))
+        return self._between_ends(t0 + (t1 - t0) * np.interp(even, count, shares))
+
+    def solve(self, path: Gaussians, lam: float, penalty: float) -> Steered:
+        """The most settled of some rounds, each of which moves the path part of the way."""
+        best, last_change, share = None, math.inf, 1.0
+        for _ in range(MOST_ROUNDS):
+            found = self._solve_linearised(path, lam, penalty)
+            new = found.path
+            deviations = np.sqrt(new.covariances.diagonal(0, 1, 2))
+            widening = np.log(deviations**2 / path.covariances.diagonal(0, 1, 2)) / 2
+            found.change = max(abs((new.means - path.means) / deviations).max(), abs(widening).max())
+            change, saturating = found.change, self._saturation_change(path, new)
+            found.change = max(change, saturating)
+            if best is None or found.change < best.change:
+                best = found
+            if not found.change > SETTLED:
+                break
+            is_swinging = change > 0.9 * last_change and not self._is_saturating(path, new)
+            share = max(share / 2, 0.1) if is_swinging else min(1.3 * share, 1)
+            last_change = change
+            parts = zip(vars(path).values(), vars(new).values(), strict=True)
+            path = Gaussians(*(old + share * (value - old) for old, value in parts))
+        assert best is not None
+        return best
+
+    def _is_saturating(self, old: Gaussians, new: Gaussians) -> bool:
+        """While ∇S only grows, the path is still being drawn back within the limits."""
+        return self._problem.input_limits is not None and bool(abs(new.slopes).sum() > 1.05 * abs(old.slopes).sum())
+
+    def _saturation_change(self, old: Gaussians, new: Gaussians) -> float:
+        """Under input limits the means can stand still while ∇S has yet to settle."""
+        if self._problem.input_limits is None:
+            return 0.0
+        sizes = abs(new.slopes).max(0) + 1e-300
+        return 20 * float((abs(new.slopes - old.slopes) / sizes).mean(0).max())
+
+    def _solve_linearised(self, path: Gaussians, lam: float, penalty: float) -> Steered:
+        """Mean and covariance are separate problems, with the divergence of each as its terminal cost."""
+        fit = Linearisation(self._problem, self._space, path)
+        system, seen, block = fit.system(), self._seen, self._block
+        cost_slope, cost_curvature = fit.terminal_fit()
+        precision = np.zeros(cost_curvature.shape)
+        precision[block] = np.linalg.inv(self._last[1][block])
+        price_curvature = np.zeros(precision.shape)
+        if seen:
+            price_curvature[block] = self._match(system, cost_curvature, precision, min(lam, penalty / 2), penalty)
+        spread = riccati(system, cost_curvature + price_curvature, 0 * cost_slope)
+        covariances = spread.covariances(self._first[1], system.noises)
+        pull = penalty * precision @ (self._last[0] - path.means[-1])
+        centre = riccati(system, cost_curvature + penalty * precision, pull - cost_slope)
+        moves = centre.means(self._first[0] - path.means[0])
+        # The sweeps hold S just before each time's cost, and all but the first have paid too much of it.
+        unpaid = np.r_[0, np.full(len(moves) - 2, 0.5), 1][:, None]
+        slopes = centre.slopes - np.einsum("tij,tj->ti", centre.curvatures, moves)
+        slopes += unpaid * (system.cost_slopes + np.einsum("tij,tj->ti", system.cost_curvatures, moves))
+        curvatures = spread.curvatures - unpaid[..., None] * system.cost_curvatures
+        new = Gaussians(path.times, path.means + moves, covariances, slopes)
+        price_slope = pull - penalty * precision @ moves[-1]
+        price = Quadratic(0.0, price_slope[seen], price_curvature[block])
+        levels = _levels(new, curvatures, fit)
+        return Steered(new, levels, curvatures, price, spread.transitions()[1][0], self._divergence(new))
+
+    def _match(self, system: LinearSystem, given: Floats, precision: Floats, base: float, penalty: float) -> Floats:
+        flows, gramians = riccati(system, given + base * precision, np.zeros(len(given))).transitions()
+        whiten = np.linalg.inv(np.linalg.cholesky(self._last[1][self._block]))
+        seen = whiten @ np.eye(len(given))[self._seen]
+        sources = system.noises.copy()
+        sources[0] += self._first[1]
+        spreads = seen @ flows @ sources @ flows.mT @ seen.T
+        return whiten.T @ matching_curvature(seen @ gramians @ seen.T, spreads, base, penalty) @ whiten
+
+    def _divergence(self, path: Gaussians) -> float:
+        precision = np.linalg.inv(self._last[1][self._block])
+        miss, ratio = (path.means[-1] - self._last[0])[self._seen], precision @ path.covariances[-1][self._block]
+        return float(miss @ precision @ miss + np.trace(ratio) - len(miss) - np.linalg.slogdet(ratio)[1]) / 2
+
+    def _between_ends(self, times: Floats) -> Gaussians:
+        shares = ((times - times[0]) / np.ptp(times))[:, None]
+        means = (1 - shares) * self._first[0] + shares * self._last[0]
+        covariances = (1 - shares[..., None]) * self._first[1] + shares[..., None] * self._last[1]
+        return Gaussians(times, means, covariances, np.zeros(means.shape))
+
+    def _coast(self) -> Floats:
+        """Where the drift alone takes each angle, which says how many turns away the target is."""
+        x = self._first[0][None]
+        times, step = np.linspace(*self._problem.horizon, 400, endpoint=False, retstep=True)
+        for t in times if self._space.periodic.any() else []:
+            with np.errstate(all="ignore"):
+                x = x + step * self._problem.drift.unchecked(t, self._space.fold(x))
+            if not np.isfinite(x).all():
+                return self._first[0]
+        return np.where(self._space.periodic, x[0], self._first[0])
+
+
+def _levels(path: Gaussians, curvatures: Floats, fit: Linearisation) -> Floats:
+    """The mean of S rises at the rate of the running cost."""
+    slopes = path.slopes[:, :, None] * path.slopes[:, None] + curvatures @ path.covariances @ curvatures
+    rates = np.einsum("tij,tij->t", fit.authorities, slopes) / 2 + fit.costs.mean(1)
+    spent = np.r_[0, np.cumsum(np.diff(path.times) * (rates[1:] + rates[:-1]) / 2)]
+    levels: Floats = spent + np.einsum("tij,tij->t", curvatures, path.covariances) / 2
+    return levels

@@ -1,0 +1,91 @@
+"""Sixth-order differences along one axis, as bands: band b of node i weighs node i + offsets[b].
+
+Past an end the values go on linearly, which leaves an open end without any condition. At a wall
+the end node is half a cell with no flux through its outer face, and the flow may only leave it inward.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fem_memhorn.arrays import Floats, Ints
+from fem_memhorn.geometry.layer import FIRST_DERIVATIVE, Layer
+
+REACH = 3
+# Through the face between nodes 0 and 1, from the nodes −2 to 3.
+_DIFFUSIVE_FLUX = np.array([-2, 25, -245, 245, -25, 2]) / 180
+_DAMPING_FLUX = np.array([-1, 5, -10, 10, -5, 1]) / 60  # with the first derivative, upwinding of order five
+_FLUXES = (_DAMPING_FLUX, _DIFFUSIVE_FLUX)
+
+
+class Stencils(NamedTuple):
+    offsets: Ints
+    first: Floats
+    damping: Floats
+    second: Floats
+    outer: Floats  # the first derivative of a flux that vanishes at the walls
+    plain: Floats  # the first derivative, without regard to walls
+
+
+@functools.lru_cache(64)
+def unit_stencils(count: int, periodic: bool, walls: tuple[bool, bool]) -> Stencils:
+    """For nodes one apart."""
+    plain = _bands(count, periodic, FIRST_DERIVATIVE)
+    damping, second = (_bands(count, periodic, -np.diff(flux, prepend=0, append=0)) for flux in _FLUXES)
+    first, outer = plain.copy(), plain.copy()
+    for is_wall, node, inward in zip(walls, (0, -1), (1, -1), strict=True):
+        if is_wall:
+            for bands, flux in zip((damping, second), _FLUXES, strict=True):
+                bands[:, node] = 2 * _bands(count, False, np.r_[0, flux])[::inward, 0]
+            first[:, node] /= 2
+            damping[:, node] += inward * first[:, node]
+            outer[REACH, node] += 2 * inward
+    offsets = np.arange(-REACH, REACH + 1)
+    if periodic:
+        offsets = np.r_[offsets, offsets[:REACH] + count, offsets[REACH + 1 :] - count]
+    return Stencils(offsets, first, damping, second, outer, plain)
+
+
+def stretched(unit: Stencils, spacings: Floats) -> Stencils:
+    """For nodes with these spacings h: ∂z = ∂/h, and ∂z² = (∂² − h′ ∂z)/h²."""
+    periodic = len(unit.offsets) > 2 * REACH + 1
+    growth = np.correlate(np.pad(spacings, REACH, "wrap" if periodic else "reflect"), FIRST_DERIVATIVE)
+    first, damping, outer, plain = (bands / spacings for bands in (unit.first, unit.damping, unit.outer, unit.plain))
+    return Stencils(unit.offsets, first, damping, (unit.second - growth * plain) / spacings**2, outer, plain)
+
+
+def gradient(layer: Layer, values: Floats) -> Floats:
+    """∇ in z, with one row for each axis."""
+    cube, rows = values.reshape(layer.shape), []
+    for k, (spacings, period) in enumerate(zip(layer.spacings, layer.periods, strict=True)):
+        matrix = _first_derivative(len(spacings), bool(period)) / spacings[:, None]
+        lines = cube.reshape(-1, len(spacings), math.prod(layer.shape[k + 1 :]))
+        rows.append((matrix @ lines if lines.shape[2] > 1 else lines[..., 0] @ matrix.T).ravel())
+    return np.array(rows)
+
+
+@functools.lru_cache(8)
+def _first_derivative(count: int, periodic: bool) -> Floats:
+    unit, matrix = unit_stencils(count, periodic, (False, False)), np.zeros((count, count))
+    for offset, band in zip(unit.offsets, unit.plain, strict=True):
+        matrix[np.arange(count), (np.arange(count) + offset) % count] += band
+    return matrix
+
+
+def _bands(count: int, periodic: bool, taps: Floats) -> Floats:
+    """The bands of a stencil on the nodes −3 to 3. Those that wrap round get bands of their own."""
+    bands = np.zeros((4 * REACH + 1 if periodic else 2 * REACH + 1, count))
+    for node in range(count):
+        for offset, tap in enumerate(taps, -REACH):
+            other = node + offset
+            end = min(max(other, 0), count - 1)
+            if other == end:
+                bands[REACH + offset, node] += tap
+            elif periodic:
+                bands[3 * REACH + offset + (offset < 0), node] += tap
+            else:
+                bands[REACH + end - node, node] += 2 * tap
+                bands[REACH + 2 * end - other - node, node] -= tap
+    return bands

@@ -1,0 +1,155 @@
+"""A first look at a problem that has no mesh: its end densities, a Gaussian answer, and a safe λ."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_memhorn.arrays import Floats
+from fem_memhorn.errors import InputError
+from fem_memhorn.frames.clouds import Cloud, find_cloud
+from fem_memhorn.frames.features import cost_features
+from fem_memhorn.frames.layout import Layout
+from fem_memhorn.frames.linear import riccati
+from fem_memhorn.frames.linearisation import Gaussians, Linearisation
+from fem_memhorn.frames.steering import Steered, Steering
+from fem_memhorn.geometry.space import Space
+from fem_memhorn.model.domain import Box
+from fem_memhorn.model.problem import Problem
+from fem_memhorn.recursion.discretisation import Traits
+
+# An input with no noise of its own is given what the grid's damping acts like: this share of the target's
+# covariance over the horizon.
+GRID_NOISE = 0.01
+WEAKEST_INPUT = 0.02  # against the noise that it must undo; a weaker one counts as none
+PENALTIES = 30 * 10.0 ** np.arange(6)  # in units of the cost of a small move
+REACHED = 1e-3  # a divergence between Gaussians
+
+
+@dataclass
+class Survey:
+    space: Space
+    initial: Cloud
+    target: Cloud | None  # on the target's states, in the order of the problem's
+    guess: Steered
+    is_priced: bool  # whether the guess's price is free of the penalty
+    layout: Layout
+    unit: float  # the cost of moving the density by its own width, roughly
+    turning: float  # the drift's own rate
+    has_rough_cost: bool
+    returning: Floats  # at each of the guess's times, the gain of a feedback that brings a stray state back
+    traits: Traits
+
+
+def space_of(problem: Problem) -> Space:
+    assert isinstance(problem.domain, Box)
+    low, high = problem.domain.bounds.T
+    return Space(low, high, np.isin(np.arange(len(low)), problem.periodic))
+
+
+def survey(problem: Problem) -> Survey:
+    space = space_of(problem)
+    initial, target = find_cloud(problem.initial, space), _target_cloud(problem, space)
+    steering = Steering(problem, space, initial, target)
+    straight = steering.straight_path()
+    fit = Linearisation(problem, space, straight)
+    if not fit.inputs.any():
+        raise InputError("input: is zero everywhere, so nothing can be steered")
+    lam, _, _ = _channels(fit, straight)
+    unit = lam + _moving_cost(fit, straight)
+    guess, penalty = _steer(problem, steering, straight, lam, unit)
+    fit = Linearisation(problem, space, guess.path)
+    lam, matched, covered = _channels(fit, guess.path)
+    is_reached = problem.penalty is None and guess.divergence < REACHED
+    travel = max(guess.levels[-1] - guess.levels[0], 0) + unit if is_reached else max(penalty / 5 - lam, 0)
+    is_direct = is_reached and covered and problem.input_limits is None and not space.walls.any()
+    pinned, jump = cost_features(problem, space, [straight, guess.path], unit)
+    warnings = initial.warnings + (target.warnings if target else [])
+    return Survey(
+        space=space,
+        initial=initial,
+        target=target,
+        guess=guess,
+        is_priced=is_reached or (problem.penalty is not None and bool(np.isinf(space.high - space.low).any())),
+        layout=Layout(space, pinned, _shear_order(problem, fit, guess.path)),
+        unit=unit,
+        turning=float(abs(np.linalg.eigvals(fit.jacobians)).max(1).mean()),
+        has_rough_cost=jump,
+        returning=_returning_gains(fit, guess),
+        traits=Traits(lam, matched, is_direct, float(travel), warnings),
+    )
+
+
+def _target_cloud(problem: Problem, space: Space) -> Cloud | None:
+    if problem.target is None:
+        return None
+    cloud = find_cloud(problem.target, space.of(problem.seen))
+    density, to_sorted = cloud.density, np.argsort(problem.seen)
+    to_given = np.argsort(to_sorted)
+    cloud.density, cloud.points = lambda x: density(x[:, to_given]), cloud.points[:, to_sorted]
+    return cloud
+
+
+def _steer(problem: Problem, steering: Steering, path: Gaussians, lam: float, unit: float) -> tuple[Steered, float]:
+    """With a penalty that meets a hard target's moments; if none does, with the lowest that does nearly as well."""
+    if problem.penalty is not None or problem.target is None:
+        return steering.solve(path, lam, problem.penalty or unit), problem.penalty or unit
+    hardest = steering.solve(path, lam, unit * PENALTIES[-2])
+    if hardest.divergence < REACHED and hardest.change < 1:
+        return hardest, unit * PENALTIES[-2]
+    is_sound = hardest.change < 1
+    for penalty in unit * PENALTIES:
+        found = steering.solve(path, lam, penalty)
+        if found.divergence < REACHED or (is_sound and found.divergence < 1.2 * hardest.divergence + 0.02):
+            break
+        path = found.path
+    return found, penalty
+
+
+def _channels(fit: Linearisation, path: Gaussians) -> tuple[float, bool, bool]:
+    """The largest λ with λG ⪯ Σ where the mass is, whether λG = Σ, and whether all noise meets an input."""
+    some = slice(None, None, 1 + len(path.times) // 16)
+    whiten = np.linalg.inv(np.linalg.cholesky(path.covariances[-1] / np.ptp(path.times)))
+    authority = whiten @ (fit.inputs[some] @ fit.gains[some]) @ whiten.T
+    diffusion = whiten @ fit.diffusions[some] @ whiten.T
+    identity = np.eye(len(whiten))
+    safe = 1 / _largest_ratio(authority, diffusion + GRID_NOISE * identity)
+    exact = 1 / np.linalg.eigvals(np.linalg.pinv(diffusion, rtol=1e-10) @ authority).real.max(initial=1e-300)
+    lam = float(exact if safe / 2 < exact <= safe else safe)
+    matched = abs(exact * authority - diffusion).max() <= 1e-9 * abs(diffusion).max() and diffusion.any()
+    tiny = 1e-9 * max(abs(diffusion).max(), lam * abs(authority).max()) * identity
+    covered = _largest_ratio(diffusion, lam * authority + tiny) < 1 / WEAKEST_INPUT
+    return float(exact) if matched and exact > safe / 30 else lam, bool(matched), bool(covered)
+
+
+def _largest_ratio(above: Floats, below: Floats) -> float:
+    whiten = np.linalg.inv(np.linalg.cholesky(below))
+    return float(np.linalg.eigvalsh(whiten @ above @ whiten.mT).max())
+
+
+def _moving_cost(fit: Linearisation, path: Gaussians) -> float:
+    """Of moving by the narrower end's standard deviation, in the easiest direction."""
+    authority = np.ptp(path.times) * fit.authorities.mean(0)
+    return 1 / max(_largest_ratio(authority, covariance) for covariance in path.covariances[[0, -1]])
+
+
+def _shear_order(problem: Problem, fit: Linearisation, path: Gaussians) -> list[int]:
+    """The target's states first, so that their marginal is a plain sum. Then the least actuated, so that
+    the input stays along the axes.
+    """
+    actuation = (fit.authorities.diagonal(0, 1, 2) > 0).mean(0)
+    return sorted(range(path.means.shape[1]), key=lambda k: (k not in problem.seen, actuation[k]))
+
+
+def _returning_gains(fit: Linearisation, guess: Steered) -> Floats:
+    """The guess's own gains, with the terminal curvature raised where it would undo less than most of a deviation."""
+    system, n = fit.system(), guess.curvatures.shape[1]
+    factor = np.linalg.cholesky(guess.path.covariances[-1])
+    whiten = np.linalg.inv(factor)
+    reach = whiten @ system.gramians.sum(0) @ whiten.T
+    reach = whiten @ riccati(system, whiten.T @ whiten / np.trace(reach), np.zeros(n)).transitions()[1][0] @ whiten.T
+    sizes, directions = np.linalg.eigh(reach)
+    root = factor @ directions * np.sqrt(np.maximum(sizes, 1e-4 * sizes[-1]))
+    strengths, directions = np.linalg.eigh(root.T @ guess.curvatures[-1] @ root)
+    root = np.linalg.inv(root).T @ directions * np.sqrt(np.maximum(strengths, 4))
+    gains: Floats = -fit.gains.mean(1) @ riccati(system, root @ root.T, np.zeros(n)).curvatures
+    return gains

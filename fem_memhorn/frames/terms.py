@@ -1,0 +1,101 @@
+"""The problem's coefficients at the moving nodes, for the remainder S′ = S − S_ref.
+
+With x = m + A z, and the nodes themselves moving at ż:
+
+    drift   A⁻¹ (f − m′ − A′z) − ż
+    inputs  A⁻¹ g R^(−1/2)              push    inputsᵀ ∇S_ref
+    noise   A⁻¹ Σ A⁻ᵀ                   source  dS_ref/dt + drift·∇S_ref + ½ noise:∇²S_ref − q
+"""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_memhorn.arrays import Floats
+from fem_memhorn.frames.averages import cell_means
+from fem_memhorn.frames.motion import Motion
+from fem_memhorn.geometry.layer import Layer
+from fem_memhorn.geometry.space import Space
+from fem_memhorn.model.problem import Problem
+
+
+@dataclass
+class Terms:
+    """The last axis runs over the nodes. For `inputs` and `noise` it has length 1 if no state appears."""
+
+    drift: Floats
+    push: Floats
+    source: Floats
+    inputs: Floats
+    noise: Floats
+
+
+@dataclass
+class Dynamics:
+    problem: Problem
+    space: Space
+    lam: float
+    unit: float  # the cost of a small move
+    has_rough_cost: bool  # then q is averaged over each cell
+
+    def input_scale(self, inputs: int) -> Floats:
+        """The matrix that turns whitened inputs v, which cost ½ v·v, into u."""
+        return np.linalg.inv(np.linalg.cholesky(self.problem.control_weight(inputs))).T
+
+    def limits(self, columns: int) -> Floats:
+        """On the whitened inputs. Columns that stand in for the noise have none."""
+        limits = np.tile([-np.inf, np.inf], (columns, 1))
+        if (given := self.problem.input_limits) is not None:
+            limits[: len(given)] = given / self.input_scale(len(given)).diagonal()[:, None]
+        return limits
+
+    def terms(self, motion: Motion, t: float, layers: slice, mismatch: float) -> Terms:
+        """On some layers along the first axis."""
+        problem = self.problem
+        (whole, reference), (rates, reference_rate) = motion.at(t), motion.rates(t)
+        layer, rates = _cut(whole, layers), _cut(rates, layers)
+        z, x, unshear = layer.coordinates, self.space.fold(layer.points), layer.unshear
+        slope = reference.gradient(z)
+        carried = unshear @ (problem.drift(t, x).T - rates.centre[:, None] - rates.shear @ z)
+        sigma = _in_frame(unshear, problem.noise(t, x), problem.noise.symbols, len(x))
+        noise = np.einsum("ipk,jpk->ijk", sigma, sigma)
+        g = problem.input(t, x)
+        inputs = _in_frame(unshear, g @ self.input_scale(g.shape[2]), problem.input.symbols, len(x))
+        if mismatch < 1:
+            inputs = _beside(np.sqrt(mismatch) * inputs, np.sqrt((1 - mismatch) / self.lam) * sigma)
+        source = reference_rate(z) + np.einsum("ik,ik->k", carried, slope) - self._state_cost(t, whole, layers, x)
+        source -= np.einsum("ijk,ij->k", noise, reference.curvature) / 2
+        source += self._wall_flux(whole, layers, noise, slope)
+        push = inputs[..., 0].T @ slope if inputs.shape[2] == 1 else np.einsum("ijk,ik->jk", inputs, slope)
+        return Terms(carried - rates.coordinates, push, source, inputs, noise)
+
+    def _state_cost(self, t: float, whole: Layer, layers: slice, x: Floats) -> Floats:
+        if not self.has_rough_cost:
+            return self.problem.state_cost(t, x)
+        nodes = np.arange(np.prod(whole.shape)).reshape(whole.shape)[layers].ravel()
+        return cell_means(lambda x: self.problem.state_cost(t, self.space.fold(x)), whole, nodes, few=True)
+
+    def _wall_flux(self, whole: Layer, layers: slice, noise: Floats, slope: Floats) -> Floats | float:
+        """The conormal condition is on S, so the reference's own flux through a wall goes back in."""
+        total: Floats | float = 0.0
+        for k in np.flatnonzero(self.space.walls.any(1)):
+            inward = np.zeros(whole.shape)
+            np.moveaxis(inward, k, -1)[..., [0, -1]] = self.space.walls[k] * [1, -1] / whole.spacings[k][[0, -1]]
+            total = total + inward[layers].ravel() * (noise[k] * slope).sum(0)
+        return total
+
+
+def _cut(layer: Layer, layers: slice) -> Layer:
+    return dataclasses.replace(layer, axes=[layer.axes[0][layers], *layer.axes[1:]])
+
+
+def _in_frame(unshear: Floats, matrices: Floats, symbols: set[str], count: int) -> Floats:
+    """A⁻¹ times each matrix. A function may be constant at one time and not at another, so it counts as varying."""
+    moved = np.tensordot(unshear, matrices.transpose(1, 2, 0), 1)
+    return np.ascontiguousarray(np.broadcast_to(moved, (*moved.shape[:2], count if symbols - {"t"} else 1)))
+
+
+def _beside(left: Floats, right: Floats) -> Floats:
+    count = max(left.shape[2], right.shape[2])
+    return np.concatenate([np.broadcast_to(part, (*part.shape[:2], count)) for part in (left, right)], axis=1)

@@ -1,0 +1,127 @@
+"""A sheared lattice: the nodes of a moving frame at one time."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fem_memhorn.arrays import Flags, Floats
+from fem_memhorn.geometry.cubic import interpolate
+from fem_memhorn.geometry.masses import systematic
+
+FIRST_DERIVATIVE = np.array([-1, 9, -45, 0, 45, -9, 1]) / 60  # sixth order
+
+
+@dataclass
+class Layer:
+    """The points x = centre + shear z, for z on the tensor product of `axes`. The shear keeps volumes."""
+
+    centre: Floats
+    shear: Floats
+    axes: list[Floats]
+    periods: Floats  # zero for an axis that does not wrap round
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.axes))
+
+    @cached_property
+    def unshear(self) -> Floats:
+        return np.linalg.inv(self.shear)
+
+    @cached_property
+    def coordinates(self) -> Floats:
+        """z, with one row for each axis."""
+        z = np.empty((len(self.axes), *self.shape))
+        for row, axis in zip(z, np.ix_(*self.axes), strict=True):
+            row[...] = axis
+        return z.reshape(len(z), -1)
+
+    @cached_property
+    def points(self) -> Floats:
+        return (self.shear @ self.coordinates + self.centre[:, None]).T
+
+    @cached_property
+    def spacings(self) -> list[Floats]:
+        """Along each axis, the derivative of a node's place in its index."""
+        padded = [self._padded(k, 3) for k in range(len(self.axes))]
+        return [np.correlate(axis, FIRST_DERIVATIVE) for axis in padded]
+
+    @cached_property
+    def lengths(self) -> list[Floats]:
+        """The weights of the trapezoidal rule in the index, along each axis."""
+        lengths = [spacing.copy() for spacing in self.spacings]
+        for length, period in zip(lengths, self.periods, strict=True):
+            length[[0, -1]] *= 1 if period else 0.5
+        return lengths
+
+    @cached_property
+    def volumes(self) -> Floats:
+        return math.prod(np.ix_(*self.lengths), start=np.ones(1)).ravel()
+
+    def of(self, states: list[int]) -> "Layer":
+        """The lattice of some states, which the others must not shear."""
+        shear = self.shear[np.ix_(states, states)]
+        return Layer(self.centre[states], shear, [self.axes[k] for k in states], self.periods[states])
+
+    def nearest(self, values: Floats, x: Floats) -> tuple[Floats, Floats]:
+        """Cubic interpolation at the nearest points of the lattice's region, and how far x is beyond them."""
+        columns = np.ascontiguousarray(values, float).reshape(len(values), -1)
+        z = (x - self.centre) @ self.unshear.T
+        found, beyond = interpolate(*self._search_table, self.periods, columns, z)
+        return found.reshape(len(x), *values.shape[1:]), beyond @ self.shear.T
+
+    def interpolate(self, values: Floats, x: Floats) -> Floats:
+        """Zero outside the region."""
+        found, beyond = self.nearest(values, x)
+        found[self.is_outside(beyond)] = 0
+        return found
+
+    def is_outside(self, beyond: Floats) -> Flags:
+        extents = np.array([axis[-1] - axis[0] for axis in self.axes])
+        outside: Flags = (abs(beyond) > 1e-9 * extents).any(1)
+        return outside
+
+    def in_cells(self, nodes: np.ndarray, fractions: Floats) -> Floats:
+        """Points at these fractions, from 0 to 1, of the way across each node's own cell."""
+        z = np.empty((len(nodes), len(self.axes)))
+        for k, index in enumerate(np.unravel_index(nodes, self.shape)):
+            faces = self._faces[k]
+            z[:, k] = faces[index] + fractions[..., k] * np.diff(faces)[index]
+        return self.centre + z @ self.shear.T
+
+    def draw(self, density: Callable[[Floats], Floats], guide: Floats, count: int, rng: np.random.Generator) -> Floats:
+        """Points of `density`, resampled from more that are placed where its nodal values `guide` are large."""
+        cells = math.prod(np.ix_(*map(np.diff, self._faces)), start=np.ones(1)).ravel()
+        height = np.maximum(guide, 0)
+        height += 0.02 * (height @ cells) / cells.sum()
+        nodes = systematic(height * cells, 8 * count, rng)
+        points = self.in_cells(nodes, rng.random((len(nodes), len(self.axes))))
+        for k in np.flatnonzero(self.periods):  # the first node's cell straddles the seam
+            seam = self.centre[k] + self.axes[k][0]
+            points[:, k] = seam + (points[:, k] - seam) % self.periods[k]
+        return rng.permutation(points[systematic(np.maximum(density(points), 0) / height[nodes], count, rng)])
+
+    @cached_property
+    def _faces(self) -> list[Floats]:
+        faces = []
+        for k, axis in enumerate(self.axes):
+            padded = self._padded(k, 1)
+            middles = (padded[1:] + padded[:-1]) / 2
+            faces.append(middles if self.periods[k] else np.clip(middles, axis[0], axis[-1]))
+        return faces
+
+    @cached_property
+    def _search_table(self) -> tuple[Floats, np.ndarray]:
+        table = np.zeros((len(self.axes), max(self.shape) + 4))
+        for k, count in enumerate(self.shape):
+            table[k, : count + 4] = self._padded(k, 2)
+        return table, np.array(self.shape, np.int64)
+
+    def _padded(self, k: int, count: int) -> Floats:
+        axis, period = self.axes[k], self.periods[k]
+        if period:
+            return np.concatenate([axis[-count:] - period, axis, axis[:count] + period])
+        return np.concatenate([2 * axis[0] - axis[count:0:-1], axis, 2 * axis[-1] - axis[-2 : -count - 2 : -1]])

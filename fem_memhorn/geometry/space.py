@@ -1,0 +1,81 @@
+"""A box whose sides may be walls, may wrap round, or may be missing."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fem_memhorn.arrays import Flags, Floats
+
+MOST_BOUNCES = 4
+
+
+@dataclass
+class Space:
+    """`low` and `high` are infinite where there is no wall."""
+
+    low: Floats
+    high: Floats
+    periodic: Flags
+
+    @cached_property
+    def periods(self) -> Floats:
+        """Zero for a state that does not wrap round."""
+        return np.where(self.periodic, self.high - self.low, 0.0)
+
+    @cached_property
+    def free(self) -> Flags:
+        return np.isinf(self.low) & np.isinf(self.high)
+
+    @cached_property
+    def walls(self) -> Flags:
+        """For each state, whether its low and its high end is a wall."""
+        return np.isfinite(np.c_[self.low, self.high]) & ~self.periodic[:, None]
+
+    @cached_property
+    def limits(self) -> tuple[Floats, Floats]:
+        """The walls' places; infinite for a periodic state."""
+        return np.where(self.periodic, -np.inf, self.low), np.where(self.periodic, np.inf, self.high)
+
+    def of(self, states: list[int]) -> "Space":
+        return Space(self.low[states], self.high[states], self.periodic[states])
+
+    def contains(self, x: Floats) -> Flags:
+        low, high = self.limits
+        inside: Flags = ((x >= low) & (x <= high)).all(1)
+        return inside
+
+    def is_beyond_outer_walls(self, x: Floats) -> Flags:
+        return ~self.contains(x)
+
+    def wrap(self, x: Floats) -> Floats:
+        if not self.periodic.any():
+            return x
+        x = x.copy()
+        for k in np.flatnonzero(self.periodic):
+            x[..., k] = self.low[k] + (x[..., k] - self.low[k]) % self.periods[k]
+        return x
+
+    def fold(self, x: Floats) -> Floats:
+        """The nearest points of the box."""
+        return np.clip(self.wrap(x), self.low, self.high)
+
+    def offsets(self, x: Floats, origin: Floats) -> Floats:
+        """x − origin, the short way round."""
+        offsets = x - origin
+        for k in np.flatnonzero(self.periodic):
+            offsets[..., k] -= self.periods[k] * np.round(offsets[..., k] / self.periods[k])
+        return offsets
+
+    def move(self, x: Floats, steps: Floats, diffusion: Floats) -> Floats:
+        """x + steps, reflected along the conormal. At a wall with no noise across it, the state slides."""
+        ends = x + steps
+        walled = np.flatnonzero(self.walls.any(1))
+        for _ in range(MOST_BOUNCES):
+            for k in walled:
+                excess = ends[:, k] - np.clip(ends[:, k], self.low[k], self.high[k])
+                out = np.flatnonzero(excess)
+                conormal = diffusion[out if len(diffusion) > 1 else [0], k]
+                across = conormal[:, [k]]
+                ends[out] -= 2 * excess[out, None] * conormal / np.where(across > 0, across, np.inf)
+        return self.fold(ends) if len(walled) else self.wrap(ends)

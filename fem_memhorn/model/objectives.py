@@ -1,0 +1,72 @@
+"""Checking the keys that shape the objective: input limits, the terminal cost, and the target's states."""
+
+import inspect
+from typing import Any
+
+import numpy as np
+
+from fem_memhorn.arrays import Floats
+from fem_memhorn.errors import InputError
+from fem_memhorn.model import checks, symbolic
+from fem_memhorn.model.coefficients import Coefficient
+from fem_memhorn.model.expressions import Constants
+
+
+def input_limits(value: Any, weight: Floats, constants: Constants) -> Floats:
+    limits = np.atleast_2d(checks.array("input_limits", value, constants=constants, finite=False))
+    if limits.ndim != 2 or limits.shape[1] != 2:
+        raise InputError(f"input_limits: expected [low, high] for each input, got {checks.brief(value)}")
+    for index, (low, high) in enumerate(limits):
+        if not low < high:
+            raise InputError(f"input_limits[{index}]: the low end {low:g} must be below the high end {high:g}")
+    if weight.ndim == 2 and (weight != np.diag(weight.diagonal())).any():
+        raise InputError("input_limits: cannot be used with a control_weight that is not diagonal")
+    return limits
+
+
+def terminal_cost(value: Any, states: list[str], constants: Constants) -> Coefficient | None:
+    """A function may take x, as a density does, or (t, x), as the other costs do."""
+    if value is None:
+        return None
+    if callable(value) and not symbolic.is_symbolic(value) and not _needs_two_arguments(value):
+        return Coefficient("terminal_cost", lambda t, x: value(x), states, ())
+    return Coefficient("terminal_cost", value, states, (), constants)
+
+
+def seen_states(target: Any, names: Any, penalty: Any, cost: Coefficient | None, states: list[str]) -> list[int]:
+    """The states that the target describes, in its own order."""
+    if target is None:
+        if cost is None:
+            raise InputError("target: this key is missing; give a target, a terminal_cost, or both")
+        for key, value in (("states", names), ("penalty", penalty)):
+            if value is not None:
+                raise InputError(f"target.{key}: is given, but there is no target density")
+        return []
+    seen = list(range(len(states))) if names is None else state_indices("target.states", names, states)
+    if not seen:
+        raise InputError("target.states: needs at least one name")
+    return seen
+
+
+def state_indices(key: str, names: Any, states: list[str]) -> list[int]:
+    names = [names] if isinstance(names, str) else names
+    if not isinstance(names, list | tuple):
+        raise InputError(f"{key}: expected a list of the states' names, got {checks.brief(names)}")
+    indices: list[int] = []
+    for name in (str(symbolic.name_of(name)) for name in names):
+        if name not in states:
+            raise InputError(f"{key}: unknown state '{name}'; {checks.suggest(name, states)}")
+        if states.index(name) in indices:
+            raise InputError(f"{key}: '{name}' appears twice")
+        indices.append(states.index(name))
+    return indices
+
+
+def _needs_two_arguments(function: Any) -> bool:
+    try:
+        inspect.signature(function).bind(None)
+    except TypeError:
+        return True
+    except ValueError:  # a built-in with no signature
+        return False
+    return False

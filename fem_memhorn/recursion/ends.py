@@ -1,0 +1,37 @@
+"""The conditions at both ends of the horizon, on one grid.
+
+The recursion's unknown is ψ, which lives on the nodes of the target's states:
+
+    S(t1) = ψ + price − terminal cost
+
+A target on all the states has the grid's own nodes. No target at all has a single node.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from fem_memhorn.arrays import Floats
+
+
+@dataclass
+class Ends:
+    """Densities are masses at nodes."""
+
+    initial: Floats
+    target: Floats
+    floor: Floats  # the uniform part added to ρ1 and to ρ(t1)
+    marginal: Any = None  # a sparse matrix from masses on the grid to masses on the target's nodes
+    fixed: Floats | float = 0.0  # the rest of S(t1), less whatever the scheme subtracts from S
+    start_offset: Floats | float = 0.0  # what it subtracts at t0
+    price: Floats | float = 0.0  # a known part of the target's multiplier, on which no penalty acts
+    aim: Floats | None = None  # for a soft target γ: ρ1 exp(−price/γ), which puts that penalty back
+    sharpen: Callable[[Floats, Floats], Floats] | None = None  # a better step from the plain one and its weights
+
+    def value(self, terminal: Floats) -> Floats:
+        """What the backward sweep starts from."""
+        multiplier = terminal + self.price
+        return self.fixed + (multiplier if self.marginal is None else self.marginal.T @ multiplier)
+
+    def observe(self, masses: Floats) -> Floats:
+        return masses if self.marginal is None else self.marginal @ masses

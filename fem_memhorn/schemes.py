@@ -1,0 +1,59 @@
+"""Which scheme solves which problem."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+from mpi4py import MPI
+
+from fem_memhorn.errors import InputError
+from fem_memhorn.fem.scheme import MeshScheme
+from fem_memhorn.frames.scheme import FrameScheme
+from fem_memhorn.geometry.lattice import lattice_simplices
+from fem_memhorn.model.domain import Box
+from fem_memhorn.model.problem import Problem
+from fem_memhorn.model.settings import Settings
+from fem_memhorn.parallel import on_root
+from fem_memhorn.planning.survey import singular_place
+from fem_memhorn.recursion.discretisation import Scheme
+
+MESH_STATES = (2, 3)
+AS_A_COST = "Describe each obstacle by a high state_cost in its place, such as 500*(hypot(x, y) < 0.3)"
+
+
+def choose_scheme(comm: MPI.Comm, problem: Problem, settings: Settings, say: Callable[[str], None]) -> Scheme:
+    """A mesh for two or three states inside walls with noise in every direction, and otherwise a moving frame."""
+    warnings = on_root(comm, lambda: _read_densities(problem, say))
+    scheme: Scheme
+    if on_root(comm, lambda: _needs_frame(problem)):
+        scheme = FrameScheme(comm, problem, settings)
+    else:
+        if problem.input_limits is not None or problem.terminal_cost or len(problem.seen) < len(problem.states):
+            raise InputError("domain: input_limits, terminal_cost and target.states cannot be used on a mesh yet")
+        scheme = MeshScheme(comm, problem, settings, say)
+    scheme.traits = dataclasses.replace(scheme.traits, warnings=warnings + scheme.traits.warnings)
+    return scheme
+
+
+def _read_densities(problem: Problem, say: Callable[[str], None]) -> list[str]:
+    warnings = []
+    for density in (problem.initial, problem.target):
+        if density is not None:
+            for note in density.notes:
+                say(note)
+            warnings += density.warnings
+    return warnings
+
+
+def _needs_frame(problem: Problem) -> bool:
+    domain, n = problem.domain, len(problem.states)
+    if not isinstance(domain, Box) or domain.holes:
+        key = "domain.holes" if isinstance(domain, Box) else "domain.file"
+        if n not in MESH_STATES:
+            raise InputError(f"{key}: needs two or three states. {AS_A_COST}")
+        if isinstance(domain, Box) and (problem.periodic or np.isinf(domain.bounds).any()):
+            raise InputError(f"{key}: need a wall on every side of the box. {AS_A_COST}")
+        return False
+    if n not in MESH_STATES or problem.periodic or np.isinf(domain.bounds).any():
+        return True
+    return singular_place(problem, lattice_simplices(list(domain.bounds))) is not None

@@ -1,0 +1,1 @@
+"""Implicit time steps by SNES and KSP, for any discretisation in space."""
