@@ -8,12 +8,15 @@ import numpy as np
 
 from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
+from fem_memhorn.geometry.jumps import largest_jump
+from fem_memhorn.geometry.masses import systematic
 from fem_memhorn.geometry.space import Space
 from fem_memhorn.geometry.wrapping import on_space
 from fem_memhorn.model.densities import Density
 
 POINTS = 2**15
 SUPPORT = 1e-7  # of the peak
+SEGMENTS, EDGE = 400, 0.02  # a jump of this share of the peak is an edge
 MOST_ZOOMS = 40
 SCALES = 10.0 ** np.array(sorted(np.arange(-12, 12.5, 0.5), key=abs))
 MOSTLY = 0.9  # with less of a mixture inside the walls, the user is told
@@ -26,7 +29,7 @@ class Cloud:
     density: Callable[[Floats], Floats]
     points: Floats
     weights: Floats
-    is_formula: bool
+    has_edges: bool
     warnings: list[str]
 
     @property
@@ -68,12 +71,20 @@ def find_cloud(density: Density, space: Space) -> Cloud:
             warnings.append(f"only {share} lies in the domain; it was renormalised")
     else:
         points, weights = _formula_points(density, space)
+    has_edges = not density.components and _has_edges(on_space(density, space), points, weights)
     weights = weights / weights.sum()
     for k in np.flatnonzero(space.periodic):
         turn = 2 * np.pi / space.periods[k]
         middle = np.angle(weights @ np.exp(1j * turn * points[:, k])) / turn
         points[:, k] = middle + space.offsets(points, np.full(points.shape[1], middle))[:, k]
-    return Cloud(on_space(density, space), points, weights, not density.components, warnings)
+    return Cloud(on_space(density, space), points, weights, has_edges, warnings)
+
+
+def _has_edges(density: Callable[[Floats], Floats], points: Floats, values: Floats) -> bool:
+    """Look along segments from points with mass, each as long as the density is wide."""
+    starts = points[systematic(values, SEGMENTS, np.random.default_rng(0))]
+    sides = 2 * starts.std(0) * normal_points(SEGMENTS, points.shape[1])
+    return largest_jump(density, starts, sides) > EDGE * values.max()
 
 
 def _mixture_points(density: Density, space: Space) -> tuple[Floats, Floats]:

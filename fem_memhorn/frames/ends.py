@@ -9,9 +9,11 @@ from fem_memhorn.frames.averages import node_values
 from fem_memhorn.frames.clouds import Cloud
 from fem_memhorn.frames.motion import Motion
 from fem_memhorn.frames.sharpening import Sharpening
+from fem_memhorn.frames.steering import Steered
 from fem_memhorn.frames.survey import Survey
 from fem_memhorn.geometry.frame import FrameGrid
 from fem_memhorn.geometry.layer import Layer
+from fem_memhorn.geometry.space import Space
 from fem_memhorn.model.problem import Problem
 from fem_memhorn.recursion.ends import Ends
 
@@ -46,20 +48,24 @@ def frame_ends(problem: Problem, survey: Survey, lam: float, grid: FrameGrid) ->
 
 
 def guessed_price(survey: Survey, seen: list[int], layer: Layer) -> Floats:
-    """The Gaussian answer's quadratic, bent round each periodic state."""
-    price, space = survey.guess.price, survey.space.of(seen)
-    offsets = (layer.points - survey.guess.path.means[-1][seen]).T
+    """The mean over the routes, which favours none of them."""
+    return np.mean([_price_of(route, survey.space.of(seen), seen, layer) for route in survey.routes], axis=0)
+
+
+def _price_of(route: Steered, space: Space, seen: list[int], layer: Layer) -> Floats:
+    """A Gaussian answer's quadratic, bent round each periodic state."""
+    offsets = (layer.points - route.path.means[-1][seen]).T
     values = np.zeros(offsets.shape[1])
     for k in np.flatnonzero(space.periodic):
         radius = space.periods[k] / (2 * np.pi)
         angles = offsets[k] / radius
         offsets[k] = radius * np.sin(angles)
-        values -= max(price.curvature[k, k], 0) * (radius * (1 - np.cos(angles))) ** 2 / 2
-    return values + price(offsets)
+        values -= max(route.price.curvature[k, k], 0) * (radius * (1 - np.cos(angles))) ** 2 / 2
+    return values + route.price(offsets)
 
 
 def _masses(key: str, cloud: Cloud, layer: Layer) -> Floats:
-    values = node_values(cloud.density, layer) if cloud.is_formula else cloud.density(layer.points)
+    values = node_values(cloud.density, layer) if cloud.has_edges else cloud.density(layer.points)
     masses: Floats = values * layer.volumes
     if not masses.sum() > 0:
         raise InputError(f"{key}: has no mass on the grid; give a smaller solver.mesh_size")

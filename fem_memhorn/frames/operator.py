@@ -92,7 +92,8 @@ class Operator:
         return rate
 
     def jacobian(self, value: Floats) -> Jacobian:
-        if self._linearised_at is None or not self.comm.allreduce(np.array_equal(value, self._linearised_at), MPI.LAND):
+        is_known = self._linearised_at is not None and bool((value == self._linearised_at).all())
+        if not (is_known if self.comm.size == 1 else self.comm.allreduce(is_known, MPI.LAND)):
             self._linearise(value)
         tables = [(axis.local, axis.run) for axis in self._axes]
         return Jacobian(tables, self._weights, self._spacings, list(itertools.chain(*self._mixed)))

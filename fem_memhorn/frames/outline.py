@@ -95,10 +95,10 @@ def tail_end(places: Floats, masses: Floats, is_exact: bool = False) -> float:
     return float(outer + (outer - inner) * (TAIL - wanted[1]) / (wanted[1] - wanted[0]))
 
 
-def normal_profile(centre: float, deviation: float, low: float, high: float) -> Profile:
+def normal_profile(centre: float, deviation: float, tail: float) -> Profile:
     unit = np.linspace(-8, 8, 33)
     need = 0.9 * np.exp(-(unit**2) / 24) / deviation
-    return Profile(centre + deviation * unit, need, centre + deviation * low, centre + deviation * high)
+    return Profile(centre + deviation * unit, need, centre - deviation * tail, centre + deviation * tail)
 
 
 def _moments(z: Floats, masses: Floats) -> tuple[Floats, Floats]:

@@ -8,12 +8,11 @@ from scipy.interpolate import PchipInterpolator
 
 from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
-from fem_memhorn.frames.clouds import Cloud
-from fem_memhorn.frames.outline import TAIL, Outline, Profile, normal_profile, profile_of, tail_end
-from fem_memhorn.frames.placement import deviations, lay_frame, plan_axis, shears
+from fem_memhorn.frames.first_outlines import add_ends, guessed_outlines
+from fem_memhorn.frames.outline import Outline
+from fem_memhorn.frames.placement import deviations, lay_frame, plan_axis
 from fem_memhorn.frames.survey import Survey
-from fem_memhorn.geometry.frame import FrameGrid, Quadratic
-from fem_memhorn.geometry.layer import Layer
+from fem_memhorn.geometry.frame import FrameGrid
 from fem_memhorn.model.checks import MAX_NODES, MAX_STEPS
 from fem_memhorn.model.settings import Settings
 
@@ -22,11 +21,10 @@ PILOT = {1: 3.0, 2: 2.2, 3: 1.7, 4: 1.4}
 FIRST = {1: 4.0, 2: 3.0, 3: 2.2, 4: 1.8}
 RATIO = {1: 1.5, 2: 1.35, 3: 1.25, 4: 1.2}
 UNKNOWNS = {1: 4000, 2: 150_000, 3: 300_000, 4: 400_000}  # the default max_unknowns
-LOOK = {1: 1500, 2: 160, 3: 40, 4: 18}  # nodes along each axis, for a look at an end density
 FEWEST = 11  # nodes along an axis
 MOST_GROWTH = 1.8  # along an axis, from one grid to the next
-LAST_STEP = 0.4
-PILOT_TAIL = 1.1  # the guess may be wrong about the width
+DRAFT = 0.35  # of the nodes wanted along an axis
+LAST_STEP = 0.4  # of the one before, in the grading
 
 
 class Planner:
@@ -41,17 +39,7 @@ class Planner:
             raise InputError(f"solver.mesh_size: expected one size or {self._dim}, got {self._sizes.size}")
 
     def pilot(self) -> FrameGrid:
-        guess, free = self._survey.guess, self._layout.followed
-        path, outlines = guess.path, []
-        for j, t in enumerate(path.times):
-            fit = Quadratic(guess.levels[j], free * path.slopes[j], np.outer(free, free) * guess.curvatures[j])
-            outlines.append(Outline(t, path.means[j], path.covariances[j], fit, [[] for _ in free]))
-        shear = self._add_ends(outlines)
-        for early, late in itertools.pairwise(outlines):
-            moves = (late.mean - early.mean) / np.sqrt(late.covariance.diagonal())
-            late.change = float(np.linalg.norm(moves[~free])) / 2
-        for k in range(self._dim):
-            self._guess_profiles(outlines, k)
+        outlines, shear = guessed_outlines(self._survey, self._seen)
         is_final = self._settings.plain
         grid = self._grid(outlines, shear, (FIRST if is_final else PILOT)[self._dim], None, pilot=not is_final)
         assert grid is not None
@@ -59,7 +47,7 @@ class Planner:
 
     def finer(self, outlines: list[Outline], last: FrameGrid, is_sound: bool) -> FrameGrid | None:
         """The next grid, or None if the settings allow none that is worth solving on."""
-        shear, fineness = self._add_ends(outlines), last.fineness
+        shear, fineness = add_ends(outlines, self._survey, self._seen), last.fineness
         if is_sound:
             fineness = max(FIRST[self._dim], fineness * (1 if last.draft or last.pilot else RATIO[self._dim]))
         return self._grid(outlines, shear, fineness, last, pilot=last.pilot and not is_sound, must_grow=is_sound)
@@ -83,7 +71,7 @@ class Planner:
             least = last.frame.counts * (1 + 0.7 * (RATIO[self._dim] - 1)) if is_step else 0
             growth = RATIO[self._dim] ** 1.5 if is_step else MOST_GROWTH
             counts = np.clip(counts, least, growth * last.frame.counts)
-        is_draft = not is_step and bool((counts < 0.7 * FIRST[self._dim] / fineness * wanted).any())
+        is_draft = not is_step and bool((counts < DRAFT * FIRST[self._dim] / fineness * wanted).any())
         if (excess := counts.prod() / most) > 1:
             counts, is_draft = np.maximum(counts / excess ** (1 / self._dim), FEWEST), False
         if self._settings.mesh_size is not None and not pilot:
@@ -127,49 +115,3 @@ class Planner:
         found: Floats = times[0] + np.ptp(times) * np.interp(places, taken, fine)
         found[-1] = times[-1]
         return found
-
-    def _add_ends(self, outlines: list[Outline]) -> Floats:
-        """The frame must hold the true end densities, whatever the path did. Gives the frame's shear."""
-        shear = shears(np.array([outline.covariance for outline in outlines]), self._layout)
-        self._add_end(outlines[0], shear[0], self._survey.initial, list(range(self._dim)))
-        if self._survey.target is not None:
-            self._add_end(outlines[-1], shear[-1], self._survey.target, self._seen)
-        return shear
-
-    def _add_end(self, outline: Outline, shear: Floats, cloud: Cloud, states: list[int]) -> None:
-        space, block = self._space.of(states), np.ix_(states, states)
-        scales = np.where(self._layout.followed[states], deviations(outline.covariance, shear)[states], 1)
-        centre = np.where(self._layout.followed[states], outline.mean[states], 0)
-        z = np.linalg.solve(shear[block], (cloud.points - centre).T)
-        ends = []
-        for row in z:
-            ascending = np.argsort(row)
-            places, weights = row[ascending], cloud.weights[ascending]
-            ends.append([-tail_end(-places[::-1], weights[::-1], True), tail_end(places, weights, True)])
-        spans = np.array(ends) + 0.05 * np.diff(ends) * [-1, 1]
-        axes = [np.linspace(low, high, LOOK[len(states)]) for low, high in np.clip(spans.T, *space.limits).T]
-        layer = Layer(centre, shear[block], axes, np.zeros(len(states)))
-        masses = cloud.density(layer.points) * layer.volumes
-        for j, k in enumerate(states):
-            found = profile_of(layer, j, masses / masses.sum(), 0, scales[j])
-            outline.profiles[k].append(Profile(found.places, found.need, *(np.array(ends[j]) / scales[j])))
-
-    def _guess_profiles(self, outlines: list[Outline], k: int) -> None:
-        """Between the ends the density is taken to blend their shapes, with a Gaussian's tails."""
-        first = outlines[0].profiles[k][0]
-        last = outlines[-1].profiles[k][0] if k in self._seen else normal_profile(0, 1, -TAIL, TAIL)
-        times = np.array([outline.t for outline in outlines])
-        for outline, share in zip(outlines, (times - times[0]) / np.ptp(times), strict=True):
-            if self._layout.followed[k]:
-                blend = (1 - share) * np.array([-first.low, first.high]) + share * np.array([-last.low, last.high])
-                need = (1 - share) * first.need.mean() + share * last.need.mean()
-                outline.profiles[k].append(Profile(blend * [-1, 1], np.array([need, need]), *(blend * [-1, 1])))
-                profile = normal_profile(0, 1, -PILOT_TAIL * TAIL, PILOT_TAIL * TAIL)
-            else:
-                deviation = math.sqrt(outline.covariance[k, k])
-                centre = float(np.clip(outline.mean[k], *np.array(self._space.limits)[:, k]))
-                profile = normal_profile(centre, deviation, -PILOT_TAIL * TAIL, PILOT_TAIL * TAIL)
-                if np.isfinite(width := self._space.high[k] - self._space.low[k]):
-                    even = np.full(2, min(0.6 / deviation, 20 / width))
-                    outline.profiles[k].append(Profile(self._space.low[k] + np.array([0, width]), even, 0, 0))
-            outline.profiles[k].append(profile)

@@ -1,6 +1,8 @@
 """The first guess: the problem solved among Gaussians, by linearising along the path again and again."""
 
+import copy
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,6 +32,11 @@ class Steered:
     divergence: float  # from the Gaussian with the target's moments
     change: float = math.inf  # in the last round, in standard deviations
 
+    @property
+    def cost(self) -> float:
+        spreads = np.einsum("tij,tij->t", self.curvatures[[0, -1]], self.path.covariances[[0, -1]]) / 2
+        return float(self.levels[-1] - spreads[1] - self.levels[0] + spreads[0])
+
 
 class Steering:
     def __init__(self, problem: Problem, space: Space, initial: Cloud, target: Cloud | None) -> None:
@@ -43,10 +50,21 @@ class Steering:
             coasted = self._coast()
             self._last = coasted + space.offsets(last_mean, coasted), last_covariance
 
+    def other_ways_round(self) -> Iterator["Steering"]:
+        """The same problem, with the target one turn further along a periodic state, either way."""
+        for k in set(self._seen) & set(np.flatnonzero(self._space.periodic)):
+            for turn in (-1, 1):
+                other = copy.copy(self)
+                other._last = (
+                    self._last[0] + turn * self._space.periods * (np.arange(len(self._last[0])) == k),
+                    self._last[1],
+                )
+                yield other
+
     def straight_path(self) -> Gaussians:
         """On times that resolve a narrow start, a narrow target and the drift's own motion."""
         t0, t1 = self._problem.horizon
-        rough = self._between_ends(np.linspace(t0, t1, 9))
+        rough = self.between_ends(np.linspace(t0, t1, 9))
         fit = Linearisation(self._problem, self._space, rough)
         instants = []
         for k in (0, -1):
@@ -60,7 +78,7 @@ class Steering:
         turns = abs(np.linalg.eigvals(fit.jacobians)).max(1).mean() * (t1 - t0)
         count = (24 + 4 * turns) * shares + 4 * np.log(early / late)
         even = np.linspace(count[0], count[-1], min(round(np.ptp(count)), MOST_TIMES))
-        return self._between_ends(t0 + (t1 - t0) * np.interp(even, count, shares))
+        return self.between_ends(t0 + (t1 - t0) * np.interp(even, count, shares))
 
     def solve(self, path: Gaussians, lam: float, penalty: float) -> Steered:
         """The most settled of some rounds, each of which moves the path part of the way."""
@@ -136,7 +154,7 @@ class Steering:
         miss, ratio = (path.means[-1] - self._last[0])[self._seen], precision @ path.covariances[-1][self._block]
         return float(miss @ precision @ miss + np.trace(ratio) - len(miss) - np.linalg.slogdet(ratio)[1]) / 2
 
-    def _between_ends(self, times: Floats) -> Gaussians:
+    def between_ends(self, times: Floats) -> Gaussians:
         shares = ((times - times[0]) / np.ptp(times))[:, None]
         means = (1 - shares) * self._first[0] + shares * self._last[0]
         covariances = (1 - shares[..., None]) * self._first[1] + shares[..., None] * self._last[1]

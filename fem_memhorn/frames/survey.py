@@ -22,6 +22,7 @@ from fem_memhorn.recursion.discretisation import Traits
 GRID_NOISE = 0.01
 WEAKEST_INPUT = 0.02  # against the noise that it must undo; a weaker one counts as none
 PENALTIES = 30 * 10.0 ** np.arange(6)  # in units of the cost of a small move
+RIVAL_SHARE, RIVAL_LAMBDAS = 0.3, 8  # a Gaussian's cost is only rough, and e⁻⁸ of the mass no longer matters
 REACHED = 1e-3  # a divergence between Gaussians
 
 
@@ -30,14 +31,18 @@ class Survey:
     space: Space
     initial: Cloud
     target: Cloud | None  # on the target's states, in the order of the problem's
-    guess: Steered
-    is_priced: bool  # whether the guess's price is free of the penalty
+    routes: list[Steered]  # the Gaussian answers, cheapest first; a periodic state can give several
+    is_priced: bool  # whether their price is free of the penalty
     layout: Layout
     unit: float  # the cost of moving the density by its own width, roughly
     turning: float  # the drift's own rate
     has_rough_cost: bool
     returning: Floats  # at each of the guess's times, the gain of a feedback that brings a stray state back
     traits: Traits
+
+    @property
+    def guess(self) -> Steered:
+        return self.routes[0]
 
 
 def space_of(problem: Problem) -> Space:
@@ -57,25 +62,30 @@ def survey(problem: Problem) -> Survey:
     lam, _, _ = _channels(fit, straight)
     unit = lam + _moving_cost(fit, straight)
     guess, penalty = _steer(problem, steering, straight, lam, unit)
+    others = [way.solve(way.between_ends(straight.times), lam, penalty) for way in steering.other_ways_round()]
+    routes = _rivals(guess, others, lam)
+    guess = routes[0]
     fit = Linearisation(problem, space, guess.path)
     lam, matched, covered = _channels(fit, guess.path)
     is_reached = problem.penalty is None and guess.divergence < REACHED
-    travel = max(guess.levels[-1] - guess.levels[0], 0) + unit if is_reached else max(penalty / 5 - lam, 0)
+    travel = abs(guess.cost) + unit if is_reached else max(penalty / 5 - lam, 0)
     is_direct = is_reached and covered and problem.input_limits is None and not space.walls.any()
     pinned, jump = cost_features(problem, space, [straight, guess.path], unit)
+    is_smooth = not (jump or initial.has_edges or (target and target.has_edges) or problem.input_limits is not None)
+    is_smooth &= not (space.walls.any(1) & ~fit.diffusions.diagonal(0, 2, 3).any((0, 1))).any()
     warnings = initial.warnings + (target.warnings if target else [])
     return Survey(
         space=space,
         initial=initial,
         target=target,
-        guess=guess,
+        routes=routes,
         is_priced=is_reached or (problem.penalty is not None and bool(np.isinf(space.high - space.low).any())),
         layout=Layout(space, pinned, _shear_order(problem, fit, guess.path)),
         unit=unit,
         turning=float(abs(np.linalg.eigvals(fit.jacobians)).max(1).mean()),
         has_rough_cost=jump,
         returning=_returning_gains(fit, guess),
-        traits=Traits(lam, matched, is_direct, float(travel), warnings),
+        traits=Traits(lam, matched, is_direct, float(travel), warnings, is_smooth),
     )
 
 
@@ -103,6 +113,14 @@ def _steer(problem: Problem, steering: Steering, path: Gaussians, lam: float, un
             break
         path = found.path
     return found, penalty
+
+
+def _rivals(guess: Steered, others: list[Steered], lam: float) -> list[Steered]:
+    """The routes that may carry some of the mass."""
+    routes = [guess, *(route for route in others if route.divergence < 2 * guess.divergence + REACHED)]
+    routes.sort(key=lambda route: route.cost)
+    dearest = routes[0].cost + RIVAL_SHARE * abs(routes[0].cost) + RIVAL_LAMBDAS * lam
+    return [route for route in routes if route.cost <= dearest]
 
 
 def _channels(fit: Linearisation, path: Gaussians) -> tuple[float, bool, bool]:

@@ -1,0 +1,97 @@
+"""Outlines that need no solve: those of the end densities, and of the Gaussian answers between them."""
+
+import numpy as np
+
+from fem_memhorn.arrays import Floats
+from fem_memhorn.frames.clouds import Cloud
+from fem_memhorn.frames.outline import TAIL, Outline, Profile, normal_profile, profile_of, tail_end
+from fem_memhorn.frames.placement import deviations, shears
+from fem_memhorn.frames.survey import Survey
+from fem_memhorn.geometry.frame import Quadratic
+from fem_memhorn.geometry.layer import Layer
+
+LOOK = {1: 1500, 2: 130, 3: 36, 4: 16}  # nodes along each axis, for a look at an end density
+GUESSED_TAIL = 1.1 * TAIL  # the guess may be wrong about the width
+EVEN_NODES = 20  # at fineness 1, over a bounded state, in case the mass goes where the guess does not
+
+
+def guessed_outlines(survey: Survey, seen: list[int]) -> tuple[list[Outline], Floats]:
+    """The outlines of all the routes together, and the frame's shear."""
+    guess, followed = survey.guess, survey.layout.followed
+    outlines = [_mixed_outline(survey, j) for j in range(len(guess.path.times))]
+    shear = add_ends(outlines, survey, seen)
+    for j, late in enumerate(outlines[1:]):
+        moves = (guess.path.means[j + 1] - guess.path.means[j]) / np.sqrt(guess.path.covariances[j].diagonal())
+        late.change = float(np.linalg.norm(moves[~followed])) / 2
+    for k in np.flatnonzero(followed):
+        _blend_ends(outlines, k, k in seen)
+    for j, outline in enumerate(outlines):
+        _add_routes(outline, shear[j], survey, j)
+    return outlines, shear
+
+
+def add_ends(outlines: list[Outline], survey: Survey, seen: list[int]) -> Floats:
+    """The frame must hold the true end densities, whatever the path did. Gives the frame's shear."""
+    shear = shears(np.array([outline.covariance for outline in outlines]), survey.layout)
+    _add_end(outlines[0], shear[0], survey, survey.initial, list(range(shear.shape[1])))
+    if survey.target is not None:
+        _add_end(outlines[-1], shear[-1], survey, survey.target, seen)
+    return shear
+
+
+def _mixed_outline(survey: Survey, j: int) -> Outline:
+    """One quadratic cannot serve several routes, so they get none."""
+    guess, followed = survey.guess, survey.layout.followed
+    means = np.array([route.path.means[j] for route in survey.routes])
+    offsets = (means - means.mean(0)) * followed
+    covariance = np.mean([route.path.covariances[j] for route in survey.routes], axis=0)
+    kept = followed * (len(survey.routes) == 1)
+    fit = Quadratic(guess.levels[j], kept * guess.path.slopes[j], np.outer(kept, kept) * guess.curvatures[j])
+    spread = offsets.T @ offsets / len(means)
+    return Outline(guess.path.times[j], means.mean(0), covariance + spread, fit, [[] for _ in followed])
+
+
+def _add_routes(outline: Outline, shear: Floats, survey: Survey, j: int) -> None:
+    space, followed = survey.space, survey.layout.followed
+    scales = np.where(followed, deviations(outline.covariance, shear), 1)
+    for route in survey.routes:
+        mean = np.clip(route.path.means[j], *space.limits)
+        centres = np.linalg.solve(shear, mean - followed * outline.mean) / scales
+        widths = deviations(route.path.covariances[j], shear) / scales
+        for k, profiles in enumerate(outline.profiles):
+            profiles.append(normal_profile(centres[k], widths[k], GUESSED_TAIL))
+            if np.isfinite(length := space.high[k] - space.low[k]):
+                even = np.full(2, min(0.6 / widths[k], EVEN_NODES / length))
+                profiles.append(Profile(np.array([space.low[k], space.high[k]]), even, space.low[k], space.high[k]))
+
+
+def _blend_ends(outlines: list[Outline], k: int, is_seen: bool) -> None:
+    """Between the ends the density may have the features of both, anywhere."""
+    first = outlines[0].profiles[k][0]
+    last = outlines[-1].profiles[k][0] if is_seen else first
+    times = np.array([outline.t for outline in outlines])
+    for outline, share in zip(outlines, (times - times[0]) / np.ptp(times), strict=True):
+        ends = (1 - share) * np.array([first.low, first.high]) + share * np.array([last.low, last.high])
+        need = (1 - share) * first.need.mean() + share * last.need.mean()
+        outline.profiles[k].append(Profile(ends, np.full(2, need), *ends))
+
+
+def _add_end(outline: Outline, shear: Floats, survey: Survey, cloud: Cloud, states: list[int]) -> None:
+    followed, block = survey.layout.followed[states], np.ix_(states, states)
+    scales = np.where(followed, deviations(outline.covariance, shear)[states], 1)
+    centre = np.where(followed, outline.mean[states], 0)
+    z = np.linalg.solve(shear[block], (cloud.points - centre).T)
+    ends = np.array([_extent(row, cloud.weights) for row in z])
+    spans = np.clip((ends + 0.05 * np.diff(ends) * [-1, 1]).T, *survey.space.of(states).limits).T
+    axes = [np.linspace(low, high, LOOK[len(states)]) for low, high in spans]
+    layer = Layer(centre, shear[block], axes, np.zeros(len(states)))
+    masses = cloud.density(layer.points) * layer.volumes
+    for j, k in enumerate(states):
+        found = profile_of(layer, j, masses / masses.sum(), 0, scales[j])
+        outline.profiles[k].append(Profile(found.places, found.need, *(ends[j] / scales[j])))
+
+
+def _extent(places: Floats, weights: Floats) -> tuple[float, float]:
+    masses, faces = np.histogram(places, 400, weights=weights)
+    middles = (faces[1:] + faces[:-1]) / 2
+    return -tail_end(-middles[::-1], masses[::-1], True), tail_end(middles, masses, True)
