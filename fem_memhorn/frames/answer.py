@@ -50,6 +50,10 @@ class FrameAnswer:
     def inputs(self) -> int:
         return self.survey.returning.shape[1]
 
+    @property
+    def negative_mass(self) -> float:
+        return float(-np.minimum(self.masses[len(self.times) - 1], 0).sum())
+
     @cached_property
     def frame(self) -> Frame:
         """With a row for each of the sweeps' times."""

@@ -12,7 +12,6 @@ from fem_memhorn.arrays import Floats, Ints
 from fem_memhorn.compiled import vectorised
 
 BLOCK = 1024  # nodes whose results stay in the first cache
-SHOCK = 1.0  # times the jump in velocity over a cell; with less, a ridge in S leaves a spike behind
 
 
 @numba.njit(inline="always")
@@ -96,6 +95,7 @@ def hamiltonian(
     noise: Floats,
     spacings: Floats,
     calm: Floats,
+    shock: float,
     outward: Floats,
     slack: float,
     rate: Floats,
@@ -106,7 +106,7 @@ def hamiltonian(
     With p, d and s the first difference, the damping and the second difference along each axis:
 
         K = source + drift·p + max over allowed v of (c·v − ½ v·v) + ½ Σ noise s + Σ β d
-        c = push + inputsᵀ p        b = drift + inputs v        β² = b² + (calm h)² + (G h s)²
+        c = push + inputsᵀ p        b = drift + inputs v        β² = b² + (calm h)² + (shock G h s)²
 
     At an open end, where `outward` is ±1, nothing may flow out. The input holds the state back and
     pays for it; what a weak input cannot hold, the share θ, is dropped: K −= (1 − θ) b²/2G + θ b p.
@@ -145,7 +145,7 @@ def hamiltonian(
             spread += _part(noise[k, k], first, last)
             through_speed = sensitivity[k]
             for i in range(count):
-                jump = SHOCK * authority[i] * h[i]
+                jump = shock * authority[i] * h[i]
                 beta[i] = np.sqrt(b[i] ** 2 + (calm[k] * h[i]) ** 2 + (jump * s[i]) ** 2)
                 total[i] += open_loop[i] * p[i] + spread[i] / 2 * s[i] + beta[i] * d[i]
                 share = d[i] / beta[i]

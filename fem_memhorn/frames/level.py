@@ -28,6 +28,7 @@ from fem_memhorn.stepping.level import SweptLevel
 from fem_memhorn.stepping.sweeps import Sweeps, stage_times
 
 ACCURACY = 1e-6  # of the forward solves
+SNUG = 3e-4  # with less mass at its open ends, a frame is wide enough to keep
 ORDER = 4  # as observed; the stencils' own five and six are seldom reached
 
 
@@ -57,7 +58,8 @@ class FrameLevel(SweptLevel):
         super().__init__(team, setting.lam, grid.times, scratch, self._build)
         is_chosen = settings.mesh_size is not None and not grid.pilot
         steps = len(grid.times) - 1
-        self.size = Size(dim, unknowns, steps, team.size, grid.fineness, grid.pilot, grid.draft, is_chosen, ORDER, True)
+        self.size = Size(dim, unknowns, steps, team.size, grid.fineness, grid.pilot, grid.draft, is_chosen)
+        self.size = dataclasses.replace(self.size, order=ORDER, layout=grid.layout, moves=True)
 
     def leak(self) -> float:
         def measure() -> float:
@@ -75,8 +77,14 @@ class FrameLevel(SweptLevel):
         return FrameAnswer(setting.problem, setting.survey, self._grid, setting.lam, self.ends, *self._path(terminal))
 
     def finer(self, answer: Any, terminal: Floats, changes: list[Floats], is_sound: bool) -> Successor | None:
+        is_snug = self.leak() < SNUG
+
         def plan() -> Successor | None:
-            grid = self._setting.planner.finer(answer.outlines(), self._grid, is_sound)
+            planner, last = self._setting.planner, self._grid
+            if is_snug and planner.may_split(last, answer):
+                grid = planner.split(last)
+            else:
+                grid = planner.finer(answer.outlines(), last, is_sound)
             if grid is None:
                 return None
             seen = sorted(self._setting.problem.seen)

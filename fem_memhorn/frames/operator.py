@@ -21,6 +21,7 @@ from fem_memhorn.storage.history import History
 
 CALM = 1 / 12  # of the frame's width over the horizon: the least speed that the damping assumes
 WEAK = 0.1  # an input is too weak to hold the state in the frame if a move costs ten times the usual
+SHOCK = 1.0  # times the jump in velocity over a cell; with less, a ridge in S leaves a spike behind
 UNCOUPLED = 1e-6  # a correlation of the noise along two axes that is only round-off
 
 
@@ -116,7 +117,7 @@ class Operator:
                 kernels.apply(table, axis.run, axis.offsets, self._padded, slab.origin, out, False)
         fields = (terms.drift, terms.push, terms.source, terms.inputs, self._limits, terms.noise)
         kernels.hamiltonian(
-            self._differences, *fields, self._spacings, self._calm, *self._edges, self._rate, self._weights
+            self._differences, *fields, self._spacings, self._calm, SHOCK, *self._edges, self._rate, self._weights
         )
         self._linearised_at = self._padded[slab.own]
 

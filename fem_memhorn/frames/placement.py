@@ -4,9 +4,10 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 from scipy.ndimage import gaussian_filter1d
 
-from fem_memhorn.arrays import Floats
+from fem_memhorn.arrays import Floats, Ints
 from fem_memhorn.frames.layout import Layout
 from fem_memhorn.frames.outline import Outline, Profile
 from fem_memhorn.geometry.frame import Frame, Quadratic
@@ -84,6 +85,21 @@ def lay_frame(outlines: list[Outline], shear: Floats, nodes: list[Floats], layou
         fit = outline.fit
         references.append(Quadratic(fit.level, matrix.T @ fit.slope, matrix.T @ fit.curvature @ matrix))
     return Frame.of(np.array([outline.t for outline in outlines]), layers, references)
+
+
+def with_counts(frame: Frame, counts: Ints) -> Frame:
+    """The same motion and grading, with other numbers of nodes."""
+    layers = [frame.layer(row) for row in frame.rows]
+    for k, (count, period) in enumerate(zip(counts, frame.periods, strict=True)):
+        places = np.array(
+            [np.r_[layer.axes[k], layer.axes[k][0] + period] if period else layer.axes[k] for layer in layers]
+        )
+        wanted = np.linspace(0, 1, count, endpoint=not period)
+        for layer, axis in zip(
+            layers, CubicSpline(np.linspace(0, 1, places.shape[1]), places, axis=1)(wanted), strict=True
+        ):
+            layer.axes[k] = axis
+    return Frame.of(frame.times, layers, [frame.reference(row) for row in frame.rows])
 
 
 def deviations(covariance: Floats, shear: Floats) -> Floats:

@@ -1,5 +1,6 @@
 """Choosing each frame and its time steps from the path found on the last."""
 
+import dataclasses
 import itertools
 import math
 
@@ -8,9 +9,10 @@ from scipy.interpolate import PchipInterpolator
 
 from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
+from fem_memhorn.frames.answer import FrameAnswer
 from fem_memhorn.frames.first_outlines import add_ends, guessed_outlines
 from fem_memhorn.frames.outline import Outline
-from fem_memhorn.frames.placement import deviations, lay_frame, plan_axis
+from fem_memhorn.frames.placement import deviations, lay_frame, plan_axis, with_counts
 from fem_memhorn.frames.survey import Survey
 from fem_memhorn.geometry.frame import FrameGrid
 from fem_memhorn.model.checks import MAX_NODES, MAX_STEPS
@@ -23,6 +25,9 @@ RATIO = {1: 1.5, 2: 1.35, 3: 1.25, 4: 1.2}
 UNKNOWNS = {1: 4000, 2: 150_000, 3: 300_000, 4: 400_000}  # the default max_unknowns
 FEWEST = 11  # nodes along an axis
 MOST_GROWTH = 1.8  # along an axis, from one grid to the next
+LEAST_RATIO = 1.08  # a smaller gain in nodes says nothing about the error
+RIPPLES = 1e-3  # of negative mass, the sign of a poor grading
+MORE_STEPS = 1.6  # a new layout starts with this many times fewer steps, which are then added to measure their error
 DRAFT = 0.35  # of the nodes wanted along an axis
 LAST_STEP = 0.4  # of the one before, in the grading
 
@@ -44,6 +49,19 @@ class Planner:
         grid = self._grid(outlines, shear, (FIRST if is_final else PILOT)[self._dim], None, pilot=not is_final)
         assert grid is not None
         return grid
+
+    def may_split(self, last: FrameGrid, answer: FrameAnswer) -> bool:
+        """More nodes on the same frame give the cleanest estimate. If once is not enough, the grading is at fault."""
+        is_rough = last.pilot or last.draft or not self._survey.traits.smooth or answer.negative_mass > RIPPLES
+        return not (is_rough or last.is_split or self._settings.mesh_size is not None)
+
+    def split(self, last: FrameGrid) -> FrameGrid | None:
+        room = (self._settings.max_unknowns or UNKNOWNS[self._dim]) / last.frame.counts.prod()
+        ratio = min(RATIO[self._dim], room ** (1 / self._dim))
+        if ratio < LEAST_RATIO:
+            return None
+        frame = with_counts(last.frame, np.round(ratio * last.frame.counts).astype(int))
+        return dataclasses.replace(last, frame=frame, fineness=ratio * last.fineness, is_split=True)
 
     def finer(self, outlines: list[Outline], last: FrameGrid, is_sound: bool) -> FrameGrid | None:
         """The next grid, or None if the settings allow none that is worth solving on."""
@@ -76,13 +94,12 @@ class Planner:
             counts, is_draft = np.maximum(counts / excess ** (1 / self._dim), FEWEST), False
         if self._settings.mesh_size is not None and not pilot:
             counts, is_draft = self._chosen_counts(outlines, shear, [plan.ends for plan in plans]), False
-        if is_step and last is not None and counts.prod() < 1.08**self._dim * last.frame.counts.prod():
+        if is_step and last is not None and counts.prod() < LEAST_RATIO**self._dim * last.frame.counts.prod():
             return None
         nodes = [plan.nodes(round(count)) for plan, count in zip(plans, counts, strict=True)]
         times = self._times(outlines, last, pilot)
-        return FrameGrid(
-            lay_frame(outlines, shear, nodes, self._layout), times, fineness, pilot, is_draft and not pilot
-        )
+        frame, layout = lay_frame(outlines, shear, nodes, self._layout), 0 if last is None else last.layout + 1
+        return FrameGrid(frame, times, fineness, pilot, is_draft and not pilot, layout)
 
     def _chosen_counts(self, outlines: list[Outline], shear: Floats, ends: list[Floats]) -> Floats:
         """Cells of the user's size on average, when the frame is at its widest."""
@@ -107,7 +124,7 @@ class Planner:
         taken = (3 + turns) * fine + 1.6 * angles + PchipInterpolator(shares, np.cumsum(changes))(fine)
         steps = min(math.ceil(taken[-1]), MAX_STEPS)
         if last is not None and not last.pilot:
-            steps = max(steps, len(last.times) - 1)
+            steps = max(steps, math.floor((len(last.times) - 1) / MORE_STEPS))
         if self._settings.steps is not None and not pilot:
             steps = self._settings.steps
         # The last step is first order, so it is made short.

@@ -68,6 +68,8 @@ class FrameGrid:
     fineness: float
     pilot: bool  # only there to find the path
     draft: bool  # still too coarse for its cost to count
+    layout: int = 0  # how often the frame has been laid anew
+    is_split: bool = False  # it is the last frame, with more nodes
 
 
 def _pack(layer: Layer, reference: Quadratic) -> Floats:

@@ -41,6 +41,7 @@ class Size:
     draft: bool = False  # too coarse for the drift, and only a step toward a grid that is not
     chosen: bool = False  # the user asked for these nodes
     order: int = 2  # of the error in space, where all is smooth
+    layout: int = 0  # grids with the same layout have the same error in time, for the same steps
     moves: bool = False  # the nodes follow the last path, so a grid that has lost the density is laid anew
 
 

@@ -42,10 +42,14 @@ def solved_run(levels: list[Level]) -> list[Level]:
 def estimate(levels: list[Level], states: int, order: float) -> Estimate:
     """From a `solved_run`, for a scheme of that order in space."""
     last = levels[-1]
-    constant, time_doubt = _time_constant(levels)
+    in_time = {
+        layout: _time_constant(list(group))
+        for layout, group in itertools.groupby(levels, lambda level: level.get("layout"))
+    }
+    _, time_doubt = in_time[last.get("layout")]
     meshes = list({level["mesh"]: level for level in levels}.values())
     sizes = [level["unknowns"] ** (-1 / states) for level in meshes]
-    costs = [level["cost_at_limit"] - constant / level["steps"] ** 2 for level in meshes]
+    costs = [level["cost_at_limit"] - in_time[level.get("layout")][0] / level["steps"] ** 2 for level in meshes]
     correction, space = _in_space(sizes, costs, order)
     time = None if time_doubt is None else time_doubt / last["steps"] ** 2
     return Estimate(costs[-1] + correction, space, time, last["remainder"], last["leak"] * abs(costs[-1]))

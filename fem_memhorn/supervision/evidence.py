@@ -112,6 +112,8 @@ class Evidence:
     def relative_error(self) -> float | None:
         if self.estimate is None or self.estimate.space is None:
             return None
+        if self.estimate.time is None and self.goal.settings.steps is None:
+            return None
         return self.estimate.total / self.goal.cost_scale(self.estimate.cost)
 
     @property
@@ -201,6 +203,7 @@ class Evidence:
         figures, size = self.stage.figures, self.size
         return {
             "mesh": self.state.count(Action.REFINE),
+            "layout": size.layout,
             "unknowns": size.unknowns,
             "steps": size.steps,
             "ranks": size.ranks,
