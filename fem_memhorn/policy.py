@@ -37,7 +37,7 @@ class Policy:
         times = archive["times"]
         self._law: Callable[[float, ArrayLike], Floats]
         if archive.header["format_version"] == 1:
-            self._law = Series(Mesh(archive["points"], archive["cells"]), times, lambda k: archive[f"control/{k}"])
+            self._law = _mesh_law(archive)
         else:
             self._law = _FrameLaw(archive)
         self.states: list[str] = archive.header["states"]
@@ -51,6 +51,15 @@ class Policy:
         if not self._file.is_in_place():
             raise StorageError(f"{self._path}: has been replaced or removed, so its policy cannot be pickled")
         return Policy, (self._path,)
+
+
+def _mesh_law(archive: Archive) -> Callable[[float, ArrayLike], Floats]:
+    """The stored control is within its limits, but interpolation can pass them by round-off."""
+    series = Series(Mesh(archive["points"], archive["cells"]), archive["times"], lambda k: archive[f"control/{k}"])
+    if "limits" not in archive:
+        return series
+    low, high = archive["limits"].T
+    return lambda t, x: series(t, x).clip(low, high)
 
 
 class _FrameLaw:
@@ -74,8 +83,11 @@ def load_policy(folder: str | os.PathLike[str]) -> Policy:
     return Policy(path if path.is_file() else path / FILE_NAME)
 
 
-def write_policy(path: Path, states: list[str], mesh: Mesh, times: Floats, controls: Iterable[Floats]) -> None:
-    _write(path, 1, states, {"points": mesh.points, "cells": mesh.cells, "times": times}, controls)
+def write_policy(
+    path: Path, states: list[str], mesh: Mesh, times: Floats, controls: Iterable[Floats], limits: Floats | None = None
+) -> None:
+    arrays = {"points": mesh.points, "cells": mesh.cells, "times": times}
+    _write(path, 1, states, arrays if limits is None else arrays | {"limits": limits}, controls)
 
 
 def write_frame_policy(

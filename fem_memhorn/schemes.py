@@ -7,7 +7,8 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_memhorn.errors import InputError
-from fem_memhorn.fem.scheme import MeshScheme
+from fem_memhorn.fem.limits import has_limits, why_edges_cannot_limit
+from fem_memhorn.fem.scheme import AS_A_COST, MeshScheme
 from fem_memhorn.frames.scheme import FrameScheme
 from fem_memhorn.geometry.lattice import lattice_simplices
 from fem_memhorn.model.domain import Box
@@ -18,7 +19,6 @@ from fem_memhorn.planning.survey import singular_place
 from fem_memhorn.recursion.discretisation import Scheme
 
 MESH_STATES = (2, 3)
-AS_A_COST = "Describe each obstacle by a high state_cost in its place, such as 500*(hypot(x, y) < 0.3)"
 
 
 def choose_scheme(comm: MPI.Comm, problem: Problem, settings: Settings, say: Callable[[str], None]) -> Scheme:
@@ -28,8 +28,6 @@ def choose_scheme(comm: MPI.Comm, problem: Problem, settings: Settings, say: Cal
     if on_root(comm, lambda: _needs_frame(problem)):
         scheme = FrameScheme(comm, problem, settings)
     else:
-        if problem.input_limits is not None or problem.terminal_cost or len(problem.seen) < len(problem.states):
-            raise InputError("domain: input_limits, terminal_cost and target.states cannot be used on a mesh yet")
         scheme = MeshScheme(comm, problem, settings, say)
     scheme.traits = dataclasses.replace(scheme.traits, warnings=warnings + scheme.traits.warnings)
     return scheme
@@ -56,4 +54,7 @@ def _needs_frame(problem: Problem) -> bool:
         return False
     if n not in MESH_STATES or problem.periodic or np.isinf(domain.bounds).any():
         return True
-    return singular_place(problem, lattice_simplices(list(domain.bounds))) is not None
+    outline = lattice_simplices(list(domain.bounds))
+    if singular_place(problem, outline) is not None:
+        return True
+    return has_limits(problem) and why_edges_cannot_limit(problem, outline) is not None

@@ -27,7 +27,7 @@ def sweeps_for(problem, cells, steps, pilot=False):
     axes = [np.linspace(*ends, cells + 1) for ends in shape.outline.bounds.T]
     mesh = shape.mesh(axes, Chart(shape.outline, found.metric, found.metric, np.eye(len(axes))))
     grid = Grid(mesh, np.linspace(*problem.horizon, steps + 1), axes, 1.0, pilot, False)
-    channels = Channels(found.metric, found.traits.safe_lambda)
+    channels = Channels(found.metric, found.traits.safe_lambda, found.chart)
     operator = Operator(MPI.COMM_SELF, problem, grid, channels, stage_times(grid.times), None)
     exact = {"forward_ksp_rtol": 1e-13}
     sweeps = Sweeps(operator, grid.times, None, exact, 1e-6, euler=pilot)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -9,13 +10,13 @@ import numpy as np
 
 from fem_memhorn.arrays import Floats
 from fem_memhorn.checks.stability import Stability
+from fem_memhorn.fem.ends import MeshEnds
 from fem_memhorn.geometry.gradient import Gradient
 from fem_memhorn.geometry.grid import Grid
-from fem_memhorn.geometry.masses import MeshLayer
 from fem_memhorn.geometry.mesh import Mesh
 from fem_memhorn.model.problem import Problem
 from fem_memhorn.policy import write_policy
-from fem_memhorn.recursion.claim import Claim, Marginal
+from fem_memhorn.recursion.claim import Claim
 from fem_memhorn.recursion.ends import Ends
 from fem_memhorn.storage.history import History
 from fem_memhorn.storage.xdmf import write_series
@@ -51,20 +52,17 @@ class MeshAnswer:
         return self.masses[k] / self.volumes
 
     def control(self, k: int) -> Floats:
-        """u = R⁻¹ gᵀ ∇S."""
+        """u = R⁻¹ gᵀ ∇S, within the limits."""
         gain = self.problem.gain(self.times[k], self.grid.mesh.points)
-        return np.einsum("kij,kj->ki", gain, self.gradient(self.values[k]))
+        control: Floats = np.einsum("kij,kj->ki", gain, self.gradient(self.values[k]))
+        return control.clip(*self.problem.limits(control.shape[1]).T)
 
     def write_policy(self, path: Path) -> None:
         controls = map(self.control, range(len(self.times)))
-        write_policy(path, self.problem.states, self.grid.mesh, self.times, controls)
+        write_policy(path, self.problem.states, self.grid.mesh, self.times, controls, self.problem.input_limits)
 
     def claim(self) -> Claim:
-        layer, reached = MeshLayer(self.grid.mesh), self.density(len(self.times) - 1)
-        assert self.problem.target is not None
-        start = Marginal(layer, self.problem.initial, self.ends.initial / self.volumes)
-        target = Marginal(layer, self.problem.target, self.ends.target / self.volumes)
-        return Claim(start, target, reached, list(range(self.grid.mesh.dim)))
+        return self._nodes.claim(self.ends, self.volumes, self.masses[len(self.times) - 1])
 
     def write_fields(self, folder: Path, extras: dict[str, Floats]) -> dict[str, Any]:
         stability, claim = Stability(self.problem, self.times, self.lam), self.claim()
@@ -74,6 +72,12 @@ class MeshAnswer:
                 value, x = self.values[k], self.grid.mesh.points
                 yield stability.fields(k, x, self.volumes, value, self.gradient(value), self.density(k))
 
-        ends = {"initial": claim.start.values, "target": claim.end.values, "volumes": self.volumes}
+        ends = {"initial": claim.start.values, "volumes": self.volumes} | self._nodes.arrays()
+        if self.problem.target is not None:
+            ends |= {"target": claim.end.values, "reached": claim.reached}
         write_series(folder, self.grid, frames(), ends | extras)
         return stability.report()
+
+    @cached_property
+    def _nodes(self) -> MeshEnds:
+        return MeshEnds(self.problem, self.grid)

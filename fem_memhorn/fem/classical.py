@@ -9,6 +9,7 @@ from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import SweepFailed
 from fem_memhorn.fem.edges import Operator
 from fem_memhorn.recursion.algorithm import describe
+from fem_memhorn.recursion.ends import Ends
 from fem_memhorn.recursion.objective import Objective
 from fem_memhorn.recursion.search import Iterate, Record
 from fem_memhorn.stepping.solvers import LinearStage
@@ -19,7 +20,7 @@ LEAST_STEPS, MOST_STEPS = 32, 2000
 
 
 def classical_recursion(
-    operator: Operator, times: Floats, travel_cost: float, terminal: Floats, objective: Objective, most: int
+    operator: Operator, times: Floats, travel_cost: float, ends: Ends, terminal: Floats, objective: Objective, most: int
 ) -> tuple[Floats, list[Record]]:
     """A better guess for S(t1), and the records of its epochs. Collective."""
     steps = min(LEAST_STEPS + math.ceil(4 * travel_cost / objective.lam), MOST_STEPS)
@@ -29,8 +30,9 @@ def classical_recursion(
     # If φ underflows, the sweeps on S go on from the last sound iterate.
     with contextlib.closing(sweeps), contextlib.suppress(SweepFailed):
         for _ in range(min(most, MOST_EPOCHS)):
-            iterate = Iterate(terminal, *sweeps.epoch(terminal, objective.initial))
-            if not np.isfinite([iterate.start, iterate.reached]).all():
+            start, masses = sweeps.epoch(ends.value(terminal), ends.initial)
+            iterate = Iterate(terminal, start, ends.observe(masses))
+            if not np.isfinite([start, masses]).all():
                 break
             figures = objective.judge(iterate)
             records.append(describe(iterate, last, figures, objective.lam) | {"accepted": True, "method": "classical"})

@@ -10,8 +10,10 @@ from mpi4py import MPI
 
 from fem_memhorn.arrays import Floats, Ints
 from fem_memhorn.fem.compiler import edge_forms
+from fem_memhorn.fem.limits import NO_LIMIT, felt_range, has_limits
 from fem_memhorn.fem.system import AssembledSystem
 from fem_memhorn.fem.weights import Weights, nodes_of
+from fem_memhorn.geometry.chart import Chart
 from fem_memhorn.geometry.grid import Grid
 from fem_memhorn.model.problem import Problem
 from fem_memhorn.parallel import together
@@ -20,16 +22,16 @@ from fem_memhorn.storage.history import History
 # Where an edge's control weight outweighs its noise, upwinding would be first order. It waits
 # there until log φ rises this much along the edge.
 ONSET = 4.0
-NO_LIMIT = 1e100
 NEGLIGIBLE = 1e-9  # round-off leaves the diagonals of a lattice with weights this far below their neighbours'
 
 # The columns of the packed coefficients, one row an edge: S at its two ends, then `EdgeForms.weights`.
-ENDS, NOISE, DRIFT, CONTROL, LIMIT, UPWIND_FROM = slice(0, 2), 2, 3, 4, 5, 6
+ENDS, NOISE, DRIFT, CONTROL, FELT, UPWIND_FROM = slice(0, 2), 2, 3, 4, slice(5, 7), 7
 
 
 class Channels(NamedTuple):
     metric: Floats  # the mean of Σ
     lam: float  # the largest λ with λG ⪯ Σ
+    chart: Chart
 
 
 class Operator:
@@ -49,13 +51,14 @@ class Operator:
         self.whole_size = len(weights.volumes)
         self.stencil = weights.stencil()
         self._table, active, aligned = self._tabulate(weights, scratch)
-        self._aligned = aligned and grid.central is None
+        self._aligned = aligned and grid.central is None and not has_limits(problem)
         local = self._bind_forms(weights, active)
         self.nodes: Ints = local[: self.size]
         self.volumes = self.whole_volumes[self.nodes]
         self._signs = np.where(local[self._ends[:, 0]] == weights.edges[self._parents, 0], 1.0, -1.0)
         self._peclet = _upwind_peclet(grid, local[self._ends])
         self._costs = self._tabulate_costs(grid.mesh.points[self.nodes], scratch)
+        self._ranges = self._tabulate_ranges(channels.chart, grid.mesh.points[local[self._ends]], scratch)
         self.varies = len(self._table) > 1 or len(self._costs) > 1
         self._loaded: tuple[int, float] | None = None
         self._layout(local)
@@ -74,7 +77,8 @@ class Operator:
         self._cells[:, CONTROL] = control
         if not self._aligned:
             # A negative control weight would pull mass down a cliff in S, so it feels only a limited rise.
-            self._cells[:, LIMIT] = np.where(control < 0, 2 * ONSET * self._lam, NO_LIMIT)
+            most = np.where(control < 0, 2 * ONSET * self._lam, NO_LIMIT)
+            self._cells[:, FELT] = self._ranges[min(row, len(self._ranges) - 1)].reshape(2, -1).clip(-most, most).T
             oblique = ONSET * np.maximum(self._lam * abs(control) - abs(noise), 0)
             self._cells[:, UPWIND_FROM] = self._peclet * abs(noise) + oblique + 1 / NO_LIMIT
         self._loaded = (row, mismatch)
@@ -115,6 +119,7 @@ class Operator:
     def check(self) -> None:
         self._table.check()
         self._costs.check()
+        self._ranges.check()
 
     def _load(self, value: Floats) -> None:
         local = self._value.x.array
@@ -168,6 +173,16 @@ class Operator:
         with together(self.comm):
             for row, t in enumerate(times):
                 table[row] = np.broadcast_to(cost(t, x), self.size)
+        return table
+
+    def _tabulate_ranges(self, chart: Chart, ends: Floats, scratch: Path) -> History:
+        """The least and the most rise that the inputs' limits let each edge feel."""
+        problem, is_limited = self._problem, has_limits(self._problem)
+        times = self._times if is_limited and "t" in problem.input.symbols else self._times[:1]
+        table, free = History(len(times), 2 * len(ends), scratch), np.repeat([-NO_LIMIT, NO_LIMIT], len(ends))
+        with together(self.comm):
+            for row, t in enumerate(times):
+                table[row] = felt_range(problem, chart, t, ends).ravel() if is_limited else free
         return table
 
     def _layout(self, local: Ints) -> None:

@@ -38,24 +38,30 @@ class CellForms:
 class EdgeForms:
     """H(S; v) = ∫ (f·∇S + ½ ∇S·G∇S) v − ½ ∇S·Σ∇v, and its derivative in S, the closed loop's generator.
 
-    The mesh is `aligned` if every edge has 0 ≤ λ control ≤ noise. Its forms are then the same
-    but cheaper, since `limit` is infinite and `onset` is the noise.
+    The control feels the rise of S only from `least` to `most`, which is how an input meets its limits.
+    The mesh is `aligned` if there are none, and every edge has 0 ≤ λ control ≤ noise. Its forms are
+    then the same but cheaper, since every rise is felt and `onset` is the noise.
     """
 
     def __init__(self, dim: int, aligned: bool) -> None:
         mesh = ufl.Mesh(coordinate_element("interval", dim))
         scalars, edge = _space(mesh, "Lagrange", 1), ufl.Jacobian(mesh)[:, 0]
         self.value = ufl.Coefficient(scalars)
-        self.weights = ufl.Coefficient(_space(mesh, "DG", 0, (5,)))
-        noise, drift, control, limit, onset = self.weights
+        self.weights = ufl.Coefficient(_space(mesh, "DG", 0, (6,)))
+        noise, drift, control, least, most, onset = self.weights
         v, ds = ufl.TestFunction(scalars), 1 / ufl.sqrt(ufl.dot(edge, edge))
         rise, trial_rise, test_rise = (ufl.dot(ufl.grad(w), edge) for w in (self.value, ufl.TrialFunction(scalars), v))
-        felt = rise if aligned else ufl.max_value(-limit, ufl.min_value(limit, rise))
+        felt = rise if aligned else _clip(rise, least, most)
         flow = drift + control * felt  # b = a + c d
         ramps = [(1, noise)] if aligned else upwind_ramps(noise, onset)
         added = added_diffusion(ramps, flow)
-        flux = noise * rise + upwind_flux(ramps, drift, flow, felt)
-        if not aligned:
+        if aligned:
+            flux = noise * rise + upwind_flux(ramps, drift, flow, rise)
+        else:
+            # ∫ ν from no rise to this one, in three parts. An input that cannot be 0 pushes even where S is flat.
+            flat = _clip(0, least, most)
+            idle = drift + control * flat
+            flux = noise * rise + flat * added_diffusion(ramps, idle) + upwind_flux(ramps, idle, flow, felt - flat)
             flux += (rise - felt) * added
         dx = ufl.dx(mesh, degree=1)
         self.hamiltonian = (transport(drift, control, felt, rise) * v - flux * test_rise) * ds * dx
@@ -94,6 +100,10 @@ def mean_excess(start: Term, open_loop: Term, closed_loop: Term) -> Term:
         size = abs(a) + abs(b)
         total += (size + a + b) * (size + a + b) / (8 * size + 1e-100)
     return total
+
+
+def _clip(s: Term, least: Term, most: Term) -> Term:
+    return ufl.max_value(least, ufl.min_value(most, s))
 
 
 def _ramp(s: Term) -> Term:

@@ -1,6 +1,7 @@
 """One mesh with its sweeps, on as many ranks as it can use."""
 
 import dataclasses
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -10,16 +11,14 @@ from fem_memhorn.arrays import Floats
 from fem_memhorn.fem.answer import MeshAnswer
 from fem_memhorn.fem.classical import classical_recursion
 from fem_memhorn.fem.edges import Channels, Operator
+from fem_memhorn.fem.ends import MeshEnds
 from fem_memhorn.geometry.gradient import Gradient
 from fem_memhorn.geometry.grid import Grid, Series, with_steps
-from fem_memhorn.geometry.masses import node_masses
-from fem_memhorn.geometry.transfer import transfer
 from fem_memhorn.model.problem import Problem
 from fem_memhorn.model.settings import Settings
 from fem_memhorn.parallel import Team, on_root
 from fem_memhorn.planning.survey import Survey
 from fem_memhorn.recursion.discretisation import Size, Successor
-from fem_memhorn.recursion.ends import Ends
 from fem_memhorn.recursion.objective import Objective
 from fem_memhorn.recursion.search import Record
 from fem_memhorn.stepping.level import SweptLevel
@@ -50,7 +49,7 @@ class MeshLevel(SweptLevel):
         super().__init__(team, setting.lam, grid.times, scratch, self._build)
         try:
             self._volumes: Floats = team.run(lambda: self._sweeps.operator.whole_volumes)
-            self.ends = on_root(comm, self._ends)
+            self.ends = on_root(comm, lambda: self._nodes.ends(self._volumes))
         except BaseException:
             self.close()
             raise
@@ -63,11 +62,13 @@ class MeshLevel(SweptLevel):
 
     def first_epochs(self, terminal: Floats, objective: Objective, most: int) -> tuple[Floats, list[Record]]:
         traits = self._setting.survey.traits
-        if not traits.matched:
+        if not traits.matched or self._setting.problem.target is None:
             return terminal, []
         operator = self._sweeps and self._sweeps.operator
         times, travel = self._grid.times, traits.travel_cost
-        return self._team.run(lambda: classical_recursion(operator, times, travel, terminal, objective, most))
+        return self._team.run(
+            lambda: classical_recursion(operator, times, travel, self.ends, terminal, objective, most)
+        )
 
     def answer(self, terminal: Floats) -> MeshAnswer:
         values, masses = self._path(terminal)
@@ -85,7 +86,7 @@ class MeshLevel(SweptLevel):
             grid = planner.finer(planner.needs(old.times, density, control, old.axes), old)
             if grid is None:
                 return None
-            carry = transfer(old.mesh, answer.gradient, grid.mesh)
+            carry = self._nodes.transfer(answer.gradient, MeshEnds(self._setting.problem, grid))
             return Successor(grid, carry(terminal), [carry(change) for change in changes])
 
         return on_root(self._setting.comm, plan)
@@ -95,13 +96,11 @@ class MeshLevel(SweptLevel):
 
     def _build(self) -> Sweeps:
         setting, grid = self._setting, self._grid
-        channels = Channels(setting.survey.metric, setting.survey.traits.safe_lambda)
+        channels = Channels(setting.survey.metric, setting.survey.traits.safe_lambda, setting.survey.chart)
         operator = Operator(self._team.comm, setting.problem, grid, channels, stage_times(grid.times), self._scratch)
         accuracy = 0.01 * min(setting.problem.floor, 1e-4)  # tails matter down to the floor
         return Sweeps(operator, grid.times, self._scratch, setting.settings.petsc_options, accuracy, euler=grid.pilot)
 
-    def _ends(self) -> Ends:
-        problem, mesh, volumes = self._setting.problem, self._grid.mesh, self._volumes
-        assert problem.target is not None
-        initial, target = (node_masses(density, mesh, volumes) for density in (problem.initial, problem.target))
-        return Ends(initial, target, problem.floor / (1 - problem.floor) * volumes / volumes.sum())
+    @cached_property
+    def _nodes(self) -> MeshEnds:
+        return MeshEnds(self._setting.problem, self._grid)

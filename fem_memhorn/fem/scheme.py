@@ -8,7 +8,10 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_memhorn.arrays import Floats
+from fem_memhorn.errors import InputError
+from fem_memhorn.fem.ends import MeshEnds
 from fem_memhorn.fem.level import MeshLevel, Setting
+from fem_memhorn.fem.limits import has_limits, why_edges_cannot_limit
 from fem_memhorn.geometry.grid import Grid
 from fem_memhorn.geometry.shapes import Shape
 from fem_memhorn.model.problem import Problem
@@ -21,6 +24,7 @@ from fem_memhorn.recursion.guess import terminal_guess
 from fem_memhorn.solution import Solution
 
 PROBES = 500
+AS_A_COST = "Describe each obstacle by a high state_cost in its place, such as 500*(hypot(x, y) < 0.3)"
 
 
 class MeshScheme:
@@ -34,6 +38,8 @@ class MeshScheme:
             shape = Shape(problem.domain, len(problem.states), say)
             self._outline = shape.outline
             found = survey(problem, shape.outline)
+            if has_limits(problem):
+                _refuse_limits(problem, shape)
             self._planner = Planner(problem, settings, shape, found)
             return found
 
@@ -48,7 +54,8 @@ class MeshScheme:
             inputs = problem.input(problem.horizon[0], grid.mesh.points).shape[2]
             if isinstance(start, Solution) and start.summary["inputs"] == inputs:
                 grid = self._grid_along(start)
-            return Successor(grid, terminal_guess(problem, self.lam, start, grid.mesh.points), [])
+            guess = MeshEnds(problem, grid).multiplier(terminal_guess(problem, self.lam, start, grid.mesh.points))
+            return Successor(grid, np.zeros_like(guess) if start is None else guess, [])
 
         return on_root(self._setting.comm, plan)
 
@@ -78,3 +85,15 @@ class MeshScheme:
 
         grid: Grid = self._planner.first(self._planner.needs(times, stretched(start.density), stretched(start.policy)))
         return grid
+
+
+def _refuse_limits(problem: Problem, shape: Shape) -> None:
+    cause: str | None
+    if shape.fixed:
+        cause = "the mesh must follow the inputs, so domain.remesh cannot be false"
+    elif shape.outline.dim == 3 and not shape.outline.is_box:
+        cause = "there can be only two states"
+    else:
+        cause = why_edges_cannot_limit(problem, shape.outline)
+    if cause is not None:
+        raise InputError(f"input_limits: with holes or a Gmsh file, {cause}. A plain box takes any limits. {AS_A_COST}")

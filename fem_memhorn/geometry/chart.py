@@ -17,10 +17,10 @@ class Chart:
         self.metric = self.inverse @ diffusion @ self.inverse.T
         ratios = np.diag(self.inverse @ authority @ self.inverse.T) / np.diag(self.metric)
         self.actuation = ratios / (ratios.max() or 1)  # from 0 to 1, along each axis
-        self._bounds = outline.bounds
+        self.bounds = outline.bounds  # in the states
 
     def to_states(self, y: Floats) -> Floats:
-        return np.clip(y @ self.basis.T, *self._bounds)
+        return np.clip(y @ self.basis.T, *self.bounds)
 
     def lattice(self, axes: list[Floats]) -> tuple[Flags, Floats]:
         """Which points of a lattice are in the domain, and their states."""

@@ -11,14 +11,15 @@ from fem_memhorn.geometry.mesh import Mesh
 from fem_memhorn.model.densities import Density
 
 
-def node_masses(density: Density, mesh: Mesh, volumes: Floats) -> Floats:
-    """Masses that sum to one.
+def node_masses(density: Density, mesh: Mesh, volumes: Floats, states: list[int] | None = None) -> Floats:
+    """Masses that sum to one. A density of some `states` is flat along the others.
 
     Point values add no width to a smooth density. Where it has an edge, or is narrower than the
     cells, they would misplace mass, and its mean under the node's hat function is taken.
     """
-    values, weights = density(mesh.points), _rule(mesh.dim)
-    corners, moments = mesh.points[mesh.cells], np.zeros(mesh.cells.shape)
+    points = mesh.points if states is None else mesh.points[:, states]
+    values, weights = density(points), _rule(mesh.dim)
+    corners, moments = points[mesh.cells], np.zeros(mesh.cells.shape)
     for weight in weights:
         moments += np.outer(density(weight @ corners) * mesh.volumes / len(weights), weight)
     hats = np.bincount(mesh.cells.ravel(), mesh.volumes.repeat(mesh.dim + 1)) / (mesh.dim + 1)

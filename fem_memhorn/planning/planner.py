@@ -10,10 +10,11 @@ from fem_memhorn.errors import InputError
 from fem_memhorn.geometry.chart import spread
 from fem_memhorn.geometry.grid import Grid
 from fem_memhorn.geometry.shapes import Shape
-from fem_memhorn.geometry.spacing import dual_lengths
+from fem_memhorn.geometry.spacing import dual_lengths, lattice_volumes
 from fem_memhorn.model.checks import MAX_NODES, MAX_STEPS
 from fem_memhorn.model.problem import Problem
 from fem_memhorn.model.settings import Settings
+from fem_memhorn.planning.endpoints import aimed_at
 from fem_memhorn.planning.resolution import Needs, Snapshot, measure
 from fem_memhorn.planning.survey import Survey
 
@@ -72,8 +73,9 @@ class Planner:
                 yield Snapshot(
                     spread(inside, density(t, x).ravel()), spread(inside, peclet @ self._chart.basis), duration
                 )
-            assert problem.target is not None
-            yield Snapshot(spread(inside, problem.target(x)))
+            if problem.target is not None:
+                reached = density(times[-1], x).ravel() * lattice_volumes(axes)[inside]
+                yield Snapshot(spread(inside, aimed_at(problem, x, reached)))
 
         return measure(axes, inside, snapshots(), times, self._chart)
 

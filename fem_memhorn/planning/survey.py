@@ -41,24 +41,43 @@ def survey(problem: Problem, outline: Mesh) -> Survey:
         _refuse_poles(part, outline, points, times)
     if place := singular_place(problem, outline):
         raise InputError(SINGULAR.format(problem.noise.place(*place) if problem.noise.symbols else "every point"))
-    if not {"t"} & (problem.input.symbols | problem.noise.symbols):
-        times = times[:1]
-    ratios = np.concatenate([_channel_ratios(problem, t, points) for t in times])
+    ratios = np.concatenate([_channel_ratios(problem, t, points) for t in channel_times(problem)])
     if not ratios.max() > 0:
         raise InputError("input: is zero everywhere, so nothing can be steered")
-    metric = np.mean([problem.diffusion(t, points).mean(0) for t in times], axis=0)
-    chart = choose_chart(outline, metric, np.mean([problem.authority(t, points).mean(0) for t in times], axis=0))
+    metric, chart = lay_chart(problem, outline, points)
     axes, inside, ends, warnings = look_at_densities(problem, chart)
     masses = [(end * lattice_volumes(axes)).ravel() for end in ends]
-    shift = chart.basis @ ((masses[1] / masses[1].sum() - masses[0] / masses[0].sum()) @ tensor_points(axes))
+    shift = chart.basis @ ((masses[-1] / masses[-1].sum() - masses[0] / masses[0].sum()) @ tensor_points(axes))
+    seen = sorted(problem.seen)
+    distance = shift[seen] @ np.linalg.solve(metric[np.ix_(seen, seen)], shift[seen])
     traits = Traits(
         safe_lambda=float(1 / ratios.max()),
         matched=bool(ratios.min() > (1 - 1e-9) * ratios.max()),
         fully_actuated=bool(ratios.min() > WEAKEST_INPUT * ratios.max()),
-        travel_cost=float(shift @ np.linalg.solve(metric, shift) / (2 * ratios.max() * np.ptp(problem.horizon))),
+        travel_cost=float(distance / (2 * ratios.max() * np.ptp(problem.horizon))),
         warnings=warnings,
     )
     return Survey(metric, chart, traits, measure(axes, inside, map(Snapshot, ends), np.array(problem.horizon), chart))
+
+
+def channel_times(problem: Problem) -> Floats:
+    """The times at which to look at g and σ."""
+    times = np.linspace(*problem.horizon, TIMES)
+    return times if "t" in problem.input.symbols | problem.noise.symbols else times[:1]
+
+
+def lay_chart(problem: Problem, outline: Mesh, points: Floats) -> tuple[Floats, Chart]:
+    """The mean of Σ over the points, and the lattice's directions."""
+
+    def mean(field: Callable[[float, Floats], Floats]) -> Floats:
+        return np.asarray(np.mean([field(t, points).mean(0) for t in channel_times(problem)], axis=0))
+
+    metric, authority = mean(problem.diffusion), mean(problem.authority)
+    if problem.input_limits is None:
+        return metric, choose_chart(outline, metric, authority)
+    # Limits need the axes along the inputs, even where the channels match and any axes would otherwise do.
+    first = mean(lambda t, x: (g := problem.input(t, x)[:, :, :1]) @ g.mT)
+    return metric, Chart(outline, metric, authority, choose_chart(outline, metric, first).basis)
 
 
 def probe_points(outline: Mesh) -> Floats:

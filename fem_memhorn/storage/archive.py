@@ -80,6 +80,10 @@ class Archive:
             self._local.zip = zipfile.ZipFile(self.file.cursor())
         return self._local.zip
 
+    def __contains__(self, name: str) -> bool:
+        with self.reading():
+            return f"{name}.npy" in self._zip.namelist()
+
     def __getitem__(self, name: str) -> Any:
         with self.reading(), self._zip.open(f"{name}.npy") as member:
             values = np.lib.format.read_array(member, allow_pickle=False)

@@ -1,0 +1,123 @@
+"""A mesh's shadow on some of the states: the lattice that holds marginal densities."""
+
+import itertools
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from fem_memhorn.arrays import Flags, Floats
+from fem_memhorn.geometry.lattice import tensor_points
+from fem_memhorn.geometry.layer import Layer
+from fem_memhorn.geometry.mesh import Mesh
+from fem_memhorn.geometry.spacing import lattice_volumes
+
+ON_LINES = 0.6  # the share of the nodes that shows a mesh to follow its lattice along a state
+COARSER = 1.3  # than the cells that fall across its lines, whose pattern would otherwise show as ripples
+LEAST_NODES = 5
+SPLIT, DEPTHS = 3, 24  # the samples along each cell, and along the hidden state, that find the outline
+
+
+class Shadow:
+    """Functions on it are multilinear, and `shares` gives each mesh node's mass to the lattice nodes around it."""
+
+    def __init__(self, mesh: Mesh, states: list[int], lattice: list[Floats]) -> None:
+        """`lattice` is the one that the mesh was made to follow, which may be turned."""
+        self._mesh, self._states, n = mesh, states, len(states)
+        self.layer = Layer(np.zeros(n), np.eye(n), [_axis(mesh, k, lattice[k]) for k in states], np.zeros(n))
+        self.shares = self._hats(mesh.points[:, states])
+
+    @cached_property
+    def sizes(self) -> Floats:
+        """Each node's length or area, within the shadow."""
+        whole = lattice_volumes(self.layer.axes).ravel()
+        if self._cover is None:
+            return whole
+        areas = math.prod(np.ix_(*map(np.diff, self._cuts)), start=np.ones(1)) * self._cover
+        covered: Floats = self._hats(tensor_points([_middles(cuts) for cuts in self._cuts])) @ areas.ravel()
+        return np.maximum(covered, 1e-9 * whole)
+
+    def covers(self, x: Floats) -> Flags:
+        if self._cover is None:
+            return np.ones(len(x), bool)
+        covered: Flags = self._cover[tuple(map(_interval, self._cuts, x.T))]
+        return covered
+
+    def mean(self, values: Floats, weights: Floats) -> Floats:
+        """Of the mesh's nodal values, about each lattice node; zero where there are none."""
+        means: Floats = self.shares @ (values * weights) / np.maximum(self.shares @ weights, 1e-300)
+        return means
+
+    def transfer(self, other: "Shadow") -> Callable[[Floats], Floats]:
+        """Cubic interpolation to the other's nodes, limited so that cliffs do not overshoot."""
+        hats = self._hats(other.layer.points).T.tocsr()
+
+        def carry(values: Floats) -> Floats:
+            linear, cubic = hats @ values, self.layer.nearest(values, other.layer.points)[0]
+            room = np.sqrt(np.maximum(hats @ values**2 - linear**2, 0)) / 2
+            carried: Floats = linear + (cubic - linear).clip(-room, room)
+            return carried
+
+        return carry
+
+    def _hats(self, x: Floats) -> csr_array:
+        """Each lattice node's hat function at the points, which are the columns."""
+        sides = []
+        for axis, places in zip(self.layer.axes, x.T, strict=True):
+            below = _interval(axis, places)
+            share = ((places - axis[below]) / np.diff(axis)[below]).clip(0, 1)
+            sides.append([(below, 1 - share), (below + 1, share)])
+        corners = [list(zip(*corner, strict=True)) for corner in itertools.product(*sides)]
+        rows = np.concatenate([np.ravel_multi_index(indices, self.layer.shape) for indices, _ in corners])
+        values = np.concatenate([np.prod(shares, axis=0) for _, shares in corners])
+        columns = np.tile(np.arange(len(x)), len(corners))
+        return csr_array((values, (rows, columns)), (math.prod(self.layer.shape), len(x)))
+
+    @cached_property
+    def _cuts(self) -> list[Floats]:
+        axes = self.layer.axes
+        return [np.interp(np.arange(SPLIT * (len(axis) - 1) + 1) / SPLIT, np.arange(len(axis)), axis) for axis in axes]
+
+    @cached_property
+    def _cover(self) -> Flags | None:
+        """Which of the cells between the cuts are in the shadow. None if all are, as on one state they must be."""
+        if len(self._states) == 1 or self._mesh.is_box:
+            return None
+        hidden = 3 - sum(self._states)
+        axes = [_middles(cuts) for cuts in self._cuts]
+        axes.insert(hidden, _middles(np.linspace(*self._mesh.bounds[:, hidden], DEPTHS + 1)))
+        cover: Flags = self._mesh.contains(tensor_points(axes)).reshape([len(axis) for axis in axes]).any(hidden)
+        # A thin part of the domain can slip between the depths.
+        centres = self._mesh.points[self._mesh.cells].mean(1)[:, self._states]
+        cover[tuple(map(_interval, self._cuts, centres.T))] = True
+        return cover
+
+
+def _axis(mesh: Mesh, k: int, lines: Floats) -> Floats:
+    """The mesh's own lines if its nodes lie on them, or else nodes spaced as its cells are wide."""
+    places, (low, high) = mesh.points[:, k], mesh.bounds[:, k]
+    gaps = abs(places - lines[_middles(lines).searchsorted(places)])
+    if len(lines) >= LEAST_NODES and np.mean(gaps < 1e-9 * (high - low)) > ON_LINES:
+        return lines
+    corners = places[mesh.cells]
+    cuts = np.unique(np.r_[low, np.quantile(corners.mean(1), np.linspace(0, 1, 200)), high])
+    widths = np.ptp(corners, axis=1)
+
+    def spanning(weights: Floats) -> Floats:
+        """The sum over the cells that reach into each interval."""
+        first, last = (_interval(cuts, ends) for ends in (corners.min(1), corners.max(1)))
+        changes = np.bincount(first, weights, len(cuts)) - np.bincount(last + 1, weights, len(cuts))
+        return changes.cumsum()[:-1]
+
+    count = np.r_[0, np.cumsum(np.diff(cuts) * spanning(np.ones(len(widths))) / spanning(widths) / COARSER)]
+    return np.interp(np.linspace(0, count[-1], max(round(count[-1]) + 1, LEAST_NODES)), count, cuts)
+
+
+def _interval(axis: Floats, places: Floats) -> np.ndarray:
+    return axis[1:-1].searchsorted(places, "right")
+
+
+def _middles(axis: Floats) -> Floats:
+    return (axis[1:] + axis[:-1]) / 2
