@@ -97,6 +97,8 @@ HOLED = fm.Box([[0, 1], [0, 1]], [fm.Hole([0.2, 0.7], 0.12)])
 ROUGH = {
     "aligned": {"drift": ["5*y", "-x"], "input": [[0], [1]], "domain": UNIT_SQUARE},
     "oblique": {"drift": ["y", "sin(t)"], "input": [["cos(3*t)"], ["sin(3*t)"]], "domain": HOLED},
+    "limited": {"drift": ["5*y", "-x"], "input": [[0], ["1 + t*x"]], "input_limits": [[-2, 9]], "domain": HOLED},
+    "never off": {"drift": ["5*y", "-x"], "input_limits": [[3, 12], [-np.inf, -1]], "domain": HOLED},
 }
 
 

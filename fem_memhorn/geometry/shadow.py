@@ -15,7 +15,7 @@ from fem_memhorn.geometry.mesh import Mesh
 from fem_memhorn.geometry.spacing import lattice_volumes
 
 ON_LINES = 0.6  # the share of the nodes that shows a mesh to follow its lattice along a state
-COARSER = 1.3  # than the cells that fall across its lines, whose pattern would otherwise show as ripples
+COARSER = 1.3  # than the cells that fall across its lines, so that they can tell its nodes apart
 LEAST_NODES = 5
 SPLIT, DEPTHS = 3, 24  # the samples along each cell, and along the hidden state, that find the outline
 
@@ -27,7 +27,8 @@ class Shadow:
         """`lattice` is the one that the mesh was made to follow, which may be turned."""
         self._mesh, self._states, n = mesh, states, len(states)
         self.layer = Layer(np.zeros(n), np.eye(n), [_axis(mesh, k, lattice[k]) for k in states], np.zeros(n))
-        self.shares = self._hats(mesh.points[:, states])
+        is_aligned = all(axis is lattice[k] for axis, k in zip(self.layer.axes, states, strict=True))
+        self.shares = self._hats(mesh.points[:, states]) if is_aligned else self._spread_hats()
 
     @cached_property
     def sizes(self) -> Floats:
@@ -75,6 +76,15 @@ class Shadow:
         columns = np.tile(np.arange(len(x)), len(corners))
         return csr_array((values, (rows, columns)), (math.prod(self.layer.shape), len(x)))
 
+    def _spread_hats(self) -> csr_array:
+        """Their means about each mesh node. Values at the nodes alone would beat against the lattice."""
+        mesh = self._mesh
+        corners, nodes = mesh.points[:, self._states][mesh.cells], mesh.cells.ravel()
+        points = (corners + corners.mean(1, keepdims=True)).reshape(len(nodes), -1) / 2
+        volumes = mesh.volumes.repeat(mesh.dim + 1)
+        means = csr_array((volumes / np.bincount(nodes, volumes)[nodes], (np.arange(len(nodes)), nodes)))
+        return self._hats(points) @ means
+
     @cached_property
     def _cuts(self) -> list[Floats]:
         axes = self.layer.axes
@@ -87,7 +97,7 @@ class Shadow:
             return None
         hidden = 3 - sum(self._states)
         axes = [_middles(cuts) for cuts in self._cuts]
-        axes.insert(hidden, _middles(np.linspace(*self._mesh.bounds[:, hidden], DEPTHS + 1)))
+        axes.insert(hidden, _middles(self._mesh.even_axes(DEPTHS + 1)[hidden]))
         cover: Flags = self._mesh.contains(tensor_points(axes)).reshape([len(axis) for axis in axes]).any(hidden)
         # A thin part of the domain can slip between the depths.
         centres = self._mesh.points[self._mesh.cells].mean(1)[:, self._states]

@@ -57,7 +57,8 @@ def survey(problem: Problem, outline: Mesh) -> Survey:
         travel_cost=float(distance / (2 * ratios.max() * np.ptp(problem.horizon))),
         warnings=warnings,
     )
-    return Survey(metric, chart, traits, measure(axes, inside, map(Snapshot, ends), np.array(problem.horizon), chart))
+    path = [Snapshot(ends[0]), Snapshot(ends[-1])]  # with no target, the start stands in for the end
+    return Survey(metric, chart, traits, measure(axes, inside, path, np.array(problem.horizon), chart))
 
 
 def channel_times(problem: Problem) -> Floats:
