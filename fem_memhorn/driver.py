@@ -66,7 +66,7 @@ def solve_into(
 
         def inspect(answer: Answer, evidence: Evidence) -> dict[str, Any] | None:
             file = on_root(comm, lambda: _export(answer, journal))
-            flown = inspection.fly(answer, file, evidence.stage.figures.cost, evidence.cost_allowance)
+            flown = inspection.fly(answer, file, evidence.promise)
             if flown is not None:
                 display.say(report.flight_line(flown))
             return flown

@@ -27,8 +27,16 @@ class Moment:
     t: float
     x: Floats
     u: Floats
-    cost: Floats
+    velocity: Floats
+    parts: Floats  # of the cost: a row each for the control, the state and the terminal cost
     unreflected: Floats  # where the last step would have ended without walls
+    kick: Floats  # the noise of that step
+    diffusion: Floats  # its covariance, per unit time
+
+    @property
+    def cost(self) -> Floats:
+        total: Floats = self.parts.sum(0)
+        return total
 
 
 def flight_times(times: Floats, least: int) -> Floats:
@@ -49,25 +57,28 @@ def fly(
         u = policy(t, x)
         return u, problem.drift(t, x) + apply_each(problem.input(t, x), u)
 
-    def running_cost(t: float, x: Floats, u: Floats) -> Floats:
-        return problem.state_cost(t, x) + np.einsum("ki,ki->k", u @ problem.control_weight(u.shape[1]), u) / 2
+    def rates(t: float, x: Floats, u: Floats) -> Floats:
+        found = np.zeros((3, len(x)))
+        found[0] = np.einsum("ki,ki->k", np.dot(u, problem.control_weight(u.shape[1]) / 2), u)
+        found[1] = problem.state_cost(t, x)
+        return found
 
     u, velocity = closed_loop(times[0], x)
-    cost, rate = np.zeros(len(x)), running_cost(times[0], x, u)
-    yield Moment(times[0], x, u, cost, x)
+    parts, rate = np.zeros((3, len(x))), rates(times[0], x, u)
+    yield Moment(times[0], x, u, velocity, parts, x, np.zeros_like(x), np.zeros((1, x.shape[1], x.shape[1])))
     for start, end in itertools.pairwise(times):
         dt, sigma = end - start, problem.noise((start + end) / 2, x)
-        kick, diffusion = np.sqrt(dt) * apply_each(sigma, normals(sigma.shape[2])), sigma @ sigma.mT
+        kick, diffusion = apply_each(np.sqrt(dt) * sigma, normals(sigma.shape[2])), sigma @ sigma.mT
         _, ahead = closed_loop(end, walls.move(x, dt * velocity + kick, diffusion))
-        step = dt * (velocity + ahead) / 2 + kick
+        step = dt / 2 * (velocity + ahead) + kick
         unreflected, x = x + step, walls.move(x, step, diffusion)
         u, velocity = closed_loop(end, x)
-        before, rate = rate, running_cost(end, x, u)
-        cost = cost + dt * (before + rate) / 2
+        before, rate = rate, rates(end, x, u)
+        parts = parts + dt / 2 * (before + rate)
         if end == problem.horizon[1] and problem.terminal_cost is not None:
-            cost = cost + problem.terminal_cost(end, x)
-        yield Moment(end, x, u, cost, unreflected)
+            parts[2] = problem.terminal_cost(end, x)
+        yield Moment(end, x, u, velocity, parts, unreflected, kick, diffusion)
 
 
 def apply_each(matrices: Floats, vectors: Floats) -> Floats:
-    return vectors @ matrices[0].T if len(matrices) == 1 else np.einsum("kij,kj->ki", matrices, vectors)
+    return np.dot(vectors, matrices[0].T) if len(matrices) == 1 else np.einsum("kij,kj->ki", matrices, vectors)

@@ -74,7 +74,7 @@ class Solution:
             x = np.atleast_2d(np.array(particles, float))
             if x.shape[1:] != (dim,) or not walls.contains(x).all():
                 raise InputError(f"particles: expected points of shape (N, {dim}) inside the domain")
-        steps = self.summary["flown"]["steps"] if self.summary["flown"] else 8 * len(self.times)
+        steps = 4 * self.summary["flown"]["steps"] if self.summary["flown"] else 8 * len(self.times)
         times, states, controls = flight_times(self.times, steps), [], []
         for moment in fly(self._problem, walls, self.policy, x, times, lambda p: rng.standard_normal((len(x), p))):
             states.append(moment.x)

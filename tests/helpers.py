@@ -51,7 +51,7 @@ def solve_file(path, output=None, changes=None, **options):
 
 def brief_flights():
     """A context with a rougher particle check, which otherwise takes most of a tiny solve's time."""
-    return mock.patch.multiple("fem_memhorn.checks.verification", REFERENCE_POINTS=4000, LEAST_STEPS=32)
+    return mock.patch.multiple("fem_memhorn.checks.verification", REFERENCE_POINTS=4000, LEAST_STEPS=16)
 
 
 def sketch(problem, changes=None, **options):

@@ -32,7 +32,7 @@ from helpers import (
 
 import fem_memhorn as fm
 from fem_memhorn import driver
-from fem_memhorn.checks import verification
+from fem_memhorn.checks import crowd, scouts
 from fem_memhorn.storage import history
 from fem_memhorn.storage.checkpoint import Checkpoint
 from fem_memhorn.storage.migration import from_version_1
@@ -141,9 +141,9 @@ def test_a_signal_in_an_epoch_saves_and_stops(tmp_path, tiny_result, monkeypatch
     assert_resumes(tmp_path, tiny_result)
 
 
-@pytest.mark.parametrize("limit", [None, 5], ids=["solved", "out of epochs"])
-def test_a_signal_in_the_particle_check_saves_and_stops(tmp_path, tiny_result, monkeypatch, limit):
-    fly, flown = verification.fly, []
+@pytest.mark.parametrize(("limit", "module"), [(None, crowd), (5, scouts)], ids=["solved", "out of epochs"])
+def test_a_signal_in_the_particle_check_saves_and_stops(tmp_path, tiny_result, monkeypatch, limit, module):
+    fly, flown = module.fly, []
 
     def signalling(*arguments):
         for moment in fly(*arguments):
@@ -153,7 +153,7 @@ def test_a_signal_in_the_particle_check_saves_and_stops(tmp_path, tiny_result, m
             yield moment
 
     with monkeypatch.context() as patch:
-        patch.setattr(verification, "fly", signalling)
+        patch.setattr(module, "fly", signalling)
         stopped = sketch_file(tmp_path, {"max_epochs": limit})
     assert stopped.status == "interrupted" and stopped.summary["flown"] is None and len(flown) == 3
     assert saved_epochs(tmp_path) == len(stopped.history) == (limit or summary(tiny_result)["epochs"])

@@ -12,11 +12,11 @@ from fem_memhorn.arrays import Floats
 from fem_memhorn.checks.stability import Stability
 from fem_memhorn.fem.ends import MeshEnds
 from fem_memhorn.geometry.gradient import Gradient
-from fem_memhorn.geometry.grid import Grid
+from fem_memhorn.geometry.grid import Grid, Series
 from fem_memhorn.geometry.mesh import Mesh
 from fem_memhorn.model.problem import Problem
 from fem_memhorn.policy import write_policy
-from fem_memhorn.recursion.claim import Claim
+from fem_memhorn.recursion.claim import Claim, Value, with_curvature
 from fem_memhorn.recursion.ends import Ends
 from fem_memhorn.storage.history import History
 from fem_memhorn.storage.xdmf import write_series
@@ -63,6 +63,12 @@ class MeshAnswer:
 
     def claim(self) -> Claim:
         return self._nodes.claim(self.ends, self.volumes, self.masses[len(self.times) - 1])
+
+    def value(self) -> Value:
+        def derivatives(k: int) -> Floats:
+            return with_curvature(self.gradient(self.values[k]), self.gradient)
+
+        return Value(self.values[0], Series(self.grid.mesh, self.times, derivatives))
 
     def write_fields(self, folder: Path, extras: dict[str, Floats]) -> dict[str, Any]:
         stability, claim = Stability(self.problem, self.times, self.lam), self.claim()

@@ -16,10 +16,11 @@ from fem_memhorn.frames.stencils import gradient
 from fem_memhorn.frames.survey import Survey
 from fem_memhorn.geometry.frame import Frame, FrameGrid
 from fem_memhorn.geometry.layer import Layer
+from fem_memhorn.geometry.moving import MovingSeries
 from fem_memhorn.geometry.space import Space
 from fem_memhorn.model.problem import Problem
 from fem_memhorn.policy import write_frame_policy
-from fem_memhorn.recursion.claim import Claim, Marginal
+from fem_memhorn.recursion.claim import Claim, Marginal, Value, with_curvature
 from fem_memhorn.recursion.ends import Ends
 from fem_memhorn.storage.frame_series import write_frame_series
 from fem_memhorn.storage.history import History
@@ -95,6 +96,14 @@ class FrameAnswer:
         layer = last.of(seen)
         end = Marginal(layer, self.survey.target.density, self.ends.target / layer.volumes)
         return Claim(start, end, self.ends.observe(masses) / layer.volumes, seen)
+
+    def value(self) -> Value:
+        def derivatives(k: int) -> Floats:
+            layer, _, slope = self._value(k)
+            return with_curvature(slope, lambda values: gradient(layer, values).T @ layer.unshear)
+
+        series = MovingSeries(self.frame, self.walls, derivatives)
+        return Value(self._value(0)[1], lambda t, x: series.nearest(t, x)[0])
 
     def write_fields(self, folder: Path, extras: dict[str, Floats]) -> dict[str, Any]:
         stability, claim = Stability(self.problem, self.times, self.lam), self.claim()

@@ -87,11 +87,15 @@ class Mesh:
         """x + steps, reflected along the conormal at every wall met on the way."""
         ends, near = x + steps, np.arange(len(x))
         if self.is_box:
-            near = np.unique(np.flatnonzero((ends < self.bounds[0]) | (ends > self.bounds[1])) // self.dim)
+            sides = zip(ends.T, *self.bounds, strict=True)
+            near = np.flatnonzero(np.any([(column < low) | (column > high) for column, low, high in sides], axis=0))
+            if not len(near):
+                return ends
         diffusion = np.ascontiguousarray(diffusion[near] if len(diffusion) > 1 else diffusion)
         cells, _ = self.locate_nearest(x[near])
-        ends[near] = kernels.walk(x[near], steps[near], cells, diffusion, self._frames, self.neighbours)
-        return np.clip(ends, *self.bounds, out=ends)
+        walked = kernels.walk(x[near], steps[near], cells, diffusion, self._frames, self.neighbours)
+        ends[near] = np.clip(walked, *self.bounds)
+        return ends
 
     def is_beyond_outer_walls(self, x: Floats) -> Flags:
         """The outer walls are those on the convex hull; the others are obstacles."""

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Protocol
 
 from fem_memhorn.arrays import Floats
 from fem_memhorn.particles import Walls
-from fem_memhorn.recursion.claim import Claim
+from fem_memhorn.recursion.claim import Claim, Value
 from fem_memhorn.recursion.ends import Ends
 from fem_memhorn.recursion.objective import Objective
 from fem_memhorn.recursion.search import Record
@@ -58,6 +58,7 @@ class Answer(Protocol):
     """The path that one S(t1) leads to. All but `times` and `walls` is for rank 0 alone."""
 
     format_version: ClassVar[int]  # of the result that it writes
+    ends: Ends
 
     @property
     def times(self) -> Floats: ...
@@ -72,6 +73,8 @@ class Answer(Protocol):
 
     def claim(self) -> Claim:
         """What flown particles should do."""
+
+    def value(self) -> Value: ...
 
     def write_fields(self, folder: Path, extras: dict[str, Floats]) -> dict[str, Any]:
         """Write the time series, and return the figures of the paper's stability conditions."""

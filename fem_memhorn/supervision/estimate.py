@@ -29,6 +29,10 @@ class Estimate:
     region: float  # the part of the space that the grid leaves out
 
     @property
+    def is_complete(self) -> bool:
+        return self.space is not None and self.time is not None
+
+    @property
     def total(self) -> float:
         return (self.space or 0) + (self.time or 0) + self.recursion + self.region
 

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from fem_memhorn.recursion.claim import Promise
 from fem_memhorn.recursion.discretisation import Size
 from fem_memhorn.recursion.objective import Figures
 from fem_memhorn.supervision import thresholds as limit
 from fem_memhorn.supervision.estimate import Estimate, estimate, solved_run
 from fem_memhorn.supervision.goal import Goal
+from fem_memhorn.supervision.promise import promise
 from fem_memhorn.supervision.stage import StageEvidence
 from fem_memhorn.supervision.state import Action, Stage, State
 
@@ -146,11 +148,13 @@ class Evidence:
         return self.relative_error is not None and self.relative_error <= self.goal.cost_tolerance(self.size)
 
     @property
-    def cost_allowance(self) -> float:
-        """How far the flown cost may be from the solver's, beyond sampling error."""
-        least, most = limit.COST_ALLOWANCE
-        share = min(max(self.goal.cost_tolerance(self.size), least), most)
-        return share * self.goal.cost_scale(self.stage.figures.cost)
+    def cost(self) -> float:
+        """The cost to report."""
+        return self.stage.figures.cost if self.estimate is None else self.estimate.cost
+
+    @property
+    def promise(self) -> Promise:
+        return promise(self.stage, self.estimate)
 
     @property
     def is_confirmed(self) -> bool:

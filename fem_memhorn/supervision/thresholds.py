@@ -46,5 +46,10 @@ MISMATCHES = (0.0, 0.5, 0.8, 0.95, 1.0)  # closer together toward 1, where state
 SAME_MISS = 0.9  # numerical diffusion can put a target out of reach, so a true miss must not shrink with the cells
 HOPELESS_GRIDS = 3  # stuck on this many in a row, a finer one will not help
 NEGLIGIBLE_COST = 0.05  # of λ; errors are relative to at least this
-COST_ALLOWANCE = (0.012, 0.02)  # in the particle check, for the particles' steps and the policy's interpolation
 SMOOTH_COST_TOLERANCE, COST_TOLERANCE = 0.002, 0.005  # edges and a third state make each digit far dearer
+
+# What the particle check allows, as shares of the cost, beyond the errors that are measured or estimated.
+POLICY_ALLOWANCE = 0.01  # an interpolated policy ends a little off the solver's density, at a first-order price
+OPTIMUM_ALLOWANCE = 0.002  # with that price taken out, its errors are of second order
+EDGE_ALLOWANCE = 0.01  # except across an edge, where the control jumps within a cell
+UNKNOWN_ALLOWANCE = 0.025  # in place of the estimate where there is none, and the most that one may excuse
