@@ -80,7 +80,7 @@ class MeshAnswer:
 
         ends = {"initial": claim.start.values, "volumes": self.volumes} | self._nodes.arrays()
         if self.problem.target is not None:
-            ends |= {"target": claim.end.values, "reached": claim.reached}
+            ends["target"] = claim.end.values
         write_series(folder, self.grid, frames(), ends | extras)
         return stability.report()
 

@@ -115,6 +115,7 @@ class FrameAnswer:
                 yield stability.fields(k, x, layer.volumes, value, slope, self.masses[k] / layer.volumes)
 
         ends = {"initial": claim.start.values} | ({"target": claim.end.values} if self.survey.target else {})
+        ends["seen"] = np.array(sorted(self.problem.seen), int)
         shown = sorted(self.survey.layout.order[:3])
         write_frame_series(folder, self.frame, self.walls, shown, fields(), ends | extras)
         return stability.report()

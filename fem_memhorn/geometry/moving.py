@@ -26,7 +26,7 @@ class MovingSeries:
             return np.ascontiguousarray(read(k), float).reshape(frame.counts.prod(), -1)
 
         self._read = functools.lru_cache(4 + CACHE_BYTES // columns(0).nbytes)(columns)
-        self._blended = functools.lru_cache(1)(self._blend)
+        self.at = functools.lru_cache(1)(self._blend)  # the layer and its nodal values at a time
 
     def __call__(self, t: float, x: ArrayLike) -> Floats:
         """Values at x, of shape (N, n) or (n,); zero outside the frame."""
@@ -39,7 +39,7 @@ class MovingSeries:
         """The values at the nearest points of the frame, how far the points are beyond its open ends, and its layer."""
         points = self.space.fold(points)
         if 4 ** points.shape[1] * len(points) > self.frame.counts.prod() / 4:
-            layer, values = self._blended(float(t))
+            layer, values = self.at(float(t))
             return *layer.nearest(values, points), layer
         first, weights = self.weights(t)
         layer = self._layer(first, weights)

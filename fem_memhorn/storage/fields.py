@@ -1,6 +1,7 @@
 """Reading `solution.h5`."""
 
 import functools
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -32,11 +33,17 @@ class _Arrays:
         self.times: Floats = self["times"]
 
     def __getitem__(self, name: str) -> Any:
+        return self._read(lambda data: data[name][()])
+
+    def __contains__(self, name: str) -> bool:
+        return bool(self._read(lambda data: name in data))
+
+    def _read(self, take: Callable[[Any], Any]) -> Any:
         h5py = require("h5py", "h5py", "reading a solution's fields")
         try:
             # Given a file object, HDF5 takes no lock and does not mind how the user has the file open.
             with h5py.File(self._file.cursor(), "r") as data:
-                return data[name][()]
+                return take(data)
         except (OSError, KeyError) as error:
             raise StorageError(f"{self._path}: is damaged ({error})") from None
 
