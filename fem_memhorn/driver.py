@@ -13,6 +13,7 @@ from fem_memhorn.errors import InputError
 from fem_memhorn.model.problem import Problem
 from fem_memhorn.model.settings import Settings
 from fem_memhorn.output import report
+from fem_memhorn.output.messages import flight_line
 from fem_memhorn.output.progress import Progress
 from fem_memhorn.parallel import on_root, stop_requests
 from fem_memhorn.policy import FILE_NAME
@@ -43,7 +44,9 @@ def solve_into(
     began = time.perf_counter()
     with contextlib.ExitStack() as stack:
         signalled = stack.enter_context(stop_requests(comm))
-        display = stack.enter_context(contextlib.closing(Progress(progress and comm.rank == 0)))
+        display = stack.enter_context(
+            contextlib.closing(Progress(progress and comm.rank == 0, problem.target is not None))
+        )
         scheme = choose_scheme(comm, problem, settings, display.say)
         goal = Goal(settings, scheme.traits, scheme.lam, problem.penalty)
         journal = stack.enter_context(contextlib.closing(Journal(comm, problem, settings, scheme, checkpoints)))
@@ -68,7 +71,7 @@ def solve_into(
             file = on_root(comm, lambda: _export(answer, journal))
             flown = inspection.fly(answer, file, evidence.promise)
             if flown is not None:
-                display.say(report.flight_line(flown))
+                display.say(flight_line(flown, problem.target is not None))
             return flown
 
         result = supervisor.run(inspect)
@@ -136,7 +139,7 @@ def _publish(problem: Problem, result: Result, inspection: Inspection, journal: 
     if not result.evidence.flown:
         _export(result.answer, journal)
     stability = result.answer.write_fields(journal.folder.staging, extras)
-    summary = report.summary(problem, result.status, result.evidence, stability)
+    summary = report.summary(problem, result, stability)
     summary |= {"inputs": result.answer.inputs, "ranks": watcher.comm.size, "run": journal.identity.run}
     summary["seconds"]["total"] = watcher.seconds
     summary["history"] = summary.pop("history")  # the long list goes last

@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 from fem_memhorn.arrays import Floats, Ints
 from fem_memhorn.fem.compiler import edge_forms
+from fem_memhorn.fem.forms import upwind_flux, upwind_ramps
 from fem_memhorn.fem.limits import NO_LIMIT, felt_range, has_limits
 from fem_memhorn.fem.system import AssembledSystem
 from fem_memhorn.fem.weights import Weights, nodes_of
@@ -105,6 +106,16 @@ class Operator:
         entries *= -step
         entries[self._diagonal] += 1 + step * decay * self._cost if decay else 1
         return entries
+
+    def upwinding(self, value: Floats, masses: Floats) -> float:
+        """This rank's share of the rate at which the added diffusion raises the cost, if no input is limited."""
+        self._load(masses / self.volumes)
+        density_rise = np.diff(self._cells[:, ENDS])[:, 0]
+        self._load(value)
+        noise, drift, control = self._cells[:, NOISE : CONTROL + 1].T
+        rise = np.diff(self._cells[:, ENDS])[:, 0]
+        ramps = [(1, noise)] if self._aligned else upwind_ramps(noise, self._cells[:, UPWIND_FROM])
+        return float(upwind_flux(ramps, drift, drift + control * rise, rise) @ density_rise)
 
     def system(self, transposed: bool) -> AssembledSystem:
         return AssembledSystem(self, transposed)

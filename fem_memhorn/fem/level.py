@@ -14,6 +14,7 @@ from fem_memhorn.fem.edges import Channels, Operator
 from fem_memhorn.fem.ends import MeshEnds
 from fem_memhorn.geometry.gradient import Gradient
 from fem_memhorn.geometry.grid import Grid, Series, with_steps
+from fem_memhorn.geometry.spacing import dual_lengths
 from fem_memhorn.model.problem import Problem
 from fem_memhorn.model.settings import Settings
 from fem_memhorn.parallel import Team, on_root
@@ -56,9 +57,23 @@ class MeshLevel(SweptLevel):
         chosen = on_root(comm, lambda: setting.planner.is_chosen(grid))
         steps = len(grid.times) - 1
         self.size = Size(mesh.dim, len(mesh.points), steps, team.size, grid.fineness, grid.pilot, grid.draft, chosen)
+        self.size = dataclasses.replace(self.size, split=grid.is_split)
 
     def leak(self) -> float:
         return 0.0
+
+    def upwinding(self) -> float:
+        if not self._setting.survey.traits.smooth:  # at a cliff in S it is no small term, and cannot be done without
+            return 0.0
+
+        def measure() -> float:
+            sweeps, total = self._sweeps, 0.0
+            for k, duration in enumerate(dual_lengths(self._times)[:-1]):
+                sweeps.operator.select(2 * k)
+                total += duration * sweeps.operator.upwinding(sweeps.history[2 * k], sweeps.masses[k])
+            return float(self._team.comm.allreduce(total))
+
+        return self._team.run(measure)
 
     def first_epochs(self, terminal: Floats, objective: Objective, most: int) -> tuple[Floats, list[Record]]:
         traits = self._setting.survey.traits

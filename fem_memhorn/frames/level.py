@@ -59,7 +59,7 @@ class FrameLevel(SweptLevel):
         is_chosen = settings.mesh_size is not None and not grid.pilot
         steps = len(grid.times) - 1
         self.size = Size(dim, unknowns, steps, team.size, grid.fineness, grid.pilot, grid.draft, is_chosen)
-        self.size = dataclasses.replace(self.size, order=ORDER, layout=grid.layout, moves=True)
+        self.size = dataclasses.replace(self.size, order=ORDER, layout=grid.layout, split=grid.is_split, moves=True)
 
     def leak(self) -> float:
         def measure() -> float:
@@ -68,6 +68,9 @@ class FrameLevel(SweptLevel):
             return float(self._team.comm.allreduce(sums).max())
 
         return self._team.run(measure)
+
+    def upwinding(self) -> float:
+        return 0.0  # the damping is of the stencils' own order
 
     def first_epochs(self, terminal: Floats, objective: Objective, most: int) -> tuple[Floats, list[Record]]:
         return terminal, []

@@ -26,6 +26,7 @@ class Grid:
     draft: bool  # too coarse for the drift, and only a step toward a grid that is not
     # If not None, the drift along an edge e goes without upwinding up to Péclet number 1 / |central @ e|.
     central: Floats | None = None
+    is_split: bool = False  # made from the grid before by shrinking all its cells alike
 
 
 def with_steps(times: Floats, steps: int) -> Floats:

@@ -6,8 +6,8 @@ from typing import Any
 
 
 class Progress:
-    def __init__(self, shown: bool) -> None:
-        self._shown, self._open = shown, False
+    def __init__(self, shown: bool, has_target: bool = True) -> None:
+        self._shown, self._open, self._has_target = shown, False, has_target
 
     def say(self, text: str) -> None:
         if self._shown:
@@ -20,6 +20,8 @@ class Progress:
         text = f"  epoch {record['epoch']:4d}  "
         if "failure" in record:
             text += record["failure"]
+        elif not self._has_target:
+            text += f"cost {record['cost']:.5g}"
         else:
             text += "cost {cost:<9.5g}  error {terminal_error:.4f}  Hilbert {hilbert_phi:<8.2g}".format(**record)
             text += f"  penalty {record['penalty'] or float('inf'):.3g}" + "  (rejected)" * (not record["accepted"])

@@ -1,5 +1,6 @@
 """Choosing each grid from the path found on the last one."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterator
 
@@ -8,7 +9,7 @@ import numpy as np
 from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
 from fem_memhorn.geometry.chart import spread
-from fem_memhorn.geometry.grid import Grid
+from fem_memhorn.geometry.grid import Grid, with_steps
 from fem_memhorn.geometry.shapes import Shape
 from fem_memhorn.geometry.spacing import dual_lengths, lattice_volumes
 from fem_memhorn.model.checks import MAX_NODES, MAX_STEPS
@@ -23,6 +24,9 @@ PILOT, FIRST, RATIO = {2: 3.0, 3: 1.8}, {2: 5.0, 3: 2.7}, {2: 1.45, 3: 1.4}
 IN_TIME = {2: 1.0, 3: 1.2}  # three states get coarser meshes, but no fewer steps
 UNKNOWNS = {2: 150_000, 3: 80_000}  # the default max_unknowns
 GROWTH = 3.0  # of the unknowns, from one grid to the next
+FIRST_STEPS = 0.85  # of those planned, since steps are then added to measure their error
+SPLIT, LEAST_SPLIT = {2: 1.4, 3: 1.3}, 1.15  # of the cells along each axis; a smaller gain says little about the error
+WORST_FIT = 1.6  # a lattice with cells this much wider than a new plan's is not worth splitting
 USUAL_STEPS = 80  # max_unknowns is meant for this many steps, and shrinks with more
 
 type Field = Callable[[float, Floats], Floats]
@@ -48,6 +52,8 @@ class Planner:
         """The next grid, or None if the settings allow none that is worth solving on."""
         if last.pilot:
             return self.first(needs)
+        if (split := self._split(needs, last)) is not None:
+            return split
         wanted = last.fineness * (1 if last.draft else RATIO[self._dim])
         grid = self._grid(needs, wanted, last=last)
         if self.is_chosen(last):
@@ -79,12 +85,35 @@ class Planner:
 
         return measure(axes, inside, snapshots(), times, self._chart)
 
+    def _split(self, needs: Needs, last: Grid) -> Grid | None:
+        """The last grid with all its cells shrunk alike, so that the change in the cost can be extrapolated."""
+        is_lattice = self._dim == 2 or self._shape.outline.is_box
+        if last.draft or self._shape.fixed or self._uniform is not None or not is_lattice:
+            return None
+        ratio = min(SPLIT[self._dim], (self._most(len(last.times) - 1) / self._nodes(last.axes)) ** (1 / self._dim))
+        if ratio < LEAST_SPLIT or not (last.is_split or self._fits(last.axes, needs.lattice(last.fineness))):
+            return None
+        axes = [with_steps(axis, math.floor(ratio * len(axis)) - 1) for axis in last.axes]
+        mesh = self._shape.mesh(axes, self._chart)
+        return dataclasses.replace(last, mesh=mesh, axes=axes, fineness=ratio * last.fineness, is_split=True)
+
+    def _fits(self, axes: list[Floats], wanted: list[Floats]) -> bool:
+        """Whether the cells are narrow enough, on average over the wanted ones."""
+        for axis, better in zip(axes, wanted, strict=True):
+            widths = np.diff(axis)[axis.searchsorted((better[1:] + better[:-1]) / 2).clip(1, len(axis) - 1) - 1]
+            if np.mean((widths / np.diff(better)) ** 2) > WORST_FIT**2:
+                return False
+        return True
+
+    def _most(self, steps: int) -> float:
+        return (self._settings.max_unknowns or UNKNOWNS[self._dim]) * min(1, math.sqrt(USUAL_STEPS / steps))
+
     def _grid(self, needs: Needs, fineness: float, pilot: bool = False, last: Grid | None = None) -> Grid:
         steps, axes, draft = self._steps(needs, fineness, pilot, last), needs.lattice(fineness), False
         if self._uniform is not None and self._is_time_for_uniform(axes, pilot, last):
             axes = self._uniform
         elif not self._shape.fixed:
-            most = (self._settings.max_unknowns or UNKNOWNS[self._dim]) * min(1, math.sqrt(USUAL_STEPS / steps))
+            most = self._most(steps)
             flow_share = self._flow_share(needs, fineness, last, most)
             axes, draft = needs.lattice(fineness, flow_share), flow_share < 0.7
             # The early grids leave room for later ones.
@@ -109,7 +138,8 @@ class Planner:
     def _steps(self, needs: Needs, fineness: float, pilot: bool, last: Grid | None) -> int:
         if self._settings.steps is not None and not pilot:
             return self._settings.steps
-        steps = needs.step_count(fineness * IN_TIME[self._dim])
+        is_final = pilot or self._settings.plain or self._uniform is not None or self._shape.fixed
+        steps = needs.step_count(fineness * IN_TIME[self._dim] * (1 if is_final else FIRST_STEPS))
         if last is not None:  # which may have needed more steps than were planned
             steps = max(steps, math.ceil((len(last.times) - 1) * math.sqrt(fineness / last.fineness)))
         return min(steps, MAX_STEPS)

@@ -16,6 +16,7 @@ from fem_memhorn.model.coefficients import Coefficient
 from fem_memhorn.model.problem import Problem
 from fem_memhorn.planning.endpoints import look_at_densities
 from fem_memhorn.planning.resolution import Needs, Snapshot, measure
+from fem_memhorn.planning.roughness import is_smooth
 from fem_memhorn.recursion.discretisation import Traits
 
 TIMES = 17
@@ -56,6 +57,7 @@ def survey(problem: Problem, outline: Mesh) -> Survey:
         fully_actuated=bool(ratios.min() > WEAKEST_INPUT * ratios.max()),
         travel_cost=float(distance / (2 * ratios.max() * np.ptp(problem.horizon))),
         warnings=warnings,
+        smooth=is_smooth(problem, outline, chart, axes),
     )
     path = [Snapshot(ends[0]), Snapshot(ends[-1])]  # with no target, the start stands in for the end
     return Survey(metric, chart, traits, measure(axes, inside, path, np.array(problem.horizon), chart))

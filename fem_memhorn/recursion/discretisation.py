@@ -42,6 +42,7 @@ class Size:
     chosen: bool = False  # the user asked for these nodes
     order: int = 2  # of the error in space, where all is smooth
     layout: int = 0  # grids with the same layout have the same error in time, for the same steps
+    split: bool = False  # made from the grid before by shrinking all its cells alike
     moves: bool = False  # the nodes follow the last path, so a grid that has lost the density is laid anew
 
 
@@ -92,6 +93,9 @@ class Discretisation(Protocol):
 
     def leak(self) -> float:
         """The most mass that the last forward sweep ever had where the grid ends and the problem does not."""
+
+    def upwinding(self) -> float:
+        """To first order, what added diffusion contributed to the last sweeps' cost, if that can be told apart."""
 
     def first_epochs(self, terminal: Floats, objective: Objective, most: int) -> tuple[Floats, list[Record]]:
         """A better first guess by some cheaper recursion, if there is one, with the records of its epochs."""

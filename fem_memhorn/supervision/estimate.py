@@ -1,7 +1,8 @@
 """The best estimate of the cost from a sequence of grids, and its error, source by source.
 
 Errors in space and in time often cancel between two grids, so they are taken apart: a pair of solves on
-the same nodes gives the error in time, and the rest of each change is put down to the nodes.
+the same nodes gives the error in time, and the rest of each change is put down to the nodes. Upwinding
+fades far faster than the rest of that, and with the other sign, so its measured share is taken out first.
 """
 
 import itertools
@@ -13,9 +14,13 @@ from scipy.optimize import brentq
 
 type Level = dict[str, Any]
 
-LEAST_ORDER = 0.8  # edges and corners give about one
-TIME_DOUBT = 0.5  # of the correction in time, which is what is left if the order is 1.5 and not 2
-LEAST_DOUBT = 0.25  # of a correction whose order has been observed
+EDGE_ORDER = 1.0  # in space: an edge is rounded over one cell
+# Shares of a correction that stay in doubt. With one pair of grids they allow for an order about a fifth lower.
+PAIR_DOUBT = 0.25
+TIME_DOUBT = 0.2
+CONFIRMED_DOUBT = 0.1  # when a third grid has shown the order
+ROUGH_DOUBT = 0.3  # even then, since it matters where an edge falls between the nodes, or how the nodes are graded
+UPWIND_DOUBT = 0.15  # its share is found to first order only
 
 
 @dataclass
@@ -37,63 +42,91 @@ class Estimate:
         return (self.space or 0) + (self.time or 0) + self.recursion + self.region
 
 
+@dataclass
+class Nodes:
+    """The result for one set of nodes, as the steps vanish."""
+
+    size: float  # of the cells
+    cost: float
+    noise: float  # its error from other sources than that size
+    is_split: bool  # from the nodes before, so that all the cells shrank alike
+
+
 def solved_run(levels: list[Level]) -> list[Level]:
     """The latest levels whose costs may be compared."""
     is_solved = itertools.takewhile(lambda level: level["outcome"] == "done" and "mesh" in level, reversed(levels))
     return list(is_solved)[::-1]
 
 
-def estimate(levels: list[Level], states: int, order: float) -> Estimate:
+def estimate(levels: list[Level], states: int, order: float, smooth: bool) -> Estimate:
     """From a `solved_run`, for a scheme of that order in space."""
     last = levels[-1]
     in_time = {
-        layout: _time_constant(list(group))
+        layout: _time_constant(list(group), smooth)
         for layout, group in itertools.groupby(levels, lambda level: level.get("layout"))
     }
-    _, time_doubt = in_time[last.get("layout")]
-    meshes = list({level["mesh"]: level for level in levels}.values())
-    sizes = [level["unknowns"] ** (-1 / states) for level in meshes]
-    costs = [level["cost_at_limit"] - in_time[level.get("layout")][0] / level["steps"] ** 2 for level in meshes]
-    correction, space = _in_space(sizes, costs, order)
+    found: list[Nodes] = []
+    for level in {level["mesh"]: level for level in levels}.values():
+        upwinding = level.get("upwinding", 0.0)
+        cost = level["cost_at_limit"] - upwinding - in_time[level.get("layout")][0] / level["steps"] ** 2
+        noise = math.hypot(UPWIND_DOUBT * upwinding, level["remainder"] * (level is not last))
+        found.append(Nodes(level["unknowns"] ** (-1 / states), cost, noise, level.get("split", False)))
+    correction, space = _in_space(found, order, smooth)
+    cost, time_doubt = found[-1].cost + correction, in_time[last.get("layout")][1]
     time = None if time_doubt is None else time_doubt / last["steps"] ** 2
-    return Estimate(costs[-1] + correction, space, time, last["remainder"], last["leak"] * abs(costs[-1]))
+    return Estimate(cost, space, time, last["remainder"], last["leak"] * abs(cost))
 
 
-def _time_constant(levels: list[Level]) -> tuple[float, float | None]:
+def _time_constant(levels: list[Level], smooth: bool) -> tuple[float, float | None]:
     """c in the error c / steps², and the doubt about it."""
-    constants = [
-        (early["cost_at_limit"] - late["cost_at_limit"]) / (early["steps"] ** -2 - late["steps"] ** -2)
-        for early, late in itertools.pairwise(levels)
-        if early["mesh"] == late["mesh"] and early["steps"] != late["steps"]
-    ]
+    constants, noise = [], 0.0
+    for early, late in itertools.pairwise(levels):
+        if early["mesh"] == late["mesh"] and early["steps"] != late["steps"]:
+            span = early["steps"] ** -2 - late["steps"] ** -2
+            constants.append((early["cost_at_limit"] - late["cost_at_limit"]) / span)
+            noise = abs(early["remainder"] - late["remainder"]) / span  # the recursion went on meanwhile
     if not constants:
         return 0.0, None
-    if len(constants) == 1:
-        return constants[0], TIME_DOUBT * abs(constants[0])
-    return constants[-1], max(abs(constants[-1] - constants[-2]), LEAST_DOUBT * abs(constants[-1]))
+    doubt = (TIME_DOUBT if smooth else ROUGH_DOUBT) * abs(constants[-1])
+    if len(constants) > 1:
+        doubt = max(
+            abs(constants[-1] - constants[-2]), (CONFIRMED_DOUBT if smooth else ROUGH_DOUBT) * abs(constants[-1])
+        )
+    return constants[-1], math.hypot(doubt, noise)
 
 
-def _in_space(sizes: list[float], costs: list[float], order: float) -> tuple[float, float | None]:
+def _in_space(nodes: list[Nodes], order: float, smooth: bool) -> tuple[float, float | None]:
     """Richardson's correction to the last cost, and its error."""
-    if len(sizes) < 2 or sizes[-1] >= sizes[-2]:
+    if len(nodes) < 2 or nodes[-1].size >= nodes[-2].size:
         return 0.0, None
 
-    def correction(power: float, last: int = -1) -> float:
-        return float((costs[last] - costs[last - 1]) / ((sizes[last - 1] / sizes[last]) ** power - 1))
+    def weight(power: float, last: int = -1) -> float:
+        return float(1 / ((nodes[last - 1].size / nodes[last].size) ** power - 1))
 
-    # Two grids cannot show the order, so allow for half of it.
-    unconfirmed = abs(correction(order / 2) - correction(order))
-    if len(sizes) < 3 or sizes[-2] >= sizes[-3]:
-        return correction(order), unconfirmed
+    def correction(power: float, last: int = -1) -> float:
+        return (nodes[last].cost - nodes[last - 1].cost) * weight(power, last)
 
     def gap(power: float) -> float:
         """Between the limits that the last pair of grids and the pair before point to."""
-        return costs[-1] + correction(power) - costs[-2] - correction(power, -2)
+        return nodes[-1].cost + correction(power) - nodes[-2].cost - correction(power, -2)
 
-    if gap(LEAST_ORDER) * gap(order) < 0:
-        observed = correction(brentq(gap, LEAST_ORDER, order))
-        return observed, max(abs(observed - correction(order)), LEAST_DOUBT * abs(observed))
-    if abs(gap(LEAST_ORDER)) < abs(gap(order)) and math.copysign(1, correction(order) * correction(order, -2)) > 0:
-        return correction(1), abs(correction(1))  # hardly converging yet
-    # Faster than expected, or changing sign: a small last change may be chance.
-    return correction(order), max(unconfirmed, abs(gap(order)) / 4)
+    is_clean = smooth and nodes[-1].is_split
+    least = order / 2 if smooth else EDGE_ORDER
+    power, doubt = order, PAIR_DOUBT * abs(correction(order))
+    if len(nodes) < 3 or nodes[-2].size >= nodes[-3].size:
+        if not is_clean:
+            power = order if smooth else math.sqrt(least * order)
+            doubt = abs(correction(least) - correction(order))
+    elif gap(EDGE_ORDER) * gap(order) < 0:
+        power = brentq(gap, EDGE_ORDER, order)
+        doubt = (CONFIRMED_DOUBT if is_clean else ROUGH_DOUBT) * abs(correction(power))
+        if smooth:  # then a lower order is a sign of terms that compete
+            doubt = max(doubt, abs(correction(power) - correction(order)))
+    elif abs(gap(EDGE_ORDER)) < abs(gap(order)) and correction(order) * correction(order, -2) > 0:
+        power = EDGE_ORDER  # hardly converging yet
+        doubt = min(ROUGH_DOUBT * abs(correction(power)) + abs(gap(power)), abs(correction(power)))
+    else:  # faster than expected, or changing sign: a small last change may be chance
+        doubt = CONFIRMED_DOUBT * abs(correction(order)) if is_clean else abs(correction(least) - correction(order))
+        doubt = max(doubt, abs(gap(order)) / 3)
+    noise = math.hypot(nodes[-1].noise * (1 + weight(power)), nodes[-2].noise * weight(power))
+    return correction(power), math.hypot(doubt, noise)

@@ -1,5 +1,6 @@
 """The evidence on the whole solve. It holds no grid and no solver, so tests can make it up."""
 
+import itertools
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -103,15 +104,17 @@ class Evidence:
     @cached_property
     def level(self) -> dict[str, Any]:
         """This grid's result, as `levels` in the summary gives it."""
-        return self._entry | {"cost_error_estimate": self.relative_error}
+        is_complete = self.estimate is not None and self.estimate.is_complete
+        return self._entry | {"cost_error_estimate": self.relative_error if is_complete else None}
 
     @cached_property
     def estimate(self) -> Estimate | None:
         levels = solved_run([*self.state.levels, self._entry])
-        return estimate(levels, self.size.states, self.size.order) if levels else None
+        return estimate(levels, self.size.states, self.size.order, self.goal.traits.smooth) if levels else None
 
     @property
     def relative_error(self) -> float | None:
+        """What refinement goes by. With the user's own steps it leaves their error out."""
         if self.estimate is None or self.estimate.space is None:
             return None
         if self.estimate.time is None and self.goal.settings.steps is None:
@@ -142,9 +145,8 @@ class Evidence:
             return True
         if settings.mesh_size is not None or not self.state.levels:
             return False
-        last, this = self.state.levels[-1], self.level
-        if last["outcome"] == this["outcome"] == "unreachable":
-            return bool(this["terminal_error"] > limit.SAME_MISS * last["terminal_error"])
+        if _miss_alike(self.state.levels[-1], self.level):
+            return True
         return self.relative_error is not None and self.relative_error <= self.goal.cost_tolerance(self.size)
 
     @property
@@ -202,12 +204,23 @@ class Evidence:
         """True also if the Hilbert test passed too early."""
         return self.goal.hard and self.stage.figures.error > self.goal.settings.tolerance
 
+    @property
+    def miss_cause(self) -> str:
+        """Why a hard target was missed. Only grids that agree, or a total miss, put the blame on the problem."""
+        if self.goal.settings.plain:
+            return "hilbert_tolerance"
+        error, levels = self.stage.figures.error, self.state.levels
+        stalls = [late["terminal_error"] for early, late in itertools.pairwise(levels) if _miss_alike(early, late)]
+        is_stalled = error > limit.UNMOVED or any(stall > limit.STALLED * error for stall in stalls)
+        return "stalled" if is_stalled else "unresolved"
+
     @cached_property
     def _entry(self) -> dict[str, Any]:
         figures, size = self.stage.figures, self.size
         return {
             "mesh": self.state.count(Action.REFINE),
             "layout": size.layout,
+            "split": size.split,
             "unknowns": size.unknowns,
             "steps": size.steps,
             "ranks": size.ranks,
@@ -217,6 +230,12 @@ class Evidence:
             "cost": figures.cost,
             "cost_at_limit": figures.cost + self.stage.correction,
             "remainder": self.stage.remainder,
+            "upwinding": self.state.records[-1].get("upwinding", 0.0) if self.state.records else 0.0,
             "leak": self.stage.leak,
             "terminal_error": figures.error,
         }
+
+
+def _miss_alike(early: dict[str, Any], late: dict[str, Any]) -> bool:
+    is_miss = early["outcome"] == late["outcome"] == "unreachable"
+    return bool(is_miss and late["terminal_error"] > limit.SAME_MISS * early["terminal_error"])

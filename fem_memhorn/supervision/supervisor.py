@@ -97,6 +97,8 @@ class Supervisor:
                 record["leak"] = level.leak()
             self._observer.after_epoch(state, record)
             evidence = self._evidence(figures)
+            if evidence.outcome == "done" and record["accepted"] and not (level.size.pilot or level.size.draft):
+                state.records[-1]["upwinding"] = level.upwinding()
             if decide(evidence)[0] is not Action.GO_ON:
                 return evidence
 

@@ -1,0 +1,124 @@
+"""What a solve says to its user, from its summary."""
+
+from typing import Any
+
+import numpy as np
+
+from fem_memhorn.model.domain import Box
+from fem_memhorn.model.problem import Problem
+from fem_memhorn.supervision.evidence import Evidence
+
+WALL_SHARE = 0.1
+ROUNDED = 0.01  # a smaller gap between the true distance and the one at the nodes is not worth a word
+FINER = "Raise solver.max_unknowns, or drop or refine solver.mesh_size and solver.steps."
+
+type Summary = dict[str, Any]
+
+
+def flight_line(flown: dict[str, Any], has_target: bool) -> str:
+    line = f"flown: cost {flown['cost']:.5g} +/- {flown['cost_sampling_error']:.2g}"
+    if has_target:
+        line += f", error {flown['terminal_error']:.3f} (chance gives {flown['terminal_error_sampling_error']:.3f})"
+    return f"{line}: {'agrees' if flown['agrees'] else 'disagrees'}"
+
+
+def message(problem: Problem, summary: Summary, evidence: Evidence) -> str:
+    error, flown, settings = summary["terminal_error"], summary["flown"], evidence.goal.settings
+    at_error = "" if error is None else f" at terminal error {error:.3g}"
+    match summary["status"]:
+        case "converged":
+            return " ".join(filter(None, [_success(summary, evidence), _idle_walls(problem, flown, evidence)]))
+        case "target_not_reached":
+            return _miss(problem, summary, settings.tolerance)
+        case "particles_disagree":
+            return f"Do not trust this policy. {_disagreement(flown, evidence)} The grid is too coarse. {FINER}"
+        case "unresolved":
+            return (
+                f"Flown particles agree with the solver, but the cost {summary['cost']:.5g} has an estimated error of "
+                f"{evidence.relative_error:.0%}, so the policy may be far from optimal. {FINER}"
+            )
+        case "max_epochs":
+            return f"Stopped after the limit of {settings.epoch_limit} epochs{at_error}. Raise solver.max_epochs and resume."
+        case "interrupted":
+            return "Stopped on request. The checkpoint is saved: resume to go on."
+    cause = next((f" Last failure: {r['failure']}." for r in summary["history"][:-10:-1] if "failure" in r), "")
+    step = " Lower solver.lambda, or leave it out." * (settings.lambda_ is not None)
+    easier = " A lower target.penalty or a larger solver.tolerance is easier to meet." * (error is not None)
+    return f"The recursion stopped making headway{at_error}.{cause}{step} {FINER}{easier}"
+
+
+def warnings(summary: Summary, evidence: Evidence) -> list[str]:
+    found, flown = [], summary["flown"]
+    if flown and flown["touched_outer_walls"] > WALL_SHARE:
+        found.append(
+            f"{flown['touched_outer_walls']:.0%} of the particles touch the outer walls, so the answer depends "
+            "on the domain; enlarge it unless the walls are real"
+        )
+    estimate, tolerance = summary["cost_error_estimate"], evidence.goal.cost_tolerance(evidence.size)
+    if summary["status"] == "converged" and estimate is not None and estimate > tolerance:
+        found.append(
+            f"the cost's estimated error is {estimate:.2%}, above solver.cost_tolerance = {tolerance:g}, "
+            "and the settings allow no finer grid"
+        )
+    return found
+
+
+def _success(summary: Summary, evidence: Evidence) -> str:
+    error, distance, estimate = summary["terminal_error"], summary["target_distance"], summary["cost_error_estimate"]
+    cost = f"{summary['cost']:.5g}" + ("" if estimate is None else f" +/- {100 * estimate:.2g}%")
+    text = f"Cost {cost}" if error is None else f"Terminal error {error:.2g} at cost {cost}"
+    text += ", confirmed by flown particles."
+    if error is not None and distance > error + ROUNDED:
+        text += f" Between the nodes the density is {distance:.2g} from the true target."
+    tolerance = evidence.goal.cost_tolerance(evidence.size)
+    if estimate is None:
+        return f"{text} The grids that the settings allow give no estimate of the cost's error."
+    if estimate > tolerance:
+        return f"{text} The cost misses its tolerance of {100 * tolerance:.2g}%. {FINER}"
+    return text
+
+
+def _idle_walls(problem: Problem, flown: dict[str, Any], evidence: Evidence) -> str:
+    domain = problem.domain
+    if evidence.size.moves or not isinstance(domain, Box) or domain.holes or flown["touched_outer_walls"]:
+        return ""
+    return "No particle touched a wall: leaving the domain out is faster."
+
+
+def _miss(problem: Problem, summary: Summary, tolerance: float) -> str:
+    error = f"{summary['terminal_error']:.3g}, above the tolerance {tolerance:g}"
+    best = "This is the best policy found; `tradeoff` lists cost against error."
+    if summary["miss_cause"] == "hilbert_tolerance":
+        return (
+            f"The Hilbert test passed at a terminal error of {error}. Lower solver.hilbert_tolerance, or leave it out."
+        )
+    if summary["miss_cause"] == "unresolved":
+        return (
+            f"The terminal error is {error}, and no allowed grid resolved a higher penalty. "
+            f"So the target may yet be within reach. {best} {FINER}"
+        )
+    limits = ""
+    if problem.input_limits is not None:
+        share = np.sum(summary["flown"]["share_at_limits"], axis=1).max()
+        limits = f" The input_limits are a likely cause: an input is at its limit for {share:.0%} of the time."
+    return (
+        f"The terminal error stopped falling at {error}, and a finer grid would not help.{limits} {best} "
+        f"To get nearer, {'widen the limits, ' * bool(limits)}{'enlarge the domain, ' * _has_walls(problem)}"
+        "lengthen the horizon, widen the target, lower the noise on states without an input, or add an input. "
+        "To accept a miss, set target.penalty."
+    )
+
+
+def _has_walls(problem: Problem) -> bool:
+    domain = problem.domain
+    return not isinstance(domain, Box) or bool(np.isfinite(np.delete(domain.bounds, problem.periodic, 0)).any())
+
+
+def _disagreement(flown: dict[str, Any], evidence: Evidence) -> str:
+    promise = evidence.promise
+    if flown["distance_from_solver"] > flown["distance_allowed"]:
+        distance, allowed = flown["distance_from_solver"], flown["distance_allowed"]
+        return f"Flown particles end {distance:.3f} from the solver's density (allowed: {allowed:.3f})."
+    if abs(flown["cost"] - promise.cost) > flown["cost_allowed_difference"]:
+        return f"Flown particles cost {flown['cost']:.5g} against the solver's {promise.cost:.5g}."
+    return f"Flown particles put the optimal cost at {flown['optimum']:.5g} against the solver's {promise.optimum:.5g}."
