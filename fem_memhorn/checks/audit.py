@@ -14,6 +14,7 @@ from fem_memhorn.recursion.discretisation import Answer
 
 BATCHES = 8  # a density's points are not independent, so the spread of batches gives the error of their mean
 STEP_SHARE = 0.7  # of an allowance: a smaller change is not worth shorter steps
+CROWD_SHARE = 1.5  # likewise for the crowd, whose own error the scouts correct
 STANDARD_ERRORS = 3.0
 PARTS = ("control", "state", "terminal")
 
@@ -38,7 +39,9 @@ class Audit:
         scouts = Scouts(self._course, self._value.derivatives, self._price, starts, seed)
         self._scout_values = self._start_value(starts)
         self.flights = scouts.flights(times, self._is_enough)
-        self._like_crowd = next(flight for flight in self.flights if self._is_near(flight, self.flights[-1]))
+        self._like_crowd = next(
+            flight for flight in self.flights if self._is_near(flight, self.flights[-1], CROWD_SHARE)
+        )
         return self._like_crowd.times
 
     def report(self, crowd: Crowd, points: int) -> dict[str, Any]:
@@ -65,14 +68,14 @@ class Audit:
         )
         return {"agrees": bool(agrees)} | found
 
-    def _is_near(self, coarse: Flight, fine: Flight) -> bool:
+    def _is_near(self, coarse: Flight, fine: Flight, share: float) -> bool:
         change = fine.costs - coarse.costs
-        return bool(abs(change.mean()) + _standard_error(change) <= STEP_SHARE * self._promise.allowance)
+        return bool(abs(change.mean()) + _standard_error(change) <= share * self._promise.allowance)
 
     def _is_enough(self, coarse: Flight, fine: Flight) -> bool:
         chance = 2 * _standard_error(fine.surplus + self._scout_values)
         enough = max(STEP_SHARE * self._promise.optimum_allowance, chance)
-        return self._is_near(coarse, fine) and abs((fine.surplus - coarse.surplus).mean()) <= enough
+        return self._is_near(coarse, fine, STEP_SHARE) and abs((fine.surplus - coarse.surplus).mean()) <= enough
 
     def _cost(self, crowd: Crowd, start_means: Floats) -> dict[str, float]:
         """The best mix of the plain mean and the one through ψ, which is the worse where a penalty makes ψ steep."""
@@ -124,7 +127,9 @@ def _judged(name: str, coarse: Floats, fine: Floats, others: list[Floats], allow
         f"{name}_sampling_error": chance,
         f"{name}_step_error": steps,
         # Steps that never settled must not excuse everything.
-        f"{name}_allowed_difference": float(allowance + min(steps, 2 * allowance) + STANDARD_ERRORS * chance),
+        f"{name}_allowed_difference": float(
+            allowance + math.hypot(min(steps, 2 * allowance), STANDARD_ERRORS * chance)
+        ),
     }
 
 

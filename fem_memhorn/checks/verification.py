@@ -21,7 +21,7 @@ from fem_memhorn.recursion.discretisation import Answer
 LEAST_STEPS = 24
 SECOND_STEPS = 3  # times as many, in the flight that must confirm a disagreement
 REFERENCE_POINTS = 40_000  # of each end density
-SCOUT_SHARE, FEWEST_SCOUTS = 1 / 20, 500
+SCOUT_SHARE, FEWEST_SCOUTS = 1 / 16, 500
 SHOWN_ENDS = 2000
 
 

@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from fem_memhorn.arrays import Floats
 from fem_memhorn.geometry.gradient import Gradient
 from fem_memhorn.geometry.grid import Grid
-from fem_memhorn.geometry.masses import MeshLayer, node_masses
+from fem_memhorn.geometry.masses import MeshLayer, entropy_of_rounding, node_masses
 from fem_memhorn.geometry.shadow import Shadow
 from fem_memhorn.geometry.transfer import transfer
 from fem_memhorn.model.problem import Problem
@@ -38,7 +38,10 @@ class MeshEnds:
             target = sizes * self._shadow.mean(target / volumes, volumes)
             target /= target.sum()
         floor = problem.floor / (1 - problem.floor) * sizes / sizes.sum()
-        return Ends(initial, target, floor, self._marginal, self._fixed)
+        ends = Ends(initial, target, floor, self._marginal, self._fixed)
+        if problem.target is not None and self._shadow is None:
+            ends.rounding = entropy_of_rounding(problem.target, mesh, volumes, problem.seen)
+        return ends
 
     def multiplier(self, value: Floats) -> Floats:
         """The ψ whose S(t1) is nearest to `value`."""

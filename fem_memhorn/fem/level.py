@@ -57,7 +57,7 @@ class MeshLevel(SweptLevel):
         chosen = on_root(comm, lambda: setting.planner.is_chosen(grid))
         steps = len(grid.times) - 1
         self.size = Size(mesh.dim, len(mesh.points), steps, team.size, grid.fineness, grid.pilot, grid.draft, chosen)
-        self.size = dataclasses.replace(self.size, split=grid.is_split)
+        self.size = dataclasses.replace(self.size, split=grid.is_split, rounding=self.ends.rounding)
 
     def leak(self) -> float:
         return 0.0

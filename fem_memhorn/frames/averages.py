@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 
 import numpy as np
+from scipy.special import entr
 
 from fem_memhorn.arrays import Floats, Ints
 from fem_memhorn.geometry.layer import Layer
@@ -39,3 +40,11 @@ def node_values(function: Callable[[Floats], Floats], layer: Layer) -> Floats:
         padding = [(1, 1) if axis == k else (0, 0) for axis in range(cube.ndim)]
         predicted += np.diff(np.pad(cube, padding, "wrap" if period else "edge"), 2, axis=k).ravel() / 24
     return np.where(abs(means - predicted) > ROUGH * abs(means).max(), means, values)
+
+
+def entropy_of_rounding(density: Callable[[Floats], Floats], layer: Layer) -> float:
+    """How much entropy `node_values` adds to a density."""
+    values = node_values(density, layer)
+    rough = np.flatnonzero(values != density(layer.points))
+    gains = entr(values[rough]) - cell_means(lambda x: entr(density(x)), layer, rough, few=len(layer.axes) > 2)
+    return float(gains @ layer.volumes[rough] / (values @ layer.volumes))

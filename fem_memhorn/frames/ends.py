@@ -5,7 +5,7 @@ from scipy.sparse import csr_array
 
 from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
-from fem_memhorn.frames.averages import node_values
+from fem_memhorn.frames.averages import entropy_of_rounding, node_values
 from fem_memhorn.frames.clouds import Cloud
 from fem_memhorn.frames.motion import Motion
 from fem_memhorn.frames.sharpening import Sharpening
@@ -35,6 +35,8 @@ def frame_ends(problem: Problem, survey: Survey, lam: float, grid: FrameGrid) ->
         return ends
     layer = last.of(seen)
     ends.target = _masses("target", survey.target, layer)
+    if survey.target.has_edges:
+        ends.rounding = entropy_of_rounding(survey.target.density, layer)
     floor = problem.floor if problem.penalty else max(problem.floor, RIPPLES)
     ends.floor = floor / (1 - floor) * layer.volumes / layer.volumes.sum()
     if survey.is_priced:

@@ -60,6 +60,7 @@ class FrameLevel(SweptLevel):
         steps = len(grid.times) - 1
         self.size = Size(dim, unknowns, steps, team.size, grid.fineness, grid.pilot, grid.draft, is_chosen)
         self.size = dataclasses.replace(self.size, order=ORDER, layout=grid.layout, split=grid.is_split, moves=True)
+        self.size = dataclasses.replace(self.size, rounding=self.ends.rounding)
 
     def leak(self) -> float:
         def measure() -> float:

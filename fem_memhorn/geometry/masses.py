@@ -4,8 +4,9 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from scipy.special import entr
 
-from fem_memhorn.arrays import Floats
+from fem_memhorn.arrays import Flags, Floats
 from fem_memhorn.errors import InputError
 from fem_memhorn.geometry.mesh import Mesh
 from fem_memhorn.model.densities import Density
@@ -18,18 +19,41 @@ def node_masses(density: Density, mesh: Mesh, volumes: Floats, states: list[int]
     cells, they would misplace mass, and its mean under the node's hat function is taken.
     """
     points = mesh.points if states is None else mesh.points[:, states]
-    values, weights = density(points), _rule(mesh.dim)
-    corners, moments = points[mesh.cells], np.zeros(mesh.cells.shape)
-    for weight in weights:
-        moments += np.outer(density(weight @ corners) * mesh.volumes / len(weights), weight)
-    hats = np.bincount(mesh.cells.ravel(), mesh.volumes.repeat(mesh.dim + 1)) / (mesh.dim + 1)
-    means = np.bincount(mesh.cells.ravel(), moments.ravel()) / hats
+    masses = _node_values(density, mesh, volumes, points)[0] * volumes
+    return masses / masses.sum()
+
+
+def entropy_of_rounding(density: Density, mesh: Mesh, volumes: Floats, states: list[int]) -> float:
+    """How much entropy `node_masses` adds to a formula by rounding its edges."""
+    if density.formula is None:
+        return 0.0
+    points = mesh.points[:, states]
+    values, rough = _node_values(density, mesh, volumes, points)
+    if not rough.any():
+        return 0.0
+    gains = entr(values) - _hat_means(lambda x: entr(density(x)), mesh, points)
+    return float((gains * rough) @ volumes / (values @ volumes))
+
+
+def _node_values(density: Density, mesh: Mesh, volumes: Floats, points: Floats) -> tuple[Floats, Flags]:
+    """And which of them are means."""
+    values, means = density(points), _hat_means(density, mesh, points)
     if not means.max() > 0:
         raise InputError(f"{density.key}: has no mass on the mesh; give a smaller solver.mesh_size")
-    unresolved = abs(values @ volumes / (means @ hats) - 1) > 0.02
-    rough = unresolved or (density.formula is not None and abs(values - means) > 0.04 * means.max())
-    masses = np.where(rough, means, values) * volumes
-    return masses / masses.sum()
+    unresolved = abs(values @ volumes / (means @ _hats(mesh)) - 1) > 0.02
+    rough = unresolved | ((density.formula is not None) & (abs(values - means) > 0.04 * means.max()))
+    return np.where(rough, means, values), rough
+
+
+def _hats(mesh: Mesh) -> Floats:
+    return np.bincount(mesh.cells.ravel(), mesh.volumes.repeat(mesh.dim + 1)) / (mesh.dim + 1)
+
+
+def _hat_means(function: Callable[[Floats], Floats], mesh: Mesh, points: Floats) -> Floats:
+    weights, corners, moments = _rule(mesh.dim), points[mesh.cells], np.zeros(mesh.cells.shape)
+    for weight in weights:
+        moments += np.outer(function(weight @ corners) * mesh.volumes / len(weights), weight)
+    return np.bincount(mesh.cells.ravel(), moments.ravel()) / _hats(mesh)
 
 
 def _rule(dim: int) -> Floats:

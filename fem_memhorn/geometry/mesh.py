@@ -85,12 +85,16 @@ class Mesh:
 
     def move(self, x: Floats, steps: Floats, diffusion: Floats) -> Floats:
         """x + steps, reflected along the conormal at every wall met on the way."""
-        ends, near = x + steps, np.arange(len(x))
+        ends = x + steps
         if self.is_box:
             sides = zip(ends.T, *self.bounds, strict=True)
             near = np.flatnonzero(np.any([(column < low) | (column > high) for column, low, high in sides], axis=0))
-            if not len(near):
-                return ends
+        else:
+            tiles = ((x - self.bounds[0]) * (len(self._clearances) / self.extent)).astype(int).T
+            room = self._clearances.take(np.ravel_multi_index(tuple(tiles), self._clearances.shape, "clip"))
+            near = np.flatnonzero(steps**2 @ self.extent**-2 >= room**2)
+        if not len(near):
+            return ends
         diffusion = np.ascontiguousarray(diffusion[near] if len(diffusion) > 1 else diffusion)
         cells, _ = self.locate_nearest(x[near])
         walked = kernels.walk(x[near], steps[near], cells, diffusion, self._frames, self.neighbours)
@@ -144,6 +148,16 @@ class Mesh:
         from scipy.spatial import KDTree
 
         return KDTree(self.points[self.walls].mean(1) / self.extent)
+
+    @cached_property
+    def _clearances(self) -> Floats:
+        """For even tiles of the bounding box, and in its units, a distance within which there is no wall."""
+        shape = (round(2 ** (14 / self.dim)),) * self.dim
+        corners = self.points[self.walls] / self.extent
+        reach = np.linalg.norm(corners - corners.mean(1, keepdims=True), axis=2).max()
+        centres = (np.indices(shape).reshape(self.dim, -1).T + 0.5) / shape[0] + self.bounds[0] / self.extent
+        distances: Floats = self._wall_tree.query(centres)[0] - reach - math.sqrt(self.dim) / 2 / shape[0]
+        return np.maximum(distances, 0).reshape(shape)
 
     def _nearest_wall(self, x: Floats) -> tuple[Ints, Floats]:
         """Project on the nearby facets and their edges, in units of the bounding box."""

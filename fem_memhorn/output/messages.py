@@ -38,7 +38,9 @@ def message(problem: Problem, summary: Summary, evidence: Evidence) -> str:
                 f"{evidence.relative_error:.0%}, so the policy may be far from optimal. {FINER}"
             )
         case "max_epochs":
-            return f"Stopped after the limit of {settings.epoch_limit} epochs{at_error}. Raise solver.max_epochs and resume."
+            return (
+                f"Stopped at the limit of {settings.epoch_limit} epochs{at_error}. Raise solver.max_epochs and resume."
+            )
         case "interrupted":
             return "Stopped on request. The checkpoint is saved: resume to go on."
     cause = next((f" Last failure: {r['failure']}." for r in summary["history"][:-10:-1] if "failure" in r), "")

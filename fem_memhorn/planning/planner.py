@@ -39,6 +39,7 @@ class Planner:
         self._problem, self._settings, self._shape, self._survey = problem, settings, shape, survey
         self._dim, self._chart = shape.outline.dim, survey.chart
         self._uniform = self._uniform_axes()
+        self._is_given = settings.plain or shape.fixed or self._uniform is not None  # the mesh is not ours to refine
 
     def pilot(self) -> Grid:
         if self._settings.plain:  # the paper's form has no pilot
@@ -46,7 +47,9 @@ class Planner:
         return self._grid(self._survey.needs, PILOT[self._dim], pilot=True)
 
     def first(self, needs: Needs) -> Grid:
-        return self._grid(needs, FIRST[self._dim])
+        """Where the order is in doubt it takes three grids to show it, so they begin one step coarser."""
+        takes_three = self._dim == 2 and not self._survey.traits.smooth and not self._is_given
+        return self._grid(needs, FIRST[self._dim] / (SPLIT[self._dim] if takes_three else 1))
 
     def finer(self, needs: Needs, last: Grid) -> Grid | None:
         """The next grid, or None if the settings allow none that is worth solving on."""
@@ -88,7 +91,7 @@ class Planner:
     def _split(self, needs: Needs, last: Grid) -> Grid | None:
         """The last grid with all its cells shrunk alike, so that the change in the cost can be extrapolated."""
         is_lattice = self._dim == 2 or self._shape.outline.is_box
-        if last.draft or self._shape.fixed or self._uniform is not None or not is_lattice:
+        if last.draft or self._is_given or not is_lattice:
             return None
         ratio = min(SPLIT[self._dim], (self._most(len(last.times) - 1) / self._nodes(last.axes)) ** (1 / self._dim))
         if ratio < LEAST_SPLIT or not (last.is_split or self._fits(last.axes, needs.lattice(last.fineness))):
@@ -138,8 +141,8 @@ class Planner:
     def _steps(self, needs: Needs, fineness: float, pilot: bool, last: Grid | None) -> int:
         if self._settings.steps is not None and not pilot:
             return self._settings.steps
-        is_final = pilot or self._settings.plain or self._uniform is not None or self._shape.fixed
-        steps = needs.step_count(fineness * IN_TIME[self._dim] * (1 if is_final else FIRST_STEPS))
+        in_time = fineness if pilot or self._is_given else FIRST_STEPS * max(fineness, FIRST[self._dim])
+        steps = needs.step_count(in_time * IN_TIME[self._dim])
         if last is not None:  # which may have needed more steps than were planned
             steps = max(steps, math.ceil((len(last.times) - 1) * math.sqrt(fineness / last.fineness)))
         return min(steps, MAX_STEPS)

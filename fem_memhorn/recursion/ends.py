@@ -27,6 +27,7 @@ class Ends:
     price: Floats | float = 0.0  # a known part of the target's multiplier, on which no penalty acts
     aim: Floats | None = None  # for a soft target γ: ρ1 exp(−price/γ), which puts that penalty back
     sharpen: Callable[[Floats, Floats], Floats] | None = None  # a better step from the plain one and its weights
+    rounding: float = 0.0  # the entropy that the nodes add to the target, by rounding its edges
 
     def value(self, terminal: Floats) -> Floats:
         """What the backward sweep starts from."""

@@ -3,6 +3,7 @@
 Errors in space and in time often cancel between two grids, so they are taken apart: a pair of solves on
 the same nodes gives the error in time, and the rest of each change is put down to the nodes. Upwinding
 fades far faster than the rest of that, and with the other sign, so its measured share is taken out first.
+So is the saving from rounding a target's edges, which jumps about with the edges' places among the nodes.
 """
 
 import itertools
@@ -68,11 +69,14 @@ def estimate(levels: list[Level], states: int, order: float, smooth: bool) -> Es
     found: list[Nodes] = []
     for level in {level["mesh"]: level for level in levels}.values():
         upwinding = level.get("upwinding", 0.0)
-        cost = level["cost_at_limit"] - upwinding - in_time[level.get("layout")][0] / level["steps"] ** 2
+        cost = level["cost_at_limit"] - upwinding + level.get("rounding", 0.0)
+        cost -= in_time[level.get("layout")][0] / level["steps"] ** 2
         noise = math.hypot(UPWIND_DOUBT * upwinding, level["remainder"] * (level is not last))
         found.append(Nodes(level["unknowns"] ** (-1 / states), cost, noise, level.get("split", False)))
     correction, space = _in_space(found, order, smooth)
     cost, time_doubt = found[-1].cost + correction, in_time[last.get("layout")][1]
+    if space is None or (time_doubt is None and levels[0]["steps"] != last["steps"]):
+        cost, space = last["cost_at_limit"], None  # correcting one error of several may as well do harm
     time = None if time_doubt is None else time_doubt / last["steps"] ** 2
     return Estimate(cost, space, time, last["remainder"], last["leak"] * abs(cost))
 

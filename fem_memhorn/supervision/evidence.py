@@ -231,6 +231,8 @@ class Evidence:
             "cost_at_limit": figures.cost + self.stage.correction,
             "remainder": self.stage.remainder,
             "upwinding": self.state.records[-1].get("upwinding", 0.0) if self.state.records else 0.0,
+            # Each unit of entropy costs λ to remove, and more where the noise outweighs the input.
+            "rounding": self.goal.traits.safe_lambda * size.rounding * self.goal.hard,
             "leak": self.stage.leak,
             "terminal_error": figures.error,
         }
