@@ -1,5 +1,6 @@
 """The result folder: the policy, ParaView's view of it, and the pictures."""
 
+import contextlib
 import json
 import os
 import pickle
@@ -13,7 +14,8 @@ from PIL import Image
 
 import fem_memhorn as fm
 from fem_memhorn.pictures.gallery import NAMES
-from fem_memhorn.pictures.views import painter, views_of
+from fem_memhorn.pictures.mesh_scene import MeshScene
+from fem_memhorn.pictures.painter import Painter
 from fem_memhorn.storage.fields import Fields
 
 FIELDS = ["rho", "control", "log_phi", "log_phi_hat", "reaction_rate"]
@@ -41,9 +43,20 @@ for t in (times[0], times[len(times) // 2], times[-1]):
         "peak": reader.PointData["rho"].GetRange()[1],
         "mass": total.PointData["rho"].GetRange()[0],
         "glyphs": glyphs.GetDataInformation().GetNumberOfCells(),
+        "bounds": reader.GetDataInformation().GetBounds(),
     })
 print("SEEN" + json.dumps({"times": times, "seen": seen}))
 """
+
+
+def seen_by_paraview(folder, reader, scratch):
+    (scratch / "look.py").write_text(PARAVIEW)
+    arguments = [shutil.which("pvpython"), scratch / "look.py", folder / "solution.xdmf", reader]
+    # ParaView brings its own Python and MPI.
+    environment = {"PATH": os.defpath, "HOME": str(scratch)}
+    run = subprocess.run(arguments, capture_output=True, text=True, timeout=200, env=environment)
+    assert "SEEN" in run.stdout, run.stderr
+    return json.loads(run.stdout.split("SEEN")[1])
 
 
 @pytest.fixture(scope="module")
@@ -134,13 +147,7 @@ def two_ranks(tiny_on_two_ranks):
 def test_paraview_sees_one_series_with_all_fields(tmp_path, request, result, reader):
     source = request.getfixturevalue(result)
     folder = shutil.copytree(source, tmp_path / "moved & <renamed>")
-    (tmp_path / "look.py").write_text(PARAVIEW)
-    arguments = [shutil.which("pvpython"), tmp_path / "look.py", folder / "solution.xdmf", reader]
-    # ParaView brings its own Python and MPI.
-    environment = {"PATH": os.defpath, "HOME": str(tmp_path)}
-    run = subprocess.run(arguments, capture_output=True, text=True, timeout=200, env=environment)
-    assert "SEEN" in run.stdout, run.stderr
-    found, fields = json.loads(run.stdout.split("SEEN")[1]), Fields(source, len(summary(source)["states"]))
+    found, fields = seen_by_paraview(folder, reader, tmp_path), Fields(source, len(summary(source)["states"]))
     assert found["times"] == pytest.approx(fields.times)
     for seen, k in zip(found["seen"], (0, len(fields.times) // 2, len(fields.times) - 1), strict=True):
         assert seen["components"] == dict.fromkeys(FIELDS, 1) | {"control": 3, "velocity": 3}
@@ -149,9 +156,9 @@ def test_paraview_sees_one_series_with_all_fields(tmp_path, request, result, rea
 
 
 def test_a_field_is_painted_the_right_way_up(small_result):
-    mesh = Fields(small_result, 2).mesh
-    with painter() as brush:
-        image = brush.paint(views_of(mesh, ["x", "v"])[0], 1.0 * (mesh.points > 0).all(1), "gray")
+    (view,) = MeshScene(fm.load_solution(small_result)).views()
+    with contextlib.closing(Painter()) as painter:
+        image = painter.paint(view, 1.0 * (view.points > 0).all(1), "gray")
     half = len(image) // 2
     assert image[: half - 20, half + 20 :].min() == 255
     assert image[half + 20 :].max() == 0 and image[:, : half - 20].max() == 0

@@ -1,1 +1,1 @@
-"""Pictures of a result. PyVista draws the fields, and Matplotlib the axes and curves."""
+"""Pictures of a result. PyVista draws fields on meshes, and Matplotlib the rest."""

@@ -1,5 +1,6 @@
 """Drawing a result's pictures into a folder."""
 
+import contextlib
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,9 +10,9 @@ from fem_memhorn.model.checks import suggest
 from fem_memhorn.solution import Solution
 from fem_memhorn.stack import require
 from fem_memhorn.storage.archive import writing
-from fem_memhorn.storage.fields import Fields
 
 NAMES = ("end_densities", "hilbert", "density", "control", "reaction_rate", "particles", "tradeoff", "animation")
+OF_THE_RECURSION = ("hilbert", "tradeoff")  # which a problem with no target does not need
 
 
 def plot(
@@ -27,26 +28,27 @@ def plot(
     names = [only] if isinstance(only, str) else list(only)
     for name in set(names) - set(NAMES):
         raise InputError(f"only: unknown picture '{name}'; {suggest(name, NAMES)}")
-    # VTK takes a second and a hundred megabytes to load, so only pictures pay for it.
-    require("pyvista", "pyvista", "drawing")
     require("matplotlib", "matplotlib", "drawing")
+    # Only pictures pay for loading these.
     from fem_memhorn.pictures import curves
     from fem_memhorn.pictures.fields import FieldFigures
-    from fem_memhorn.pictures.views import painter
+    from fem_memhorn.pictures.frame_scene import FrameScene
+    from fem_memhorn.pictures.lines import LineFigures
+    from fem_memhorn.pictures.mesh_scene import MeshScene
+    from fem_memhorn.pictures.painter import Painter
 
     summary, files = solution.summary, []
     folder = solution.folder / "figures" if output is None else Path(output)
-    with writing(folder), painter() as brush:
+    with writing(folder), contextlib.closing(Painter()) as painter:
         folder.mkdir(parents=True, exist_ok=True)
-        fields = FieldFigures(
-            Fields(solution.folder, len(summary["states"])), summary["states"], summary["inputs"], brush
-        )
+        scene = MeshScene(solution) if summary["format_version"] == 1 else FrameScene(solution)
+        fields = LineFigures(scene) if len(scene.names) == 1 else FieldFigures(scene, painter)
         for name in names:
             if name == "animation":
                 files.append(folder / "animation.gif")
                 fields.animation(files[-1])
-            elif name != "particles" or summary["flown"]:
-                figure = getattr(fields, name)() if hasattr(fields, name) else getattr(curves, name)(summary)
+            elif (name != "particles" or summary["flown"]) and (name not in OF_THE_RECURSION or scene.seen):
+                figure = getattr(curves, name)(summary) if name in OF_THE_RECURSION else getattr(fields, name)()
                 files.append(folder / f"{name}.png")
                 figure.savefig(files[-1], dpi=130, bbox_inches="tight")
     return files

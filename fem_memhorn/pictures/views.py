@@ -1,56 +1,46 @@
-"""Two-state views of a result, and PyVista's drawing of a field in one."""
+"""Views of a result on one state or two, with the others integrated out."""
 
-import contextlib
 import itertools
-import os
-import sys
-from collections.abc import Iterator
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
-import pyvista
 
 from fem_memhorn.arrays import Floats
-from fem_memhorn.errors import MemhornError
-from fem_memhorn.geometry.lattice import lattice_simplices, tensor_points
+from fem_memhorn.geometry.lattice import tensor_points
+from fem_memhorn.geometry.layer import Layer
 from fem_memhorn.geometry.mesh import Mesh
-from fem_memhorn.geometry.spacing import dual_lengths
 
-PIXELS = 560
-OLDEST_HEADLESS_VTK = (9, 4)  # earlier wheels crash without an X server
-OUTSIDE = "#b4b4b4"
+# Four states are usually two positions and their rates, in one order or the other. These suit both.
+PAIRS_OF_FOUR = [(0, 1), (2, 3), (0, 2), (1, 3)]
+NEGLIGIBLE = 1e-5  # of the heaviest slice
 
 
+@dataclass(eq=False)
 class View:
-    """The mesh itself for two states. For three, a pair of states with the third integrated out."""
+    """Fields are given at `points`: those of an even lattice of this `shape`, or else the nodes of `mesh`."""
 
-    def __init__(self, mesh: Mesh, states: list[str], pair: tuple[int, int]) -> None:
-        self.pair, self.names = list(pair), [states[k] for k in pair]
-        self.bounds, self.is_marginal = mesh.bounds[:, self.pair], mesh.dim == 3
-        self._mesh = flat = mesh
-        if self.is_marginal:
-            self._hidden = 3 - sum(pair)
-            axes = mesh.even_axes([48 if k == self._hidden else 90 for k in range(3)])
-            self._shape, self._lengths = [len(axis) for axis in axes], dual_lengths(axes[self._hidden])
-            self._located = mesh.locate(tensor_points(axes))
-            flat = lattice_simplices([axes[k] for k in pair])
-            flat = Mesh(flat.points, flat.cells[(self.density(np.ones(len(mesh.points))) > 0)[flat.cells].all(1)])
-        unit = np.pad((flat.points - self.bounds[0]) / np.ptp(self.bounds, axis=0), ((0, 0), (0, 1)))
-        self.surface = pyvista.PolyData.from_regular_faces(unit, flat.cells)
+    states: list[int]
+    names: list[str]
+    is_marginal: bool
+    points: Floats
+    shape: tuple[int, ...] = ()
+    mesh: Mesh | None = None  # where the domain is not the whole rectangle, or the points are no lattice
 
-    def density(self, values: Floats) -> Floats:
-        """A density, or its marginal."""
-        if not self.is_marginal:
-            return values
-        cube = self._mesh.interpolate(values, self._located).reshape(self._shape)
-        return (np.moveaxis(cube, self._hidden, -1) @ self._lengths).ravel()
+    @classmethod
+    def on_lattice(cls, states: list[int], names: list[str], axes: list[Floats]) -> "View":
+        shown = [names[k] for k in states]
+        return cls(states, shown, len(states) < len(names), tensor_points(axes), tuple(map(len, axes)))
 
-    def field(self, values: Floats, rho: Floats) -> Floats:
-        """A field, or its mean under ρ given the two states."""
-        if not self.is_marginal:
-            return values
-        weights = np.maximum(rho, 0) + 1e-9 * rho.max()
-        return self.density(values * weights) / np.maximum(self.density(weights), 1e-300)
+    @property
+    def bounds(self) -> Floats:
+        return np.array([self.points.min(0), self.points.max(0)])
+
+    @property
+    def weights(self) -> Floats:
+        """In proportion to the area that each point stands for."""
+        if self.shape or self.mesh is None:
+            return np.ones(len(self.points))
+        return np.bincount(self.mesh.cells.ravel(), self.mesh.volumes.repeat(3)).astype(float)
 
     @property
     def box_aspect(self) -> float:
@@ -59,47 +49,38 @@ class View:
         return float(height / width) if 0.45 < height / width < 1.5 else 1.0
 
 
-def views_of(mesh: Mesh, states: list[str]) -> list[View]:
-    return [View(mesh, states, pair) for pair in itertools.combinations(range(mesh.dim), 2)]
+def groups_of(states: list[int]) -> list[tuple[int, ...]]:
+    """The pairs that show a density of these states, or the one state."""
+    if len(states) == 4:
+        return [(states[i], states[j]) for i, j in PAIRS_OF_FOUR]
+    return list(itertools.combinations(states, min(len(states), 2)))
 
 
-class Painter:
-    """An off-screen window whose camera frames the unit square exactly."""
+def integrated(layer: Layer, values: Floats, shown: list[int], x: Floats) -> Floats:
+    """The integrals of nodal values over the other states, at the points x of those `shown`.
 
-    def __init__(self, plotter: Any) -> None:
-        self._plotter = plotter
-
-    def paint(self, view: View, values: Floats, colours: str, outside: str = OUTSIDE) -> Any:
-        """An RGB image of values that run from 0 to 1."""
-        plotter = self._plotter
-        plotter.set_background(outside)
-        plotter.add_mesh(
-            view.surface.copy(),
-            scalars=values,
-            cmap=colours,
-            clim=(0, 1),
-            lighting=False,
-            show_scalar_bar=False,
-            name="field",
-            render=False,
-        )
-        plotter.camera_position = [(0.5, 0.5, 1), (0.5, 0.5, 0), (0, 1, 0)]
-        plotter.camera.parallel_projection, plotter.camera.parallel_scale = True, 0.5
-        plotter.camera.clipping_range = (0.5, 1.5)
-        plotter.render()
-        return plotter.screenshot()
-
-
-@contextlib.contextmanager
-def painter() -> Iterator[Painter]:
-    if not os.environ.get("DISPLAY") and sys.platform == "linux":
-        if (version := tuple(pyvista.vtk_version_info)) < OLDEST_HEADLESS_VTK:
-            found = ".".join(map(str, version))
-            raise MemhornError(f"drawing with no display needs VTK 9.4 or later, but this is {found}; upgrade vtk")
-        os.environ.setdefault("VTK_DEFAULT_OPENGL_WINDOW", "vtkEGLRenderWindow")  # spares a search for an X server
-    plotter = pyvista.Plotter(off_screen=True, window_size=[PIXELS, PIXELS])
-    plotter.disable_anti_aliasing()  # slow in software, and the image is scaled down anyway
-    try:
-        yield Painter(plotter)
-    finally:
-        plotter.close()
+    The first column is a density. Each node of the other axes holds a slice, which the shear shifts.
+    """
+    flat, cube = layer.of(shown), values.reshape(*layer.shape, -1)
+    hidden = [k for k in range(len(layer.axes)) if k not in shown]
+    cube = cube.transpose(*hidden, *shown, -1)
+    shifts = np.zeros((1, len(shown)))
+    slices = cube[None]
+    for k in hidden:
+        slices = slices * layer.lengths[k].reshape(-1, *[1] * (slices.ndim - 2))
+        if layer.shear[shown, k].any():
+            shifts = (shifts[:, None] + np.outer(layer.axes[k], layer.shear[shown, k])).reshape(-1, len(shown))
+            slices = slices.reshape(-1, *slices.shape[2:])
+        else:
+            slices = slices.sum(1)
+    slices = slices.reshape(len(shifts), -1, cube.shape[-1])
+    masses, total = slices[..., 0] @ flat.volumes, np.zeros((len(x), cube.shape[-1]))
+    z = np.ascontiguousarray(((x - flat.centre) @ flat.unshear.T).T)
+    for index in np.flatnonzero(masses > NEGLIGIBLE * masses.max()):
+        near = np.ones(len(x), bool)
+        for along, shift, axis, period in zip(z, flat.unshear @ shifts[index], flat.axes, flat.periods, strict=True):
+            if not period:
+                margin = 1e-9 * (axis[-1] - axis[0])
+                near &= (along >= axis[0] + shift - margin) & (along <= axis[-1] + shift + margin)
+        total[near] += flat.nearest(slices[index], x[near] - shifts[index])[0]
+    return total

@@ -1,0 +1,61 @@
+"""A result on a moving frame, for its pictures. Their axes stand still, and hold the whole path."""
+
+from functools import cached_property
+
+import numpy as np
+
+from fem_memhorn.arrays import Floats
+from fem_memhorn.geometry.layer import Layer
+from fem_memhorn.pictures.scene import Scene
+from fem_memhorn.pictures.views import View, integrated
+from fem_memhorn.solution import Solution
+from fem_memhorn.storage.fields import FrameFields
+
+ALONG_ONE, ALONG_TWO, ALONG_MARGINAL = 500, 240, 80  # points along each axis of a view
+LOOKS = 16  # the times at which the path's extent is measured
+TAIL = 1e-3  # the mass that may lie beyond each end of an axis
+MARGIN = 0.08
+
+
+class FrameScene(Scene):
+    def __init__(self, solution: Solution) -> None:
+        super().__init__(solution, FrameFields(solution.folder))
+        self._policy, self.periods = solution.policy, self.fields.walls.periods
+
+    def _lay_view(self, states: tuple[int, ...]) -> View:
+        count = ALONG_ONE if len(states) == 1 else ALONG_TWO if len(self.names) == 2 else ALONG_MARGINAL
+        axes = [np.linspace(low, high, count) for low, high in self._bounds[list(states)]]
+        return View.on_lattice(list(states), self.names, axes)
+
+    def _nodal(self, name: str, t: float) -> Floats:
+        return np.asarray(self.fields.series(name).at(t)[1])
+
+    def _integrate(self, view: View, t: float, values: Floats) -> Floats:
+        return integrated(self.fields.series("rho").at(t)[0], values, view.states, view.points)
+
+    def _pointwise(self, view: View, name: str, t: float) -> Floats:
+        if name == "control":  # which goes on beyond the frame
+            return self._policy(t, view.points)
+        return np.asarray(self.fields.series(name).nearest(t, view.points)[0])
+
+    def _target_layer(self) -> Layer:
+        layer: Layer = self.fields.layer(-1).of(self.seen)
+        return layer
+
+    @cached_property
+    def _bounds(self) -> Floats:
+        """For each state: its walls or its period, and where it has none, the reach of the density and the target."""
+        fields, every = self.fields, list(range(len(self.names)))
+        looks = np.unique(self.times.searchsorted(np.linspace(self.times[0], self.times[-1], LOOKS)))
+        densities = [(every, fields.layer(k), fields[f"rho/{k}"][:, 0]) for k in looks]
+        if self.seen:
+            densities.append((self.seen, self._target_layer(), fields["target"]))
+        low, high = np.full(len(every), np.inf), np.full(len(every), -np.inf)
+        for states, layer, rho in densities:
+            masses = np.maximum(rho, 0) * layer.volumes
+            for k, places in zip(states, layer.points.T, strict=True):
+                shares, cuts = np.histogram(places, 200, weights=masses / masses.sum())
+                first, last = shares.cumsum().searchsorted([TAIL, 1 - TAIL])
+                low[k], high[k] = min(low[k], cuts[first]), max(high[k], cuts[last + 1])
+        walls, margin = np.c_[fields.walls.low, fields.walls.high], MARGIN * (high - low)
+        return np.where(np.isfinite(walls), walls, np.c_[low - margin, high + margin])

@@ -1,0 +1,72 @@
+"""A result on a fixed mesh, for its pictures."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from fem_memhorn.arrays import Floats
+from fem_memhorn.geometry.lattice import lattice_simplices, tensor_points
+from fem_memhorn.geometry.layer import Layer
+from fem_memhorn.geometry.mesh import Mesh
+from fem_memhorn.geometry.spacing import lattice_volumes
+from fem_memhorn.pictures.scene import Scene
+from fem_memhorn.pictures.views import View
+from fem_memhorn.solution import Solution
+from fem_memhorn.storage.fields import Fields
+
+# The samples along each state that is shown and each that is hidden, by the numbers of those.
+SAMPLES = {(1, 1): (300, 200), (1, 2): (160, 48), (2, 1): (90, 48)}
+
+
+class MeshScene(Scene):
+    def __init__(self, solution: Solution) -> None:
+        super().__init__(solution, Fields(solution.folder, len(solution.summary["states"])))
+        self._mesh: Mesh = self.fields.mesh
+        self._stored = functools.lru_cache(8)(self.fields.__getitem__)
+        self._samples = functools.cache(self._sample)
+
+    def target(self, view: View) -> Floats:
+        if len(self.seen) < self._mesh.dim:
+            return super().target(view)
+        return self._integrate(view, self.times[-1], self.fields["target"][:, None])[:, 0]
+
+    def _lay_view(self, states: tuple[int, ...]) -> View:
+        mesh = self._mesh
+        if len(states) == mesh.dim:
+            return View(list(states), self.names, False, mesh.points, mesh=mesh)
+        axes = self._samples(states)[0]
+        view = View.on_lattice(list(states), self.names, axes)
+        inside = self._integrate(view, self.times[0], np.ones((len(mesh.points), 1)))[:, 0] > 0
+        if len(states) == 2 and not inside.all():
+            cells = lattice_simplices(axes).cells
+            view.mesh = Mesh(view.points, cells[inside[cells].all(1)])
+        return view
+
+    def _sample(self, states: tuple[int, ...]) -> tuple[list[Floats], Any, Floats]:
+        """The shown axes; a lattice along them and then the hidden ones, located; and the hidden weights."""
+        hidden = [k for k in range(self._mesh.dim) if k not in states]
+        along, across = SAMPLES[len(states), len(hidden)]
+        axes = self._mesh.even_axes([across if k in hidden else along for k in range(self._mesh.dim)])
+        order = [*states, *hidden]
+        located = self._mesh.locate(tensor_points([axes[k] for k in order])[:, np.argsort(order)])
+        return [axes[k] for k in states], located, lattice_volumes([axes[k] for k in hidden]).ravel()
+
+    def _nodal(self, name: str, t: float) -> Floats:
+        place = float(np.interp(t, self.times, np.arange(len(self.times))))
+        early, late = (self._stored(f"{name}/{k}") for k in (math.floor(place), math.ceil(place)))
+        return np.asarray(early + place % 1 * (late - early))
+
+    def _integrate(self, view: View, t: float, values: Floats) -> Floats:
+        if not view.is_marginal:
+            return values
+        _, located, weights = self._samples(tuple(view.states))
+        return weights @ self._mesh.interpolate(values, located).reshape(len(view.points), len(weights), -1)
+
+    def _pointwise(self, view: View, name: str, t: float) -> Floats:
+        return self._nodal(name, t)
+
+    def _target_layer(self) -> Layer:
+        n = len(self.seen)
+        return Layer(np.zeros(n), np.eye(n), [self.fields[f"target_axes/{k}"] for k in range(n)], np.zeros(n))
