@@ -53,7 +53,16 @@ def phase_portrait(solution: fm.Solution, moments: int = 6, paths: int = 14) -> 
     angle, rate = np.meshgrid(*np.linspace(low, high, 300).T)
     figure = Figure(figsize=(8, 4), layout="constrained")
     axes = figure.subplots()
-    axes.contour(angle, rate, rate**2 / 2 - np.cos(angle), np.arange(-0.75, 3, 0.35), colors="0.88", linestyles="-", linewidths=0.7, zorder=0)
+    axes.contour(
+        angle,
+        rate,
+        rate**2 / 2 - np.cos(angle),
+        np.arange(-0.75, 3, 0.35),
+        colors="0.88",
+        linestyles="-",
+        linewidths=0.7,
+        zorder=0,
+    )
     shown = flown[:, :paths].copy()
     shown[1:][abs(np.diff(shown[..., 0], axis=0)) > np.pi] = np.nan  # where the angle wraps round
     axes.plot(shown[..., 0], shown[..., 1], color="0.25", linewidth=0.5, alpha=0.6)

@@ -56,10 +56,8 @@ class Policy:
 def _mesh_law(archive: Archive) -> Callable[[float, ArrayLike], Floats]:
     """The stored control is within its limits, but interpolation can pass them by round-off."""
     series = Series(Mesh(archive["points"], archive["cells"]), archive["times"], lambda k: archive[f"control/{k}"])
-    if "limits" not in archive:
-        return series
-    low, high = archive["limits"].T
-    return lambda t, x: series(t, x).clip(low, high)
+    limits = archive.get("limits")
+    return series if limits is None else lambda t, x: series(t, x).clip(*limits.T)
 
 
 class _FrameLaw:

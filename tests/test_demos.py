@@ -6,6 +6,7 @@ import from_samples
 import linear_gaussian
 import maze
 import numpy as np
+import pendulum
 import pytest
 import three_states
 from helpers import ROOT, cli, in_ci, python, summary
@@ -45,6 +46,21 @@ def test_spring_mass(tmp_path):
 def test_linear_gaussian():
     cost_error, control_error = linear_gaussian.main(coarse=True)
     assert cost_error < 0.02 and control_error < 0.03
+
+
+@in_ci
+def test_pendulum(tmp_path):
+    solution = pendulum.main(coarse=True, output=tmp_path)
+    assert solution.cost == pytest.approx(3.253, rel=0.03)
+    assert solution.simulate(2000).states[-1].mean(0) == pytest.approx([3.14, 0], abs=0.04)
+    assert (tmp_path / "phase_plane.png").exists()
+
+
+@pytest.mark.slow
+def test_pendulum_with_a_weak_motor(tmp_path):
+    flight = pendulum.main(weak_motor=True, coarse=True, output=tmp_path).simulate(2000)
+    assert abs(flight.controls).max() == 0.5
+    assert np.median(np.cos(flight.states[-1, :, 0])) < -0.9  # upright
 
 
 @in_ci

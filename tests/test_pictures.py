@@ -121,7 +121,9 @@ def test_the_control_picture_says_where_and_how_long_the_input_is_at_a_limit(sol
     assert f"{solution.summary['flown']['share_at_limits'][0][1]:.0%} at 1.2" in marks.limits_note(scene)
 
 
-@pytest.mark.parametrize("name", [pytest.param("one", marks=IN_CI), *(pytest.param(n, marks=SLOW) for n in [*ON_FRAMES][1:])])
+@pytest.mark.parametrize(
+    "name", [pytest.param("one", marks=IN_CI), *(pytest.param(n, marks=SLOW) for n in [*ON_FRAMES][1:])]
+)
 def test_every_picture_of_a_frame_is_drawn(tmp_path, solved, name):
     files = fm.plot(solved(name), tmp_path)
     wanted = set(NAMES) - set(() if "target" in ON_FRAMES[name] else OF_THE_RECURSION)

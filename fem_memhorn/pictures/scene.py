@@ -27,7 +27,7 @@ class Scene(abc.ABC):
         self.periods: Floats = np.zeros(len(self.names))
         archive = Archive(solution.folder / FILE_NAME, "policy", FORMAT_VERSION)
         unlimited = np.tile([-np.inf, np.inf], (self.summary["inputs"], 1))
-        self.limits: Floats = archive["limits"] if "limits" in archive else unlimited
+        self.limits: Floats = archive.get("limits", unlimited)
         self._view = functools.cache(self._lay_view)
         self.density = functools.lru_cache(512)(self._density)
 

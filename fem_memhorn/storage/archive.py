@@ -80,9 +80,10 @@ class Archive:
             self._local.zip = zipfile.ZipFile(self.file.cursor())
         return self._local.zip
 
-    def __contains__(self, name: str) -> bool:
+    def get(self, name: str, default: Any = None) -> Any:
         with self.reading():
-            return f"{name}.npy" in self._zip.namelist()
+            is_there = f"{name}.npy" in self._zip.namelist()
+        return self[name] if is_there else default
 
     def __getitem__(self, name: str) -> Any:
         with self.reading(), self._zip.open(f"{name}.npy") as member:
