@@ -28,7 +28,7 @@ def solve(
     overwrite: bool = False,
     start: Solution | str | Callable[[Floats], ArrayLike] | None = None,
     comm: Any = None,
-    progress: bool = True,
+    progress: bool | Callable[[dict[str, Any]], None] = True,
     check: bool = True,
 ) -> Solution:
     """Compute the optimal policy and confirm it with flown particles. Collective over `comm`.
@@ -36,6 +36,7 @@ def solve(
     Results and checkpoints go to `output`; without it, the results last as long as the Solution.
     `start` is an earlier Solution, or a positive guess for φ1. Any status but `converged` raises
     NotConverged, which carries the best result; `check=False` returns that result instead.
+    A function as `progress` is given each epoch's record on rank 0, in place of the progress lines.
     """
     world = require_stack()
     from fem_memhorn.driver import solve_into
@@ -51,7 +52,12 @@ def solve(
         comm, lambda: Path(tempfile.mkdtemp(prefix="fem-memhorn-") if output is None else output).absolute()
     )
     try:
-        options = {"resume": resume, "overwrite": overwrite, "checkpoints": not temporary, "progress": progress}
+        options: dict[str, Any] = {
+            "resume": resume,
+            "overwrite": overwrite,
+            "checkpoints": not temporary,
+            "progress": progress,
+        }
         solve_into(folder, comm, problem, settings, start, **options)
         with together(comm):
             solution = Solution(folder, problem)

@@ -27,6 +27,8 @@ from fem_memhorn.supervision.goal import Goal
 from fem_memhorn.supervision.state import Action, State
 from fem_memhorn.supervision.supervisor import Result, Supervisor
 
+type Listener = Callable[[Record], None]
+
 
 def solve_into(
     folder: Path,
@@ -38,15 +40,14 @@ def solve_into(
     resume: bool,
     overwrite: bool,
     checkpoints: bool,
-    progress: bool,
+    progress: bool | Listener,
 ) -> None:
     """Solve, and leave the results in `folder`. Collective."""
     began = time.perf_counter()
     with contextlib.ExitStack() as stack:
         signalled = stack.enter_context(stop_requests(comm))
-        display = stack.enter_context(
-            contextlib.closing(Progress(progress and comm.rank == 0, problem.target is not None))
-        )
+        is_shown = bool(progress) and not callable(progress) and comm.rank == 0
+        display = stack.enter_context(contextlib.closing(Progress(is_shown, problem.target is not None)))
         scheme = choose_scheme(comm, problem, settings, display.say)
         goal = Goal(settings, scheme.traits, scheme.lam, problem.penalty)
         journal = stack.enter_context(contextlib.closing(Journal(comm, problem, settings, scheme, checkpoints)))
@@ -56,6 +57,7 @@ def solve_into(
             return
         state = stored or _first_state(problem, scheme, goal, start)
         watcher = Watcher(comm, display, journal, signalled, began - state.seconds)
+        watcher.listener = progress if callable(progress) else None
         supervisor = Supervisor(goal, state, lambda grid: scheme.discretise(grid, folder / "checkpoint"), watcher)
         stack.callback(supervisor.close)
         if stored:
@@ -86,6 +88,7 @@ class Watcher:
     ) -> None:
         self.comm, self._signalled = comm, signalled
         self._display, self._journal, self._began = display, journal, began
+        self.listener: Listener | None = None
 
     @property
     def seconds(self) -> float:
@@ -110,6 +113,8 @@ class Watcher:
         context |= {"penalty": report.finite(state.penalty), "mismatch": state.mismatch, "seconds": state.seconds}
         state.records.append(context | record)
         self._display.epoch(state.records[-1])
+        if listener := self.listener:
+            on_root(self.comm, lambda: listener(dict(state.records[-1])))
 
     def on_decision(self, action: Action, reason: str) -> None:
         if action is not Action.RAISE_PENALTY:  # the epoch lines show the penalty

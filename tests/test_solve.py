@@ -206,3 +206,11 @@ def test_three_states_in_a_gmsh_volume():
     paths = solution.simulate(500).states
     assert np.hypot(paths[..., 0], paths[..., 1]).max() <= 1 + 1e-9
     assert paths[-1, :, 2].mean() == pytest.approx(0.27, abs=0.05)
+
+
+def test_a_function_can_take_the_place_of_the_progress_lines(capsys):
+    records = []
+    solution = fm.solve(
+        problem(), fm.Settings(mesh_size=0.5, steps=4, particles=1000), progress=records.append, check=False
+    )
+    assert records == solution.history and not capsys.readouterr().out
