@@ -10,6 +10,7 @@ import numpy as np
 
 from fem_memhorn.arrays import Floats
 from fem_memhorn.checks.stability import Stability
+from fem_memhorn.frames.ends import MOSTLY_INSIDE
 from fem_memhorn.frames.motion import Motion
 from fem_memhorn.frames.outline import Outline, outline_of
 from fem_memhorn.frames.stencils import gradient
@@ -66,7 +67,11 @@ class FrameAnswer:
         for k, (t, row) in enumerate(zip(self.times, self.frame.rows, strict=True)):
             layer, rest, masses = self.frame.layer(row), self.rests[k], self.masses[k]
             value = rest + self.frame.reference(row)(layer.coordinates)
-            outlines.append(outline_of(t, layer, masses, value, rest, self.survey.layout, self.survey.unit))
+            outlines.append(
+                outline_of(
+                    t, layer, masses, value, rest, self.survey.layout, self.survey.unit, self.survey.has_rough_cost
+                )
+            )
             roots = np.sqrt(np.maximum(masses, 0))
             outlines[-1].change = 0.0 if before is None else float(np.linalg.norm(roots - before))
             before = roots
@@ -94,8 +99,12 @@ class FrameAnswer:
             return Claim(start, end, reached, list(range(len(last.axes))))
         seen = sorted(self.problem.seen)
         layer = last.of(seen)
-        end = Marginal(layer, self.survey.target.density, self.ends.target / layer.volumes)
-        return Claim(start, end, self.ends.observe(masses) / layer.volumes, seen)
+        target, reached = self.survey.target, self.ends.observe(masses) / layer.volumes
+        if self.ends.target.sum() > MOSTLY_INSIDE:
+            return Claim(start, Marginal(layer, target.density, self.ends.target / layer.volumes), reached, seen)
+        both = layer.reaching(target.points[target.weights > 1e-4 * target.weights.max()])
+        end = Marginal(both, target.density, target.density(both.points) / target.total)
+        return Claim(start, end, layer.interpolate(reached, both.points), seen)
 
     def value(self) -> Value:
         def derivatives(k: int) -> Floats:
@@ -114,8 +123,10 @@ class FrameAnswer:
                 x = self.walls.fold(layer.points)
                 yield stability.fields(k, x, layer.volumes, value, slope, self.masses[k] / layer.volumes)
 
-        ends = {"initial": claim.start.values} | ({"target": claim.end.values} if self.survey.target else {})
-        ends["seen"] = np.array(sorted(self.problem.seen), int)
+        seen = sorted(self.problem.seen)
+        ends = {"initial": claim.start.values, "seen": np.array(seen, int)}
+        if seen:
+            ends["target"] = self.ends.target / self.frame.layer(self.frame.rows[-1]).of(seen).volumes
         shown = sorted(self.survey.layout.order[:3])
         write_frame_series(folder, self.frame, self.walls, shown, fields(), ends | extras)
         return stability.report()

@@ -9,6 +9,7 @@ import numpy as np
 from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
 from fem_memhorn.geometry.jumps import largest_jump
+from fem_memhorn.geometry.layer import Layer
 from fem_memhorn.geometry.masses import systematic
 from fem_memhorn.geometry.space import Space
 from fem_memhorn.geometry.wrapping import on_space
@@ -29,6 +30,7 @@ class Cloud:
     density: Callable[[Floats], Floats]
     points: Floats
     weights: Floats
+    total: float  # the density's integral
     has_edges: bool
     warnings: list[str]
 
@@ -40,6 +42,9 @@ class Cloud:
     def covariance(self) -> Floats:
         offsets = self.points - self.mean
         return (self.weights * offsets.T) @ offsets
+
+    def share_within(self, layer: Layer) -> float:
+        return float(self.weights @ ~layer.is_outside(layer.nearest(layer.volumes, self.points)[1]))
 
 
 def even_points(count: int, dim: int) -> Floats:
@@ -72,19 +77,20 @@ def find_cloud(density: Density, space: Space) -> Cloud:
     else:
         points, weights = _formula_points(density, space)
     has_edges = not density.components and _has_edges(on_space(density, space), points, weights)
-    weights = weights / weights.sum()
+    total = float(weights.sum())
+    weights = weights / total
     for k in np.flatnonzero(space.periodic):
         turn = 2 * np.pi / space.periods[k]
         middle = np.angle(weights @ np.exp(1j * turn * points[:, k])) / turn
         points[:, k] = middle + space.offsets(points, np.full(points.shape[1], middle))[:, k]
-    return Cloud(on_space(density, space), points, weights, has_edges, warnings)
+    return Cloud(on_space(density, space), points, weights, total, has_edges, warnings)
 
 
-def _has_edges(density: Callable[[Floats], Floats], points: Floats, values: Floats) -> bool:
+def _has_edges(density: Callable[[Floats], Floats], points: Floats, weights: Floats) -> bool:
     """Look along segments from points with mass, each as long as the density is wide."""
-    starts = points[systematic(values, SEGMENTS, np.random.default_rng(0))]
+    starts = points[systematic(weights, SEGMENTS, np.random.default_rng(0))]
     sides = 2 * starts.std(0) * normal_points(SEGMENTS, points.shape[1])
-    return largest_jump(density, starts, sides) > EDGE * values.max()
+    return largest_jump(density, starts, sides) > EDGE * density(starts).max()
 
 
 def _mixture_points(density: Density, space: Space) -> tuple[Floats, Floats]:
@@ -116,7 +122,7 @@ def _formula_points(density: Density, space: Space) -> tuple[Floats, Floats]:
         size = np.maximum(np.ptp(hits, axis=0), margin)
         if not (is_cut_low | is_cut_high).any() and (size > (high - low) / 2).all():
             kept = values[: len(unit)] > 0
-            return points[: len(unit)][kept], values[: len(unit)][kept]
+            return points[: len(unit)][kept], values[: len(unit)][kept] * np.prod(high - low) / len(unit)
         low = hits.min(0) - np.maximum(size * np.where(is_cut_low, 1, 0.1), 1.5 * margin)
         high = hits.max(0) + np.maximum(size * np.where(is_cut_high, 1, 0.1), 1.5 * margin)
         hits = np.clip(hits[[*hits.argmin(0), *hits.argmax(0)]], space.low, space.high)

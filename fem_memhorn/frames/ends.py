@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.sparse import csr_array
+from scipy.special import logsumexp, softmax
 
 from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
@@ -18,13 +19,14 @@ from fem_memhorn.model.problem import Problem
 from fem_memhorn.recursion.ends import Ends
 
 # Under a hard target the floor changes no answer. It keeps the grid's ripples in the tails out of S.
-RIPPLES = 2e-3
+RIPPLES = {1: 0.002, 2: 0.004, 3: 0.01, 4: 0.02}  # by the number of states, since the tails take ever more of a frame
+MOSTLY_INSIDE = 0.999
 
 
 def frame_ends(problem: Problem, survey: Survey, lam: float, grid: FrameGrid) -> Ends:
     motion, seen = Motion(grid.frame), sorted(problem.seen)
     (first, first_reference), (last, last_reference) = (motion.at(t) for t in problem.horizon)
-    ends = Ends(_masses("initial", survey.initial, first), np.ones(1), np.full(1, problem.floor))
+    ends = Ends(_masses(survey.initial, first), np.ones(1), np.full(1, problem.floor))
     ends.start_offset = first_reference(first.coordinates)
     ends.fixed = -last_reference(last.coordinates)
     if (cost := problem.terminal_cost) is not None:
@@ -34,19 +36,30 @@ def frame_ends(problem: Problem, survey: Survey, lam: float, grid: FrameGrid) ->
     if survey.target is None:
         return ends
     layer = last.of(seen)
-    ends.target = _masses("target", survey.target, layer)
-    if survey.target.has_edges:
+    ends.target = _masses(survey.target, layer, may_be_outside=True)
+    if survey.target.has_edges and ends.target.sum() > MOSTLY_INSIDE:
         ends.rounding = entropy_of_rounding(survey.target.density, layer)
-    floor = problem.floor if problem.penalty else max(problem.floor, RIPPLES)
+    floor = problem.floor if problem.penalty else max(problem.floor, RIPPLES[len(seen)])
     ends.floor = floor / (1 - floor) * layer.volumes / layer.volumes.sum()
     if survey.is_priced:
         ends.price = guessed_price(survey, seen, layer)
-    if survey.is_priced and problem.penalty is not None:
-        logarithms = np.log(ends.target + 1e-300) - ends.price / problem.penalty
-        aim = np.exp(logarithms - logarithms.max())
-        ends.aim = aim / aim.sum()
+    if survey.aim_penalty is not None:
+        ends.aim, ends.aim_penalty = (
+            _aim(ends, survey.target, layer, problem.floor, survey.aim_penalty),
+            survey.aim_penalty,
+        )
     ends.sharpen = Sharpening(layer, survey.guess.gramian[np.ix_(seen, seen)], lam, problem.penalty)
     return ends
+
+
+def _aim(ends: Ends, target: Cloud, layer: Layer, floor: float, penalty: float) -> Floats:
+    """A floor spread like the target's own Gaussian keeps the pull toward a target that is far away, or has zeros."""
+    whitened = np.linalg.solve(np.linalg.cholesky(target.covariance), (layer.points - target.mean).T)
+    normal = np.log(layer.volumes) - (whitened**2).sum(0) / 2
+    with np.errstate(divide="ignore"):
+        logarithms = np.logaddexp(np.log(ends.target), np.log(floor) + normal - logsumexp(normal))
+    aim: Floats = softmax(logarithms - ends.price / penalty)
+    return aim
 
 
 def guessed_price(survey: Survey, seen: list[int], layer: Layer) -> Floats:
@@ -66,11 +79,14 @@ def _price_of(route: Steered, space: Space, seen: list[int], layer: Layer) -> Fl
     return values + route.price(offsets)
 
 
-def _masses(key: str, cloud: Cloud, layer: Layer) -> Floats:
+def _masses(cloud: Cloud, layer: Layer, may_be_outside: bool = False) -> Floats:
+    """They sum to one, unless much of the density lies beyond the frame."""
     values = node_values(cloud.density, layer) if cloud.has_edges else cloud.density(layer.points)
     masses: Floats = values * layer.volumes
+    if may_be_outside and cloud.share_within(layer) < MOSTLY_INSIDE:
+        return masses / max(cloud.total, masses.sum())
     if not masses.sum() > 0:
-        raise InputError(f"{key}: has no mass on the grid; give a smaller solver.mesh_size")
+        raise InputError("solver.mesh_size: the grid is too coarse to find the start or the target; give a smaller one")
     return masses / masses.sum()
 
 

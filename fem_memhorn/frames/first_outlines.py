@@ -4,7 +4,7 @@ import numpy as np
 
 from fem_memhorn.arrays import Floats
 from fem_memhorn.frames.clouds import Cloud
-from fem_memhorn.frames.outline import TAIL, Outline, Profile, normal_profile, profile_of, tail_end
+from fem_memhorn.frames.outline import TAIL, Outline, Profile, extent, normal_profile, profile_of, tail_end
 from fem_memhorn.frames.placement import deviations, shears
 from fem_memhorn.frames.survey import Survey
 from fem_memhorn.geometry.frame import Quadratic
@@ -19,19 +19,44 @@ def guessed_outlines(survey: Survey, seen: list[int]) -> tuple[list[Outline], Fl
     """The outlines of all the routes together, and the frame's shear."""
     guess, followed = survey.guess, survey.layout.followed
     outlines = [_mixed_outline(survey, j) for j in range(len(guess.path.times))]
-    shear = add_ends(outlines, survey, seen)
+    shear = _add_ends(outlines, survey, seen)
     for j, late in enumerate(outlines[1:]):
         moves = (guess.path.means[j + 1] - guess.path.means[j]) / np.sqrt(guess.path.covariances[j].diagonal())
         late.change = float(np.linalg.norm(moves[~followed])) / 2
-    for k in np.flatnonzero(followed):
-        _blend_ends(outlines, k, k in seen)
     for j, outline in enumerate(outlines):
         _add_routes(outline, shear[j], survey, j)
+    _reach_for_target(outlines, seen, 0)
+    for k in np.flatnonzero(followed) if survey.aim_penalty is None else []:
+        _blend_ends(outlines, k, k in seen)
     return outlines, shear
 
 
 def add_ends(outlines: list[Outline], survey: Survey, seen: list[int]) -> Floats:
     """The frame must hold the true end densities, whatever the path did. Gives the frame's shear."""
+    shear = _add_ends(outlines, survey, seen)
+    _reach_for_target(outlines, seen, -1)
+    return shear
+
+
+def _reach_for_target(outlines: list[Outline], seen: list[int], place: int) -> None:
+    """Widen the frame gradually toward the target, whose profiles are at that place in the last outline.
+
+    A path that ends nowhere near it gains nothing from nodes there, and loses accuracy.
+    """
+    times, last = np.array([outline.t for outline in outlines]), outlines[-1].profiles
+    targets = {k: last[k].pop(place) for k in seen}
+    reaches = {k: extent(last[k]) for k in seen}
+    if not all(reaches[k][0] < (target.low + target.high) / 2 < reaches[k][1] for k, target in targets.items()):
+        return
+    for k, target in targets.items():
+        excess = np.array([min(target.low - reaches[k][0], 0), max(target.high - reaches[k][1], 0)])
+        for outline, share in zip(outlines, (times - times[0]) / np.ptp(times), strict=True):
+            ends = extent(outline.profiles[k]) + share * excess
+            outline.profiles[k].append(Profile(ends, np.zeros(2), *ends))
+        last[k].insert(0, target)
+
+
+def _add_ends(outlines: list[Outline], survey: Survey, seen: list[int]) -> Floats:
     shear = shears(np.array([outline.covariance for outline in outlines]), survey.layout)
     _add_end(outlines[0], shear[0], survey, survey.initial, list(range(shear.shape[1])))
     if survey.target is not None:
@@ -81,7 +106,7 @@ def _add_end(outline: Outline, shear: Floats, survey: Survey, cloud: Cloud, stat
     scales = np.where(followed, deviations(outline.covariance, shear)[states], 1)
     centre = np.where(followed, outline.mean[states], 0)
     z = np.linalg.solve(shear[block], (cloud.points - centre).T)
-    ends = np.array([_extent(row, cloud.weights) for row in z])
+    ends = np.array([_tails(row, cloud.weights) for row in z])
     spans = np.clip((ends + 0.05 * np.diff(ends) * [-1, 1]).T, *survey.space.of(states).limits).T
     axes = [np.linspace(low, high, LOOK[len(states)]) for low, high in spans]
     layer = Layer(centre, shear[block], axes, np.zeros(len(states)))
@@ -91,7 +116,7 @@ def _add_end(outline: Outline, shear: Floats, survey: Survey, cloud: Cloud, stat
         outline.profiles[k].append(Profile(found.places, found.need, *(ends[j] / scales[j])))
 
 
-def _extent(places: Floats, weights: Floats) -> tuple[float, float]:
+def _tails(places: Floats, weights: Floats) -> tuple[float, float]:
     masses, faces = np.histogram(places, 400, weights=weights)
     middles = (faces[1:] + faces[:-1]) / 2
     return -tail_end(-middles[::-1], masses[::-1], True), tail_end(middles, masses, True)

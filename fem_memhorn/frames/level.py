@@ -27,7 +27,7 @@ from fem_memhorn.recursion.search import Record
 from fem_memhorn.stepping.level import SweptLevel
 from fem_memhorn.stepping.sweeps import Sweeps, stage_times
 
-ACCURACY = 1e-6  # of the forward solves
+ACCURACY = 1e-5  # of the forward solves
 SNUG = 3e-4  # with less mass at its open ends, a frame is wide enough to keep
 ORDER = 4  # as observed; the stencils' own five and six are seldom reached
 
@@ -58,15 +58,29 @@ class FrameLevel(SweptLevel):
         super().__init__(team, setting.lam, grid.times, scratch, self._build)
         is_chosen = settings.mesh_size is not None and not grid.pilot
         steps = len(grid.times) - 1
-        self.size = Size(dim, unknowns, steps, team.size, grid.fineness, grid.pilot, grid.draft, is_chosen)
-        self.size = dataclasses.replace(self.size, order=ORDER, layout=grid.layout, split=grid.is_split, moves=True)
-        self.size = dataclasses.replace(self.size, rounding=self.ends.rounding)
+        self.size = Size(
+            states=dim,
+            unknowns=unknowns,
+            steps=steps,
+            ranks=team.size,
+            fineness=grid.fineness,
+            pilot=grid.pilot,
+            chosen=is_chosen,
+            order=ORDER,
+            layout=grid.layout,
+            split=grid.is_split,
+            rounding=self.ends.rounding,
+            moves=True,
+        )
 
     def leak(self) -> float:
         def measure() -> float:
-            sweeps, edge = self._sweeps, open_ends(self._setting.survey.space, self._grid.frame.counts).any(0)
-            sums = np.array([abs(sweeps.masses[k]) @ edge[sweeps.operator.nodes] for k in range(len(self._times))])
-            return float(self._team.comm.allreduce(sums).max())
+            sweeps = self._sweeps
+            sides = open_ends(self._setting.survey.space, self._grid.frame.counts)[:, sweeps.operator.nodes]
+            faces = np.vstack([sides < 0, sides > 0]).astype(float)
+            # Ripples cancel over a face.
+            sums = np.array([faces @ sweeps.masses[k] for k in range(len(self._times))])
+            return float(abs(self._team.comm.allreduce(sums)).sum(1).max())
 
         return self._team.run(measure)
 

@@ -13,6 +13,8 @@ from fem_memhorn.geometry.frame import Quadratic
 from fem_memhorn.geometry.layer import Layer
 
 TAIL = 4.7  # standard deviations of a Gaussian, beyond which a millionth of the mass lies
+KINK = 10.0  # at the edge of a state cost the error is of low order, and nodes pay off more there
+HEAVIEST = 1.3  # a tail that seems wider than this, against the whole density, is more likely a ripple
 QUANTILE = 3e-4  # the tail is extrapolated from here, or from further in if the grid's own ripples are larger
 
 
@@ -37,7 +39,7 @@ class Outline:
 
 
 def outline_of(
-    t: float, layer: Layer, masses: Floats, value: Floats, rest: Floats, layout: Layout, unit: float
+    t: float, layer: Layer, masses: Floats, value: Floats, rest: Floats, layout: Layout, unit: float, has_kinks: bool
 ) -> Outline:
     """From the masses and S at the nodes. `rest` is the part of S that the differences act on."""
     z = layer.coordinates
@@ -57,23 +59,24 @@ def outline_of(
     profiles = []
     for k in range(len(z)):
         origin, scale = (mean[k], deviations[k]) if layout.followed[k] else (-layer.centre[k], 1.0)
-        profiles.append([profile_of(layer, k, masses, origin, scale, rest / unit)])
+        profiles.append([profile_of(layer, k, masses, origin, scale, rest / unit, KINK * has_kinks)])
     return Outline(t, layer.centre + layer.shear @ mean, layer.shear @ covariance @ layer.shear.T, in_states, profiles)
 
 
 def profile_of(
-    layer: Layer, k: int, masses: Floats, origin: float, scale: float, rest: Floats | None = None
+    layer: Layer, k: int, masses: Floats, origin: float, scale: float, rest: Floats | None = None, kink: float = 0.0
 ) -> Profile:
     """Nodes that even out a fourth-order error, from the curvature of √ρ and the fourth difference of S."""
     places, lengths = (layer.axes[k] - origin) / scale, layer.lengths[k] / scale
     spacings, wraps = layer.spacings[k] / scale, bool(layer.periods[k])
     cube = _along(masses, layer, k)
-    positive = np.maximum(cube, 0)
-    roots = np.sqrt(positive / lengths[:, None])
+    # The root of a density that ripples through zero would have kinks, which more nodes do not cure.
+    densities = cube / lengths[:, None]
+    roots = np.sqrt(densities - 3 * min(densities.min(), 0))
     roughness = (_second_difference(roots, wraps) ** 2).sum(1)
     if rest is not None:
         fourth = _second_difference(_second_difference(_along(rest, layer, k), wraps), wraps)
-        roughness += (roots**2 * abs(fourth)).sum(1)
+        roughness += (np.maximum(densities, 0) * (abs(fourth) + kink * fourth**2)).sum(1)
     roughness = np.maximum(roughness, (np.roll(roughness, 1) + np.roll(roughness, -1)) / 4)
     shape = (roughness / spacings**4) ** 0.2
     marginal = cube.sum(1)
@@ -86,13 +89,21 @@ def tail_end(places: Floats, masses: Floats, is_exact: bool = False) -> float:
     beyond = np.cumsum(masses[::-1])[::-1][1:]  # each face between two nodes
     ripple = 0.0 if is_exact else -min(beyond.min(), 0)
     share = min(max(QUANTILE, 4 * ripple), 0.01)
-    scores = -ndtri(np.maximum.accumulate(abs(beyond)[::-1])[::-1].clip(1e-12, 1 - 1e-12))
+    scores = -ndtri(np.maximum.accumulate(beyond[::-1])[::-1].clip(1e-12, 1 - 1e-12))
     scores += 1e-9 * np.arange(len(scores))
     faces, wanted = (places[1:] + places[:-1]) / 2, -ndtri(np.array([10 * share, share]))
     inner, outer = np.interp(wanted, scores, faces)
-    if scores[-1] < wanted[1] and not is_exact:  # the lattice ends too soon, so grow it well
+    deviation = (outer - inner) / (wanted[1] - wanted[0])
+    if is_exact:
+        return float(outer + deviation * (TAIL - wanted[1]))
+    if scores[-1] < wanted[1]:  # the lattice ends too soon, so grow it well
         return float(places[-1] + 0.4 * np.ptp(places))
-    return float(outer + (outer - inner) * (TAIL - wanted[1]) / (wanted[1] - wanted[0]))
+    overall = np.sqrt(abs(masses @ (places - masses @ places) ** 2))
+    return float(inner + min(deviation, HEAVIEST * overall) * (TAIL - wanted[0]))
+
+
+def extent(profiles: list[Profile]) -> Floats:
+    return np.array([min(profile.low for profile in profiles), max(profile.high for profile in profiles)])
 
 
 def normal_profile(centre: float, deviation: float, tail: float) -> Profile:

@@ -1,6 +1,5 @@
 """Laying a frame along a path's outlines."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +8,8 @@ from scipy.ndimage import gaussian_filter1d
 
 from fem_memhorn.arrays import Floats, Ints
 from fem_memhorn.frames.layout import Layout
-from fem_memhorn.frames.outline import Outline, Profile
+from fem_memhorn.frames.outline import Outline, Profile, extent
+from fem_memhorn.frames.smoothing import Smoother
 from fem_memhorn.geometry.frame import Frame, Quadratic
 from fem_memhorn.geometry.layer import Layer
 
@@ -18,7 +18,6 @@ SLIGHT_SHEAR = 0.15  # a correlation too slight to repay the mixed derivatives t
 MARGIN = 0.03  # of the width, on each open side, so that an edge of the density is not an end of the lattice
 BACKGROUND = 0.3  # of the mean density of nodes, kept everywhere
 GROWTH = 0.2  # of the spacing, from one cell to the next
-USUAL_TIMES = 24  # smoothing in time is meant for this many
 
 
 def shears(covariances: Floats, layout: Layout) -> Floats:
@@ -41,6 +40,7 @@ class AxisPlan:
     ends: Floats
     needs: Floats
     wraps: bool
+    smoother: Smoother
 
     @property
     def count(self) -> float:
@@ -50,28 +50,34 @@ class AxisPlan:
     def nodes(self, count: int) -> Floats:
         cells = count if self.wraps else count - 1
         shares = np.array([_graded(need, cells, self.wraps) for need in self.needs])
-        places = self.ends[:, :1] + np.diff(self.ends) * smooth_in_time(shares)
+        places = self.ends[:, :1] + np.diff(self.ends) * self.smoother.mean(shares)
         return places[:, :count]
 
 
-def plan_axis(outlines: list[Outline], k: int, layout: Layout) -> AxisPlan:
+def plan_axes(outlines: list[Outline], layout: Layout) -> list[AxisPlan]:
+    smoother = Smoother(outlines)
+    return [_plan_axis(outlines, k, layout, smoother) for k in range(len(layout.order))]
+
+
+def _plan_axis(outlines: list[Outline], k: int, layout: Layout, smoother: Smoother) -> AxisPlan:
     space, profiles = layout.space, [outline.profiles[k] for outline in outlines]
-    ends = np.array([[min(p.low for p in group), max(p.high for p in group)] for group in profiles])
+    ends = np.array([extent(group) for group in profiles])
     ends = np.where(np.isfinite([space.low[k], space.high[k]]), [space.low[k], space.high[k]], ends)
     is_open = np.isinf([space.low[k], space.high[k]])
     outward = np.array([-1, 1])
-    ends = outward * smooth_in_time(_widened(outward * ends)) + MARGIN * np.diff(ends) * outward * is_open
+    ends = outward * smoother.above(outward * ends) + MARGIN * np.diff(ends) * outward * is_open
+    ends = np.where(is_open, ends, [space.low[k], space.high[k]])
     if layout.pinned[k]:
         ends[:] = ends.min(), ends.max()
     needs = np.array(
         [_need(group, low, high, space.periods[k]) for group, (low, high) in zip(profiles, ends, strict=True)]
     )
     if layout.followed[k]:  # the frame follows the density, so neighbouring times have like needs
-        needs = _faded(needs)
+        needs = smoother.faded(needs)
     if layout.pinned[k]:
         needs[:] = needs.max(0)
     needs = np.maximum(needs, BACKGROUND * needs.mean(1, keepdims=True))
-    return AxisPlan(ends, needs, bool(space.periodic[k]))
+    return AxisPlan(ends, needs, bool(space.periodic[k]), smoother)
 
 
 def lay_frame(outlines: list[Outline], shear: Floats, nodes: list[Floats], layout: Layout) -> Frame:
@@ -105,32 +111,6 @@ def with_counts(frame: Frame, counts: Ints) -> Frame:
 def deviations(covariance: Floats, shear: Floats) -> Floats:
     unshear = np.linalg.inv(shear)
     return np.sqrt((unshear @ covariance @ unshear.T).diagonal())
-
-
-def smooth_in_time(values: Floats) -> Floats:
-    """Means of neighbours, which keep the first and the last, and keep nodes in order."""
-    values = values.copy()
-    for _ in range(math.ceil(4 * (len(values) / USUAL_TIMES) ** 2) if len(values) < 5 * USUAL_TIMES else 100):
-        values[1:-1] = (values[:-2] + 2 * values[1:-1] + values[2:]) / 4
-    return values
-
-
-def _widened(reaches: Floats) -> Floats:
-    """The largest of each time's neighbours, so that smoothing does not cut into the tails."""
-    for _ in range(math.ceil(min(len(reaches) / USUAL_TIMES, 5))):
-        padded = np.pad(reaches, ((1, 1), (0, 0)), "edge")
-        reaches = np.maximum(reaches, np.maximum(padded[:-2], padded[2:]))
-    return reaches
-
-
-def _faded(needs: Floats) -> Floats:
-    """A need at one time fades away over its neighbours, so that nodes have time to gather."""
-    needs, fade = needs.copy(), 0.7 ** min(USUAL_TIMES / len(needs), 1)
-    for j in range(1, len(needs)):
-        needs[j] = np.maximum(needs[j], fade * needs[j - 1])
-    for j in reversed(range(len(needs) - 1)):
-        needs[j] = np.maximum(needs[j], fade * needs[j + 1])
-    return needs
 
 
 def _need(profiles: list[Profile], low: float, high: float, period: float) -> Floats:

@@ -23,7 +23,7 @@ GRID_NOISE = 0.01
 WEAKEST_INPUT = 0.02  # against the noise that it must undo; a weaker one counts as none
 PENALTIES = 30 * 10.0 ** np.arange(6)  # in units of the cost of a small move
 RIVAL_SHARE, RIVAL_LAMBDAS = 0.3, 8  # a Gaussian's cost is only rough, and e⁻⁸ of the mass no longer matters
-REACHED = 1e-3  # a divergence between Gaussians
+REACHED, BEYOND_REACH = 1e-3, 3.0  # divergences between Gaussians: all but equal, and barely overlapping
 
 
 @dataclass
@@ -32,7 +32,8 @@ class Survey:
     initial: Cloud
     target: Cloud | None  # on the target's states, in the order of the problem's
     routes: list[Steered]  # the Gaussian answers, cheapest first; a periodic state can give several
-    is_priced: bool  # whether their price is free of the penalty
+    is_priced: bool  # whether S(t1) is sought as a change from their price, which then holds in the tails
+    aim_penalty: float | None  # the penalty of those answers, if they miss the target's moments
     layout: Layout
     unit: float  # the cost of moving the density by its own width, roughly
     turning: float  # the drift's own rate
@@ -43,6 +44,10 @@ class Survey:
     @property
     def guess(self) -> Steered:
         return self.routes[0]
+
+    @property
+    def has_edges(self) -> bool:
+        return self.has_rough_cost or self.initial.has_edges or bool(self.target and self.target.has_edges)
 
 
 def space_of(problem: Problem) -> Space:
@@ -73,19 +78,22 @@ def survey(problem: Problem) -> Survey:
     pinned, jump = cost_features(problem, space, [straight, guess.path], unit)
     is_smooth = not (jump or initial.has_edges or (target and target.has_edges) or problem.input_limits is not None)
     is_smooth &= not (space.walls.any(1) & ~fit.diffusions.diagonal(0, 2, 3).any((0, 1))).any()
+    is_priced = problem.penalty is None or bool(np.isinf(space.high - space.low).any())
+    is_beyond_reach = problem.penalty is None and guess.divergence > BEYOND_REACH
     warnings = initial.warnings + (target.warnings if target else [])
     return Survey(
         space=space,
         initial=initial,
         target=target,
         routes=routes,
-        is_priced=is_reached or (problem.penalty is not None and bool(np.isinf(space.high - space.low).any())),
+        is_priced=is_priced,
+        aim_penalty=penalty if is_priced and not is_reached else None,
         layout=Layout(space, pinned, _shear_order(problem, fit, guess.path)),
         unit=unit,
         turning=float(abs(np.linalg.eigvals(fit.jacobians)).max(1).mean()),
         has_rough_cost=jump,
         returning=_returning_gains(fit, guess),
-        traits=Traits(lam, matched, is_direct, float(travel), warnings, is_smooth),
+        traits=Traits(lam, matched, is_direct, float(travel), warnings, is_smooth, is_beyond_reach),
     )
 
 

@@ -67,7 +67,6 @@ class FrameGrid:
     times: Floats
     fineness: float
     pilot: bool  # only there to find the path
-    draft: bool  # still too coarse for its cost to count
     layout: int = 0  # how often the frame has been laid anew
     is_split: bool = False  # it is the last frame, with more nodes
 

@@ -66,6 +66,18 @@ class Layer:
         shear = self.shear[np.ix_(states, states)]
         return Layer(self.centre[states], shear, [self.axes[k] for k in states], self.periods[states])
 
+    def reaching(self, points: Floats) -> "Layer":
+        """With further nodes, evenly spread over those points where they lie beyond this lattice."""
+        axes = []
+        for axis, period, z in zip(self.axes, self.periods, self.unshear @ (points - self.centre).T, strict=True):
+            more, gap = np.linspace(z.min(), z.max(), len(axis), retstep=True)
+            gaps = np.diff(axis)[[0, -1]]
+            padded = np.r_[axis[0] - gaps[0] * np.array([2, 1]), axis, axis[-1] + gaps[1] * np.array([1, 2])]
+            axes.append(
+                axis if period else np.r_[more[more < padded[0] - gap / 2], padded, more[more > padded[-1] + gap / 2]]
+            )
+        return Layer(self.centre, self.shear, axes, self.periods)
+
     def nearest(self, values: Floats, x: Floats) -> tuple[Floats, Floats]:
         """Cubic interpolation at the nearest points of the lattice's region, and how far x is beyond them."""
         columns = np.ascontiguousarray(values, float).reshape(len(values), -1)

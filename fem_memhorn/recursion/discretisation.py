@@ -26,6 +26,7 @@ class Traits:
     travel_cost: float  # a rough cost of moving the mean
     warnings: list[str]
     smooth: bool = True  # no edges in the densities or the costs, and no corners in the way
+    beyond_reach: bool = False  # among Gaussians no penalty gets near the target
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,8 @@ class Ends:
     fixed: Floats | float = 0.0  # the rest of S(t1), less whatever the scheme subtracts from S
     start_offset: Floats | float = 0.0  # what it subtracts at t0
     price: Floats | float = 0.0  # a known part of the target's multiplier, on which no penalty acts
-    aim: Floats | None = None  # for a soft target γ: ρ1 exp(−price/γ), which puts that penalty back
+    aim: Floats | None = None  # ρ1 exp(−price/γ), which puts the penalty back on the price
+    aim_penalty: float = 0.0  # that γ; under any other the aim is ρ1 itself
     sharpen: Callable[[Floats, Floats], Floats] | None = None  # a better step from the plain one and its weights
     rounding: float = 0.0  # the entropy that the nodes add to the target, by rounding its edges
 

@@ -44,7 +44,8 @@ class Objective:
         self.initial, self.target, self.floor = ends.initial, ends.target, ends.floor
         self.lam, self.penalty = lam, penalty
         self._price, self._sharpen = ends.price, ends.sharpen
-        self._aim = ends.floor + (ends.target if ends.aim is None else ends.aim)
+        is_tilted = ends.aim is not None and math.isclose(penalty, ends.aim_penalty)
+        self._aim = ends.floor + (ends.aim if ends.aim is not None and is_tilted else ends.target)
 
     def sharpen(self, update: Floats, weights: Floats) -> Floats:
         """The step that the grid's own model of the dual makes of a plain one."""
@@ -84,7 +85,9 @@ class Objective:
             imbalance=float(abs(wanted - have).sum() / 2),
             dual=self.dual(iterate),
             cost=float(multiplier @ reached - iterate.start @ self.initial),
-            error=float(abs(reached - self.target).sum() / 2),
+            error=min(
+                float(abs(reached - self.target).sum() + 1 - self.target.sum()) / 2, 1.0
+            ),  # some may be off the grid
             divergence=float(-log_ratio @ have),
             shortfall=float(multiplier @ (self.target - reached)),
             unsettled=float(multiplier @ (wanted - have)),

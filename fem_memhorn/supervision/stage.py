@@ -116,7 +116,8 @@ class StageEvidence:
 
     @property
     def nothing_arrives(self) -> bool:
-        return len(self.stages) >= limit.UNMOVED_STAGES and self.figures.error > limit.UNMOVED
+        has_tried = len(self.stages) >= limit.UNMOVED_STAGES or self.goal.traits.beyond_reach
+        return has_tried and self.figures.error > limit.UNMOVED
 
     @property
     def has_stalled(self) -> bool:
