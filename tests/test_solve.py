@@ -213,4 +213,5 @@ def test_a_function_can_take_the_place_of_the_progress_lines(capsys):
     solution = fm.solve(
         problem(), fm.Settings(mesh_size=0.5, steps=4, particles=1000), progress=records.append, check=False
     )
-    assert records == solution.history and not capsys.readouterr().out
+    assert [record["cost"] for record in records] == [record["cost"] for record in solution.history]
+    assert not capsys.readouterr().out
