@@ -4,12 +4,14 @@ import functools
 from collections.abc import Callable
 
 import numpy as np
+from scipy.ndimage import correlate1d
 from scipy.special import entr
 
 from fem_memhorn.arrays import Floats, Ints
 from fem_memhorn.geometry.layer import Layer
 
 ROUGH = 0.01  # of the peak: a cell's mean this far from what its neighbours predict shows an edge
+BLUR = 0.9  # cells
 # Generators of lattice rules, whose points are evenly spread along every axis.
 _RULES = {True: (13, (1, 5, 3, 2)), False: (89, (1, 34, 23, 12))}
 
@@ -48,3 +50,16 @@ def entropy_of_rounding(density: Callable[[Floats], Floats], layer: Layer) -> fl
     rough = np.flatnonzero(values != density(layer.points))
     gains = entr(values[rough]) - cell_means(lambda x: entr(density(x)), layer, rough, few=len(layer.axes) > 2)
     return float(gains @ layer.volumes[rough] / (values @ layer.volumes))
+
+
+def blurred(masses: Floats, layer: Layer) -> Floats:
+    """With each edge spread over a few cells, so that log ρ falls by about one a cell.
+
+    Sixth-order differences cannot make a sharper edge, and the recursion would chase it into negative mass.
+    """
+    taps = 1 / np.cosh(np.arange(-12, 13) / BLUR)
+    density = (masses / layer.volumes).reshape(layer.shape)
+    for k, period in enumerate(layer.periods):
+        density = correlate1d(density, taps / taps.sum(), k, mode="wrap" if period else "mirror")
+    spread = density.ravel() * layer.volumes
+    return spread * (masses.sum() / spread.sum())

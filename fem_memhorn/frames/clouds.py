@@ -8,6 +8,7 @@ import numpy as np
 
 from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
+from fem_memhorn.frames.averages import node_values
 from fem_memhorn.geometry.jumps import largest_jump
 from fem_memhorn.geometry.layer import Layer
 from fem_memhorn.geometry.masses import systematic
@@ -42,6 +43,11 @@ class Cloud:
     def covariance(self) -> Floats:
         offsets = self.points - self.mean
         return (self.weights * offsets.T) @ offsets
+
+    def on(self, layer: Layer) -> Floats:
+        """Masses at the nodes, which sum to about `total`."""
+        values = node_values(self.density, layer) if self.has_edges else self.density(layer.points)
+        return values * layer.volumes
 
     def share_within(self, layer: Layer) -> float:
         return float(self.weights @ ~layer.is_outside(layer.nearest(layer.volumes, self.points)[1]))

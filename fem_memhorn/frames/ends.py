@@ -2,11 +2,11 @@
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.special import logsumexp, softmax
+from scipy.special import entr, logsumexp, softmax
 
 from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
-from fem_memhorn.frames.averages import entropy_of_rounding, node_values
+from fem_memhorn.frames.averages import blurred, entropy_of_rounding, node_values
 from fem_memhorn.frames.clouds import Cloud
 from fem_memhorn.frames.motion import Motion
 from fem_memhorn.frames.sharpening import Sharpening
@@ -38,7 +38,9 @@ def frame_ends(problem: Problem, survey: Survey, lam: float, grid: FrameGrid) ->
     layer = last.of(seen)
     ends.target = _masses(survey.target, layer, may_be_outside=True)
     if survey.target.has_edges and ends.target.sum() > MOSTLY_INSIDE:
-        ends.rounding = entropy_of_rounding(survey.target.density, layer)
+        sharp, ends.target = ends.target, blurred(ends.target, layer)
+        blur = (entr(ends.target / layer.volumes) - entr(sharp / layer.volumes)) @ layer.volumes
+        ends.rounding = entropy_of_rounding(survey.target.density, layer) + float(blur)
     floor = problem.floor if problem.penalty else max(problem.floor, RIPPLES[len(seen)])
     ends.floor = floor / (1 - floor) * layer.volumes / layer.volumes.sum()
     if survey.is_priced:
@@ -81,8 +83,7 @@ def _price_of(route: Steered, space: Space, seen: list[int], layer: Layer) -> Fl
 
 def _masses(cloud: Cloud, layer: Layer, may_be_outside: bool = False) -> Floats:
     """They sum to one, unless much of the density lies beyond the frame."""
-    values = node_values(cloud.density, layer) if cloud.has_edges else cloud.density(layer.points)
-    masses: Floats = values * layer.volumes
+    masses = cloud.on(layer)
     if may_be_outside and cloud.share_within(layer) < MOSTLY_INSIDE:
         return masses / max(cloud.total, masses.sum())
     if not masses.sum() > 0:

@@ -1,6 +1,7 @@
 """Finding sharp features of the state cost, such as obstacles, near the path."""
 
 import functools
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -16,6 +17,7 @@ TIMES, POINTS, WIDTH = 24, 200, 2.0  # where to look, in standard deviations of 
 SEGMENT = 3.0  # standard deviations
 SHARP = 0.2  # a cost that makes this share of its rise within a sixth of the segment, beyond its neighbours' trend
 COSTLY = 20  # small moves; over the whole horizon a lower feature barely bends S
+DETOURS, CLEAR = 1.3 ** np.arange(17), 0.95  # in standard deviations, and the share of the saving that counts as past
 JUMP = 0.1  # of the rise
 
 
@@ -32,6 +34,26 @@ def cost_features(problem: Problem, space: Space, paths: list[Gaussians], unit: 
                 bend, jumps = _sharpest(cost, starts, side)
                 bends[k], has_jump = max(bends[k], bend), has_jump or jumps
     return bends * np.ptp(problem.horizon) > COSTLY * unit, has_jump
+
+
+def detours(problem: Problem, space: Space, path: Gaussians, guess: Gaussians, unit: float) -> Floats:
+    """For each state, how far below and above the guess a costly stretch of that path can be got round.
+
+    A Gaussian passes an obstacle on one side or goes through it, and a frame around it would never see another way.
+    """
+    n = len(problem.states)
+    found = np.zeros((n, 2))
+    for j in range(len(path.times)) if problem.state_cost.symbols - {"t"} else []:
+        cost = functools.partial(_cost, problem, space, path.times[j])
+        (here,) = cost(path.means[j][None])
+        for k, side in itertools.product(range(n), (0, 1)):
+            offsets = np.sqrt(path.covariances[j, k, k]) * DETOURS
+            saving = here - cost(path.means[j] + np.outer((2 * side - 1) * offsets, np.eye(n)[k]))
+            is_clear = (saving > CLEAR * saving.max()) & (saving * np.ptp(problem.horizon) > COSTLY * unit)
+            apart = (2 * side - 1) * (path.means[j, k] - guess.means[j, k])
+            if is_clear[-1]:  # and stays so, unlike the bottom of a bowl
+                found[k, side] = max(found[k, side], offsets[is_clear.argmax()] + apart)
+    return found
 
 
 def _sharpest(cost: Callable[[Floats], Floats], starts: Floats, side: Floats) -> tuple[float, bool]:

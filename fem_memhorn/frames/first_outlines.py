@@ -11,6 +11,7 @@ from fem_memhorn.geometry.frame import Quadratic
 from fem_memhorn.geometry.layer import Layer
 
 LOOK = {1: 1500, 2: 130, 3: 36, 4: 16}  # nodes along each axis, for a look at an end density
+LOOK_AT_EDGES = {1: 60, 2: 30, 3: 16, 4: 12}
 GUESSED_TAIL = 1.1 * TAIL  # the guess may be wrong about the width
 EVEN_NODES = 20  # at fineness 1, over a bounded state, in case the mass goes where the guess does not
 
@@ -79,12 +80,16 @@ def _mixed_outline(survey: Survey, j: int) -> Outline:
 def _add_routes(outline: Outline, shear: Floats, survey: Survey, j: int) -> None:
     space, followed = survey.space, survey.layout.followed
     scales = np.where(followed, deviations(outline.covariance, shear), 1)
+    share = np.sqrt(np.sin(np.pi * j / len(survey.guess.path.times)))
     for route in survey.routes:
         mean = np.clip(route.path.means[j], *space.limits)
         centres = np.linalg.solve(shear, mean - followed * outline.mean) / scales
         widths = deviations(route.path.covariances[j], shear) / scales
         for k, profiles in enumerate(outline.profiles):
             profiles.append(normal_profile(centres[k], widths[k], GUESSED_TAIL))
+            if survey.detours[k].any():
+                ends = extent(profiles[-1:]) + share * survey.detours[k] * [-1, 1] / scales[k]
+                profiles.append(Profile(ends, np.full(2, 0.6 / widths[k]), *ends))
             if np.isfinite(length := space.high[k] - space.low[k]):
                 even = np.full(2, min(0.6 / widths[k], EVEN_NODES / length))
                 profiles.append(Profile(np.array([space.low[k], space.high[k]]), even, space.low[k], space.high[k]))
@@ -108,9 +113,11 @@ def _add_end(outline: Outline, shear: Floats, survey: Survey, cloud: Cloud, stat
     z = np.linalg.solve(shear[block], (cloud.points - centre).T)
     ends = np.array([_tails(row, cloud.weights) for row in z])
     spans = np.clip((ends + 0.05 * np.diff(ends) * [-1, 1]).T, *survey.space.of(states).limits).T
-    axes = [np.linspace(low, high, LOOK[len(states)]) for low, high in spans]
+    # An edge asks for more nodes the closer one looks.
+    count = (LOOK_AT_EDGES if cloud.has_edges else LOOK)[len(states)]
+    axes = [np.linspace(low, high, count) for low, high in spans]
     layer = Layer(centre, shear[block], axes, np.zeros(len(states)))
-    masses = cloud.density(layer.points) * layer.volumes
+    masses = cloud.on(layer)
     for j, k in enumerate(states):
         found = profile_of(layer, j, masses / masses.sum(), 0, scales[j])
         outline.profiles[k].append(Profile(found.places, found.need, *(ends[j] / scales[j])))

@@ -28,6 +28,7 @@ MOST_GROWTH = 1.8  # along an axis, from one grid to the next
 LEAST_RATIO = 1.08  # a smaller gain in nodes says nothing about the error
 RIPPLES = 1e-3  # of negative mass, the sign of a poor grading
 MORE_STEPS = 1.6  # a new layout starts with this many times fewer steps, which are then added to measure their error
+EDGE_TIME = 3e-4  # of the horizon
 LAST_STEP = 0.4  # of the one before, in the grading
 
 
@@ -110,6 +111,10 @@ class Planner:
         fine = (1 - np.cos(angles)) / 2
         turns = self._survey.turning * np.ptp(times)
         taken = (3 + turns) * fine + 1.6 * angles + PchipInterpolator(shares, changes(outlines))(fine)
+        # Next to an end with edges the density changes on every time scale, down to a cell's.
+        for cloud, wait, sign in ((self._survey.initial, fine, 0.4), (self._survey.target, 1 - fine, -1.2)):
+            if cloud is not None and cloud.has_edges:
+                taken += sign * np.log((wait + EDGE_TIME) / (wait[0] + EDGE_TIME))
         steps = min(max(math.ceil(taken[-1]), fewest), MAX_STEPS)
         if self._settings.steps is not None and not pilot:
             steps = self._settings.steps

@@ -7,7 +7,7 @@ import numpy as np
 from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
 from fem_memhorn.frames.clouds import Cloud, find_cloud
-from fem_memhorn.frames.features import cost_features
+from fem_memhorn.frames.features import cost_features, detours
 from fem_memhorn.frames.layout import Layout
 from fem_memhorn.frames.linear import riccati
 from fem_memhorn.frames.linearisation import Gaussians, Linearisation
@@ -38,6 +38,7 @@ class Survey:
     unit: float  # the cost of moving the density by its own width, roughly
     turning: float  # the drift's own rate
     has_rough_cost: bool
+    detours: Floats
     returning: Floats  # at each of the guess's times, the gain of a feedback that brings a stray state back
     traits: Traits
 
@@ -92,6 +93,7 @@ def survey(problem: Problem) -> Survey:
         unit=unit,
         turning=float(abs(np.linalg.eigvals(fit.jacobians)).max(1).mean()),
         has_rough_cost=jump,
+        detours=np.maximum(*(detours(problem, space, path, guess.path, unit) for path in (straight, guess.path))),
         returning=_returning_gains(fit, guess),
         traits=Traits(lam, matched, is_direct, float(travel), warnings, is_smooth, is_beyond_reach),
     )

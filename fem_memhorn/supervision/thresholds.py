@@ -38,7 +38,7 @@ NEARLY_AS_GOOD = 1.05  # a lower penalty within this factor of the error is easi
 MOST_RETREATS = 4
 
 # Grids.
-LEAK, LEAK_AT_ONCE = 3e-3, 0.03  # of the mass, on a frame's open ends; ripples on a sound pilot stay below the first
+LEAK, LEAK_AT_ONCE = 2e-3, 0.03  # of the mass, on a frame's open ends; ripples on a sound pilot stay below the first
 MOST_GRIDS = 12  # a frame that is still astray by then will not be cured by laying it again
 TIME_SHARE = 0.3  # of the cost's tolerance; a smaller error in time is not worth more steps
 MEANINGLESS = 0.05  # an estimated error beyond which the cost says little
