@@ -22,6 +22,7 @@ from fem_memhorn.model.settings import Settings
 PILOT = {1: 3.0, 2: 2.2, 3: 1.9, 4: 1.8}
 FIRST = {1: 4.0, 2: 3.0, 3: 2.4, 4: 2.3}
 RATIO = {1: 1.5, 2: 1.35, 3: 1.25, 4: 1.2}
+STEPS = {1: 1.5, 2: 1.25, 3: 1.0, 4: 1.0}  # against a pilot's
 UNKNOWNS = {1: 4000, 2: 150_000, 3: 300_000, 4: 400_000}  # the default max_unknowns
 FEWEST = 11  # nodes along an axis
 MOST_GROWTH = 1.8  # along an axis, from one grid to the next
@@ -29,6 +30,7 @@ LEAST_RATIO = 1.08  # a smaller gain in nodes says nothing about the error
 RIPPLES = 1e-3  # of negative mass, the sign of a poor grading
 MORE_STEPS = 1.6  # a new layout starts with this many times fewer steps, which are then added to measure their error
 EDGE_TIME = 3e-4  # of the horizon
+KNOTS = 0.7  # of the steps. With as many knots as steps, the error in time would follow the spline's wiggles
 LAST_STEP = 0.4  # of the one before, in the grading
 
 
@@ -88,7 +90,8 @@ class Planner:
         if is_step and self._layout.pinned.all():  # nothing moves, so the error in time stays as it was measured
             return dataclasses.replace(last, frame=frame, fineness=fineness)
         steps = 0 if last.pilot else math.floor((len(last.times) - 1) / MORE_STEPS)
-        return FrameGrid(frame, self._times(outlines, steps, pilot), fineness, pilot, last.layout + 1)
+        times = self._times(outlines, steps, pilot)
+        return FrameGrid(_thinned(frame, round(KNOTS * len(times))), times, fineness, pilot, last.layout + 1)
 
     def _frame(self, outlines: list[Outline], shear: Floats, plans: list[AxisPlan], counts: Floats) -> Frame:
         nodes = [plan.nodes(round(count)) for plan, count in zip(plans, counts, strict=True)]
@@ -115,7 +118,7 @@ class Planner:
         for cloud, wait, sign in ((self._survey.initial, fine, 0.4), (self._survey.target, 1 - fine, -1.2)):
             if cloud is not None and cloud.has_edges:
                 taken += sign * np.log((wait + EDGE_TIME) / (wait[0] + EDGE_TIME))
-        steps = min(max(math.ceil(taken[-1]), fewest), MAX_STEPS)
+        steps = min(max(math.ceil(taken[-1] * (1 if pilot else STEPS[self._dim])), fewest), MAX_STEPS)
         if self._settings.steps is not None and not pilot:
             steps = self._settings.steps
         # The last step is first order, so it is made short.
@@ -128,3 +131,8 @@ class Planner:
 def _within(counts: Floats, most: float) -> Floats:
     counts = np.maximum(counts, FEWEST)
     return np.maximum(counts * min(most / counts.prod(), 1) ** (1 / len(counts)), FEWEST)
+
+
+def _thinned(frame: Frame, knots: int) -> Frame:
+    kept = np.unique(np.linspace(0, len(frame.times) - 1, max(knots, 4)).round().astype(int))
+    return dataclasses.replace(frame, times=frame.times[kept], rows=frame.rows[kept])
