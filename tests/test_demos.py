@@ -1,6 +1,7 @@
 """The demos and the manual's examples, run as a user would."""
 
 import re
+import shutil
 
 import from_samples
 import linear_gaussian
@@ -41,6 +42,30 @@ def test_spring_mass(tmp_path):
     assert run.returncode == 0 and run.stdout.count("flown cost") == 1, run.stderr
     assert summary(folder)["cost"] == pytest.approx(1.215, rel=0.02)
     assert {path.name for path in (folder / "figures").iterdir()} == {"density.png", "control.png"}
+
+
+@pytest.mark.slow
+def test_groups_of_ranks_share_the_springs_and_an_error_in_one_ends_all(tmp_path):
+    flags = [ROOT / "demos" / "spring_mass.py", "--noise", "published", "--mesh-size", 0.1, "--steps", 16]
+    run = python(*flags, "--output", tmp_path, ranks=3)
+    assert run.returncode == 0, run.stdout + run.stderr
+    assert [summary(tmp_path / f"{pair}_published")["ranks"] for pair in "ab"] == [2, 1]
+    assert re.search(r"a_published +0-1 +1 +2 +2 .*\nb_published +2 +1 +1 +1 ", run.stdout)
+    assert len(list(tmp_path.glob("*/figures/*.png"))) == 4
+    shutil.rmtree(tmp_path / "b_published")
+    (tmp_path / "b_published").touch()
+    run = python(*flags, "--output", tmp_path, ranks=3)
+    assert run.returncode == 2 and run.stderr.count("error:") == 1 and "b_published" in run.stderr
+
+
+@pytest.mark.slow
+def test_the_papers_algorithm_runs_on_all_ranks_and_draws_five_figures(tmp_path):
+    flags = ["--paper", "--mesh-size", 0.1, "--steps", 16, "--output", tmp_path]
+    run = python(ROOT / "demos" / "spring_mass.py", *flags, ranks=2)
+    assert run.returncode == 0 and "The target is soft" in run.stdout, run.stdout + run.stderr
+    found = summary(tmp_path / "a_published_plain")
+    assert found["levels"][-1]["ranks"] == 2 and found["history"][-1]["hilbert_phi"] <= 0.01
+    assert len(list(tmp_path.glob("figure_*.png"))) == 5
 
 
 def test_linear_gaussian():
