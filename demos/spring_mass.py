@@ -174,9 +174,7 @@ def main() -> int:
     if options.paper:
         say(f"The paper's plain Algorithm 1, at spacing {settings.mesh_size:g} and on all ranks.")
     if any(case.problem.penalty for case in cases.values()):
-        say(
-            f"The target is soft, with penalty {PAPER_PENALTY}: with this much noise a hard one is out of reach."
-        )
+        say(f"The target is soft, with penalty {PAPER_PENALTY}: with this much noise a hard one is out of reach.")
     say("Each column gives the epoch and the terminal error.\n", flush=True)
     groups = Groups(world, list(cases), most=1 if options.paper else len(cases))
     summaries = groups.run(work)

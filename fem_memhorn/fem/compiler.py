@@ -67,7 +67,11 @@ def cell_forms(dim: int) -> tuple[CellForms, Any, Any]:
 
 
 @functools.cache
-def edge_forms(dim: int, aligned: bool) -> tuple[EdgeForms, Any, Any]:
-    """The forms, with the Hamiltonian and the generator compiled."""
-    forms = EdgeForms(dim, aligned)
-    return forms, _compile(forms.hamiltonian), _compile(forms.generator)
+def edge_kernels(aligned: bool) -> tuple[int, int]:
+    """The addresses of the Hamiltonian's and the generator's kernels. Python never unloads their modules."""
+    forms = EdgeForms(aligned)
+    return _address(_compile(forms.hamiltonian)), _address(_compile(forms.generator))
+
+
+def _address(form: Any) -> int:
+    return int(form.module.ffi.cast("uintptr_t", form.ufcx_form.form_integrals[0].tabulate_tensor_float64))

@@ -9,7 +9,8 @@ from dolfinx import fem, la
 from mpi4py import MPI
 
 from fem_memhorn.arrays import Floats, Ints
-from fem_memhorn.fem.compiler import edge_forms
+from fem_memhorn.fem.assembly import UNIT_INTERVAL, assemble_matrix, assemble_vector
+from fem_memhorn.fem.compiler import edge_kernels
 from fem_memhorn.fem.forms import upwind_flux, upwind_ramps
 from fem_memhorn.fem.limits import NO_LIMIT, felt_range, has_limits
 from fem_memhorn.fem.system import AssembledSystem
@@ -25,8 +26,8 @@ from fem_memhorn.storage.history import History
 ONSET = 4.0
 NEGLIGIBLE = 1e-9  # round-off leaves the diagonals of a lattice with weights this far below their neighbours'
 
-# The columns of the packed coefficients, one row an edge: S at its two ends, then `EdgeForms.weights`.
-ENDS, NOISE, DRIFT, CONTROL, FELT, UPWIND_FROM = slice(0, 2), 2, 3, 4, slice(5, 7), 7
+# The columns of the coefficients, one row an edge: S at its two ends, then `EdgeForms.weights`.
+NOISE, DRIFT, CONTROL, FELT, UPWIND_FROM = 2, 3, 4, slice(5, 7), 7
 
 
 class Channels(NamedTuple):
@@ -53,7 +54,9 @@ class Operator:
         self.stencil = weights.stencil()
         self._table, active, aligned = self._tabulate(weights, scratch)
         self._aligned = aligned and grid.central is None and not has_limits(problem)
-        local = self._bind_forms(weights, active)
+        with together(comm):
+            self._hamiltonian, self._generator = edge_kernels(self._aligned)
+        local = self._lay_out(weights, active)
         self.nodes: Ints = local[: self.size]
         self.volumes = self.whole_volumes[self.nodes]
         self._signs = np.where(local[self._ends[:, 0]] == weights.edges[self._parents, 0], 1.0, -1.0)
@@ -62,7 +65,8 @@ class Operator:
         self._ranges = self._tabulate_ranges(channels.chart, grid.mesh.points[local[self._ends]], scratch)
         self.varies = len(self._table) > 1 or len(self._costs) > 1
         self._loaded: tuple[int, float] | None = None
-        self._layout(local)
+        self._counts = comm.allgather(self.size)
+        self._order = np.concatenate(comm.allgather(self.nodes))
 
     def select(self, stage: int, mismatch: float = 1.0) -> None:
         """Move to times[stage]. A `mismatch` under 1 moves G that far from Σ/λ toward its true value."""
@@ -86,34 +90,25 @@ class Operator:
 
     def rate(self, value: Floats) -> Floats:
         """K(S)."""
-        self._load(value)
-        sums = self._vector.array
-        sums[:] = 0
-        dolfinx.cpp.fem.assemble_vector(sums, self._hamiltonian._cpp_object, self._constants, self._packed)
+        sums = self._sums
+        assemble_vector(self._hamiltonian, UNIT_INTERVAL, self._cells, self._ends, self._with_ghosts(value), sums)
         if self.comm.size > 1:
             self._vector.scatter_reverse(la.InsertMode.add)
         return sums[: self.size] / self.volumes - self._cost
 
     def implicit(self, value: Floats, step: float, decay: float = 0.0) -> Floats:
         """The entries of I − step (K′(S) − decay q), at `rows` and `columns`."""
-        self._load(value)
-        data = self._matrix.data
-        data[:] = 0
-        dolfinx.cpp.fem.assemble_matrix(
-            self._matrix._cpp_object, self._generator._cpp_object, self._constants, self._packed, []
-        )
-        entries = data * self._row_scale
-        entries *= -step
-        entries[self._diagonal] += 1 + step * decay * self._cost if decay else 1
+        local, scales = self._with_ghosts(value), -step * self._row_scale
+        entries: Floats = assemble_matrix(self._generator, UNIT_INTERVAL, self._cells, self._ends, local, scales)
+        entries[: self.size] += 1 + step * decay * self._cost if decay else 1
         return entries
 
     def upwinding(self, value: Floats, masses: Floats) -> float:
         """This rank's share of the rate at which the added diffusion raises the cost, if no input is limited."""
-        self._load(masses / self.volumes)
-        density_rise = np.diff(self._cells[:, ENDS])[:, 0]
-        self._load(value)
+        density_rise, rise = (
+            np.diff(self._with_ghosts(part)[self._ends])[:, 0] for part in (masses / self.volumes, value)
+        )
         noise, drift, control = self._cells[:, NOISE : CONTROL + 1].T
-        rise = np.diff(self._cells[:, ENDS])[:, 0]
         ramps = [(1, noise)] if self._aligned else upwind_ramps(noise, self._cells[:, UPWIND_FROM])
         return float(upwind_flux(ramps, drift, drift + control * rise, rise) @ density_rise)
 
@@ -132,34 +127,30 @@ class Operator:
         self._costs.check()
         self._ranges.check()
 
-    def _load(self, value: Floats) -> None:
-        local = self._value.x.array
-        local[: self.size] = value
+    def _with_ghosts(self, value: Floats) -> Floats:
+        self._local[: self.size] = value
         if self.comm.size > 1:
-            self._value.x.scatter_forward()
-        self._cells[:, ENDS] = local.take(self._ends)
+            self._value.scatter_forward()
+        return self._local
 
-    def _bind_forms(self, weights: Weights, active: Any) -> Ints:
-        """Bind the forms to the mesh of the active edges. Gives each local unknown's node, ghosts included."""
-        with together(self.comm):
-            forms, hamiltonian, generator = edge_forms(self.dim, self._aligned)
+    def _lay_out(self, weights: Weights, active: Any) -> Ints:
+        """Number the unknowns on the mesh of the active edges. Gives each local one's node, ghosts included."""
         edges, parents, _, _ = dolfinx.mesh.create_submesh(weights.domain, 1, active)
         space = fem.functionspace(edges, ("Lagrange", 1))
-        self._value = fem.Function(space)
-        data = fem.Function(fem.functionspace(edges, ("DG", 0, forms.weights.ufl_shape)))
-        binding: Any = (edges, {}, {forms.value: self._value, forms.weights: data}, {})
-        self._hamiltonian = fem.create_form(hamiltonian, [space], *binding)
-        self._generator = fem.create_form(generator, [space, space], *binding)
-        self._vector = fem.create_vector(space)
-        self._matrix = fem.create_matrix(self._generator)
-        # The coefficients are packed by hand, since only S changes within a step.
-        self._packed = fem.pack_coefficients(self._hamiltonian)
-        (self._cells,) = self._packed.values()
-        self._constants = fem.pack_constants(self._hamiltonian)
-        self._ends = space.dofmap.list[: len(self._cells)].astype(np.int64)
-        self._parents = parents.sub_topology_to_topology(np.arange(len(self._ends), dtype=np.int32), False)
-        self.size: int = space.dofmap.index_map.size_local
-        return nodes_of(space)
+        unknowns, count = space.dofmap.index_map, edges.topology.index_map(1).size_local
+        self._value, self._vector = la.vector(unknowns), la.vector(unknowns)
+        self._local: Floats = self._value.array
+        self._sums: Floats = self._vector.array
+        self._cells = np.zeros((count, UPWIND_FROM + 1))
+        self._ends = space.dofmap.list[:count].astype(np.uint32)
+        self._parents = parents.sub_topology_to_topology(np.arange(count, dtype=np.int32), False)
+        self.size: int = unknowns.size_local
+        # Where each assembled entry belongs in a PETSc matrix. Rows of ghosts go to their owners.
+        numbers = unknowns.local_to_global(np.arange(len(self._local), dtype=np.int32))
+        self.rows, self.columns = (np.r_[numbers, numbers[ends].ravel()] for ends in (self._ends, self._ends[:, ::-1]))
+        nodes = nodes_of(space)
+        self._row_scale = 1 / self.whole_volumes[nodes]
+        return nodes
 
     def _tabulate(self, weights: Weights, scratch: Path) -> tuple[History, Any, bool]:
         """The weights at each time, the edges that ever have any, and whether 0 ≤ λ control ≤ noise on all."""
@@ -195,17 +186,6 @@ class Operator:
             for row, t in enumerate(times):
                 table[row] = felt_range(problem, chart, t, ends).ravel() if is_limited else free
         return table
-
-    def _layout(self, local: Ints) -> None:
-        """Where each assembled entry belongs in a PETSc matrix. Rows of ghosts go to their owners."""
-        matrix = self._matrix
-        rows = np.arange(len(matrix.indptr) - 1, dtype=np.int32).repeat(np.diff(matrix.indptr))
-        self.rows = matrix.index_map(0).local_to_global(rows)
-        self.columns = matrix.index_map(1).local_to_global(np.array(matrix.indices))
-        self._row_scale = 1 / self.whole_volumes[local[rows]]
-        self._diagonal = np.flatnonzero((self.rows == self.columns) & (rows < self.size))
-        self._counts = self.comm.allgather(self.size)
-        self._order = np.concatenate(self.comm.allgather(self.nodes))
 
 
 def _upwind_peclet(grid: Grid, edges: Ints) -> Floats | float:

@@ -43,14 +43,14 @@ class EdgeForms:
     then the same but cheaper, since every rise is felt and `onset` is the noise.
     """
 
-    def __init__(self, dim: int, aligned: bool) -> None:
-        mesh = ufl.Mesh(coordinate_element("interval", dim))
-        scalars, edge = _space(mesh, "Lagrange", 1), ufl.Jacobian(mesh)[:, 0]
+    def __init__(self, aligned: bool) -> None:
+        mesh = ufl.Mesh(coordinate_element("interval", 1))  # the weights hold the geometry, so every edge is [0, 1]
+        scalars = _space(mesh, "Lagrange", 1)
         self.value = ufl.Coefficient(scalars)
         self.weights = ufl.Coefficient(_space(mesh, "DG", 0, (6,)))
         noise, drift, control, least, most, onset = self.weights
-        v, ds = ufl.TestFunction(scalars), 1 / ufl.sqrt(ufl.dot(edge, edge))
-        rise, trial_rise, test_rise = (ufl.dot(ufl.grad(w), edge) for w in (self.value, ufl.TrialFunction(scalars), v))
+        v = ufl.TestFunction(scalars)
+        rise, trial_rise, test_rise = (w.dx(0) for w in (self.value, ufl.TrialFunction(scalars), v))
         felt = rise if aligned else _clip(rise, least, most)
         flow = drift + control * felt  # b = a + c d
         ramps = [(1, noise)] if aligned else upwind_ramps(noise, onset)
@@ -64,8 +64,8 @@ class EdgeForms:
             flux = noise * rise + flat * added_diffusion(ramps, idle) + upwind_flux(ramps, idle, flow, felt - flat)
             flux += (rise - felt) * added
         dx = ufl.dx(mesh, degree=1)
-        self.hamiltonian = (transport(drift, control, felt, rise) * v - flux * test_rise) * ds * dx
-        self.generator = (2 * flow * v - (noise + added) * test_rise) * trial_rise * ds * dx
+        self.hamiltonian = (transport(drift, control, felt, rise) * v - flux * test_rise) * dx
+        self.generator = (2 * flow * v - (noise + added) * test_rise) * trial_rise * dx
 
 
 def upwind_ramps(noise: Term, onset: Term) -> list[tuple[Term, Term]]:
