@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from fem_memhorn import InputError
 from fem_memhorn.errors import SweepFailed
+from fem_memhorn.fem.system import AssembledSystem
 from fem_memhorn.stepping.solvers import LinearStage, NewtonStage
 
 SIZE = 30
@@ -24,9 +25,10 @@ OPERATOR = SimpleNamespace(
     dim=2,
     rows=ROWS,
     columns=COLUMNS,
-    whole_volumes=np.ones(SIZE),
+    whole_size=SIZE,
+    system=lambda transposed: AssembledSystem(OPERATOR, transposed),
     rate=lambda value: GENERATOR @ value - value**3,
-    implicit=lambda value, step: (np.diag(1 + 3 * step * value**2) - step * GENERATOR)[ROWS, COLUMNS],
+    implicit=lambda value, step, decay: (np.diag(1 + 3 * step * value**2) - step * GENERATOR)[ROWS, COLUMNS],
 )
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -34,7 +36,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 def linear_error(options, tolerance=None):
     with contextlib.closing(LinearStage(OPERATOR, options, transposed=True, tolerance=tolerance)) as stage:
-        stage.set(OPERATOR.implicit(np.zeros(SIZE), 1))
+        stage.system.load(np.zeros(SIZE), 1)
         return abs((np.eye(SIZE) - GENERATOR).T @ stage.solve(RIGHT, RIGHT) - RIGHT).max()
 
 
