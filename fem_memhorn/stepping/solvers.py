@@ -130,7 +130,8 @@ class NewtonStage(_Stage):
             raise SweepFailed(f"SNES stopped with {_reason(PETSc.SNES.ConvergedReason, code)}")
         if code == PETSc.SNES.ConvergedReason.CONVERGED_ITS:
             self._check_residual()
-        return self._x.array_r.copy()
+        # With the residual taken off, what Newton left does not add up over the steps.
+        return self._x.array_r - self._b.array_r
 
     def _check_residual(self) -> None:
         """`ksponly` reports success after one step of Newton's method."""
