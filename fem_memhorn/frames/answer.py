@@ -12,7 +12,7 @@ from fem_memhorn.arrays import Floats
 from fem_memhorn.checks.stability import Stability
 from fem_memhorn.frames.ends import MOSTLY_INSIDE
 from fem_memhorn.frames.motion import Motion
-from fem_memhorn.frames.outline import Outline, outline_of
+from fem_memhorn.frames.outline import Outline, path_outlines
 from fem_memhorn.frames.stencils import gradient
 from fem_memhorn.frames.survey import Survey
 from fem_memhorn.geometry.frame import Frame, FrameGrid
@@ -63,19 +63,10 @@ class FrameAnswer:
         return Frame(self.times, np.array([motion.row(t) for t in self.times]), given.counts, given.periods)
 
     def outlines(self) -> list[Outline]:
-        outlines, before = [], None
-        for k, (t, row) in enumerate(zip(self.times, self.frame.rows, strict=True)):
-            layer, rest, masses = self.frame.layer(row), self.rests[k], self.masses[k]
-            value = rest + self.frame.reference(row)(layer.coordinates)
-            outlines.append(
-                outline_of(
-                    t, layer, masses, value, rest, self.survey.layout, self.survey.unit, self.survey.has_rough_cost
-                )
-            )
-            roots = np.sqrt(np.maximum(masses, 0))
-            outlines[-1].change = 0.0 if before is None else float(np.linalg.norm(roots - before))
-            before = roots
-        return outlines
+        survey = self.survey
+        return path_outlines(
+            self.frame, lambda k: (self.masses[k], self.rests[k]), survey.layout, survey.unit, survey.has_rough_cost
+        )
 
     def write_policy(self, path: Path) -> None:
         problem, guess_times = self.problem, self.survey.guess.path.times

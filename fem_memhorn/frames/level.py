@@ -28,7 +28,7 @@ from fem_memhorn.stepping.level import SweptLevel
 from fem_memhorn.stepping.sweeps import Sweeps, stage_times
 
 ACCURACY = 1e-5  # of the forward solves
-SNUG = 3e-4  # with less mass at its open ends, a frame is wide enough to keep
+SNUG = {1: 3e-4, 2: 3e-4, 3: 8e-4, 4: 1e-3}  # with less mass at its open ends, a frame is wide enough to keep
 ORDER = 4  # as observed; the stencils' own five and six are seldom reached
 
 
@@ -95,7 +95,7 @@ class FrameLevel(SweptLevel):
         return FrameAnswer(setting.problem, setting.survey, self._grid, setting.lam, self.ends, *self._path(terminal))
 
     def finer(self, answer: Any, terminal: Floats, changes: list[Floats], is_sound: bool) -> Successor | None:
-        is_snug = self.leak() < SNUG
+        is_snug = self.leak() < SNUG[self.size.states]
 
         def plan() -> Successor | None:
             planner, last = self._setting.planner, self._grid

@@ -1,6 +1,7 @@
 """What the planning needs to know of the density at one time: where it is, and how finely it varies."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy.special import ndtri
 from fem_memhorn.arrays import Floats
 from fem_memhorn.frames.layout import Layout
 from fem_memhorn.frames.stencils import gradient
-from fem_memhorn.geometry.frame import Quadratic
+from fem_memhorn.geometry.frame import Frame, Quadratic
 from fem_memhorn.geometry.layer import Layer
 
 TAIL = 4.7  # standard deviations of a Gaussian, beyond which a millionth of the mass lies
@@ -38,7 +39,22 @@ class Outline:
     change: float = 0.0  # of the density on its nodes since the last time, as a Hellinger distance
 
 
-def outline_of(
+def path_outlines(
+    frame: Frame, read: Callable[[int], tuple[Floats, Floats]], layout: Layout, unit: float, has_kinks: bool
+) -> list[Outline]:
+    """`read(k)` gives the masses and the remainder S′ at the frame's k-th time."""
+    outlines, before = [], None
+    for k, (t, row) in enumerate(zip(frame.times, frame.rows, strict=True)):
+        layer, (masses, rest) = frame.layer(row), read(k)
+        value = rest + frame.reference(row)(layer.coordinates)
+        outlines.append(_outline(t, layer, masses, value, rest, layout, unit, has_kinks))
+        roots = np.sqrt(np.maximum(masses, 0))
+        outlines[-1].change = 0.0 if before is None else float(np.linalg.norm(roots - before))
+        before = roots
+    return outlines
+
+
+def _outline(
     t: float, layer: Layer, masses: Floats, value: Floats, rest: Floats, layout: Layout, unit: float, has_kinks: bool
 ) -> Outline:
     """From the masses and S at the nodes. `rest` is the part of S that the differences act on."""

@@ -59,6 +59,15 @@ class Planner:
             counts = self._chosen_counts(outlines, shear, plans)
         return FrameGrid(self._frame(outlines, shear, plans, counts), self._times(outlines, 0, pilot), fineness, pilot)
 
+    def first(self, outlines: list[Outline]) -> FrameGrid:
+        """The first real grid, along an earlier result's path."""
+        shear, plans = add_ends(outlines, self._survey, self._seen), plan_axes(outlines, self._layout)
+        counts = _within(np.array([FIRST[self._dim] * plan.count for plan in plans]), self._most / 3)
+        if self._settings.mesh_size is not None:
+            counts = self._chosen_counts(outlines, shear, plans)
+        frame, times = self._frame(outlines, shear, plans, counts), self._times(outlines, 0, pilot=False)
+        return FrameGrid(_thinned(frame, round(KNOTS * len(times))), times, FIRST[self._dim], pilot=False)
+
     def may_split(self, last: FrameGrid, answer: FrameAnswer) -> bool:
         """More nodes on the same frame give the cleanest estimate. If once is not enough, the grading is at fault."""
         is_rough = last.pilot or self._survey.has_edges or answer.negative_mass > RIPPLES

@@ -14,11 +14,14 @@ from fem_memhorn.frames.level import FrameLevel, Setting
 from fem_memhorn.frames.motion import Motion
 from fem_memhorn.frames.planner import Planner
 from fem_memhorn.frames.survey import survey
+from fem_memhorn.frames.warm_start import earlier_outlines, is_near
 from fem_memhorn.geometry.frame import FrameGrid
 from fem_memhorn.model.problem import Problem
 from fem_memhorn.model.settings import Settings
 from fem_memhorn.parallel import on_root
 from fem_memhorn.recursion.discretisation import Successor
+from fem_memhorn.recursion.guess import terminal_guess
+from fem_memhorn.solution import Solution
 
 PROBE_TIMES, PROBES = 12, 64
 
@@ -42,8 +45,10 @@ class FrameScheme:
 
     def first(self, start: Any) -> Successor:
         def plan() -> Successor:
-            grid = self._planner.pilot()
-            return Successor(grid, self._guess(grid, start), [])
+            usable = start if not isinstance(start, Solution) or is_near(start, self._survey) else None
+            outlines = earlier_outlines(usable, self._problem, self._survey) if isinstance(usable, Solution) else None
+            grid = self._planner.pilot() if outlines is None else self._planner.first(outlines)
+            return Successor(grid, self._guess(grid, usable), [])
 
         return on_root(self._setting.comm, plan)
 
@@ -70,4 +75,11 @@ class FrameScheme:
             return np.zeros(1)
         layer = Motion(grid.frame).at(grid.times[-1])[0].of(self._seen)
         price = guessed_price(self._survey, self._seen, layer)
-        return 0 * price if self._survey.is_priced else price
+        if start is None:
+            return 0 * price if self._survey.is_priced else price
+        x = np.tile(self._survey.guess.path.means[-1], (len(price), 1))
+        x[:, self._seen] = layer.points
+        x = self._survey.space.fold(x)
+        value = terminal_guess(self._problem, self.lam, start, x) - price * self._survey.is_priced
+        cost = self._problem.terminal_cost
+        return value if cost is None else value + cost(self._problem.horizon[1], x)

@@ -6,7 +6,7 @@ import numpy as np
 
 from fem_memhorn.arrays import Floats
 
-HALVINGS = 10
+HALVINGS = 16
 
 
 def largest_jump(function: Callable[[Floats], Floats], starts: Floats, sides: Floats) -> float:
