@@ -21,6 +21,8 @@ from fem_memhorn.recursion.discretisation import Answer, Discretisation, Scheme
 from fem_memhorn.recursion.search import Record, Search
 from fem_memhorn.schemes import choose_scheme
 from fem_memhorn.solution import Solution
+from fem_memhorn.storage.checkpoint import holds_a_mesh
+from fem_memhorn.storage.folder import CHECKPOINT
 from fem_memhorn.storage.journal import Journal
 from fem_memhorn.supervision.evidence import Evidence
 from fem_memhorn.supervision.goal import Goal
@@ -48,7 +50,8 @@ def solve_into(
         signalled = stack.enter_context(stop_requests(comm))
         is_shown = bool(progress) and not callable(progress) and comm.rank == 0
         display = stack.enter_context(contextlib.closing(Progress(is_shown, problem.target is not None)))
-        scheme = choose_scheme(comm, problem, settings, display.say)
+        keep_mesh = on_root(comm, lambda: resume and holds_a_mesh(folder / CHECKPOINT))
+        scheme = choose_scheme(comm, problem, settings, display.say, keep_mesh)
         goal = Goal(settings, scheme.traits, scheme.lam, problem.penalty)
         journal = stack.enter_context(contextlib.closing(Journal(comm, problem, settings, scheme, checkpoints)))
         stored = journal.open(folder, resume, overwrite)

@@ -19,16 +19,27 @@ from fem_memhorn.planning.survey import singular_place
 from fem_memhorn.recursion.discretisation import Scheme
 
 MESH_STATES = (2, 3)
+CLEARANCE = 3.0  # standard deviations, beyond which about a thousandth of the mass lies
 
 
-def choose_scheme(comm: MPI.Comm, problem: Problem, settings: Settings, say: Callable[[str], None]) -> Scheme:
-    """A mesh for two or three states inside walls with noise in every direction, and otherwise a moving frame."""
+def choose_scheme(
+    comm: MPI.Comm, problem: Problem, settings: Settings, say: Callable[[str], None], keep_mesh: bool = False
+) -> Scheme:
+    """A mesh for two or three states inside walls with noise in every direction, and otherwise a moving frame.
+
+    With three states no affordable mesh is free of upwinding, so a frame also takes a box whose walls are out of
+    the way, unless the settings speak of a mesh or the solve goes on from one.
+    """
     warnings = on_root(comm, lambda: _read_densities(problem, say))
     scheme: Scheme
     if on_root(comm, lambda: _needs_frame(problem)):
         scheme = FrameScheme(comm, problem, settings)
     else:
         scheme = MeshScheme(comm, problem, settings, say)
+        is_open = not (keep_mesh or settings.plain or settings.mesh_size is not None)
+        if is_open and len(problem.states) == 3 and isinstance(problem.domain, Box) and not problem.domain.holes:
+            frame = FrameScheme(comm, problem, settings)
+            scheme = frame if frame.keeps_from_walls(CLEARANCE) else scheme
     scheme.traits = dataclasses.replace(scheme.traits, warnings=warnings + scheme.traits.warnings)
     return scheme
 

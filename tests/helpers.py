@@ -40,6 +40,14 @@ def problem(**changes):
     return fm.Problem(**entries | changes)
 
 
+def brownian_bridge_cost(shift, variance, noise):
+    """Along one axis and over unit time, between two Gaussians of the same variance."""
+    covariance = (np.sqrt(4 * variance**2 + noise**4) - noise**2) / 2
+    conditional = variance - covariance**2 / variance
+    spread = 2 * (variance - covariance) - noise**2 - noise**2 * np.log(conditional / noise**2)
+    return (shift**2 + spread) / 2
+
+
 def solve(problem, settings=QUICK, **options):
     return fm.solve(problem, settings, progress=False, **options)
 
@@ -52,6 +60,13 @@ def solve_file(path, output=None, changes=None, **options):
 def brief_flights():
     """A context with a rougher particle check, which otherwise takes most of a tiny solve's time."""
     return mock.patch.multiple("fem_memhorn.checks.verification", REFERENCE_POINTS=4000, LEAST_STEPS=16)
+
+
+def unflown():
+    """A context with no particle check, for tests of the cost alone."""
+    flown = {"agrees": True, "touched_outer_walls": 0.0, "cost": 0.0, "cost_sampling_error": 0.0}
+    flown |= {"terminal_error": 0.0, "terminal_error_sampling_error": 0.0}
+    return mock.patch("fem_memhorn.checks.verification.Inspection.fly", return_value=flown)
 
 
 def sketch(problem, changes=None, **options):

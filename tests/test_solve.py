@@ -4,7 +4,20 @@ import dataclasses
 
 import numpy as np
 import pytest
-from helpers import QUICK, ROOT, SMALL, TINY, brief_flights, in_ci, problem, sketch, sketch_file, solve, summary
+from helpers import (
+    QUICK,
+    ROOT,
+    SMALL,
+    TINY,
+    brief_flights,
+    brownian_bridge_cost,
+    in_ci,
+    problem,
+    sketch,
+    sketch_file,
+    solve,
+    summary,
+)
 from linear_gaussian import BOX, DAMPED_MASS, Exact, LinearGaussian
 
 import fem_memhorn as fm
@@ -12,14 +25,6 @@ from fem_memhorn.fem import answer
 from fem_memhorn.fem.level import MeshLevel
 
 BRISK = dataclasses.replace(QUICK, particles=1000)
-
-
-def brownian_bridge_cost(shift, variance, noise):
-    """Along one axis and over unit time, between two Gaussians of the same variance."""
-    covariance = (np.sqrt(4 * variance**2 + noise**4) - noise**2) / 2
-    conditional = variance - covariance**2 / variance
-    spread = 2 * (variance - covariance) - noise**2 - noise**2 * np.log(conditional / noise**2)
-    return (shift**2 + spread) / 2
 
 
 BROWNIAN = brownian_bridge_cost(1, 0.1, 0.7) + brownian_bridge_cost(0, 0.1, 0.5)

@@ -55,6 +55,13 @@ class FrameScheme:
     def discretise(self, grid: FrameGrid, scratch: Path) -> FrameLevel:
         return FrameLevel(self._setting, grid, scratch)
 
+    def keeps_from_walls(self, deviations: float) -> bool:
+        """Whether the Gaussian answer's mean stays that many standard deviations inside the box."""
+        survey = self._setting.survey
+        path = survey.guess.path
+        reach = deviations * np.sqrt(path.covariances.diagonal(0, 1, 2))
+        return bool(survey.space.contains(np.vstack([path.means - reach, path.means + reach])).all())
+
     def probes(self, grid: FrameGrid) -> Floats:
         """Points along the Gaussian answer's path, out into its tails."""
         path = self._survey.guess.path

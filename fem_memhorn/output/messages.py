@@ -27,7 +27,7 @@ def message(problem: Problem, summary: Summary, evidence: Evidence) -> str:
     at_error = "" if error is None else f" at terminal error {error:.3g}"
     match summary["status"]:
         case "converged":
-            return " ".join(filter(None, [_success(summary, evidence), _idle_walls(problem, flown, evidence)]))
+            return " ".join(filter(None, [_success(summary, evidence), _idle_walls(problem, flown)]))
         case "target_not_reached":
             return _miss(problem, summary, settings.tolerance)
         case "particles_disagree":
@@ -80,9 +80,10 @@ def _success(summary: Summary, evidence: Evidence) -> str:
     return text
 
 
-def _idle_walls(problem: Problem, flown: dict[str, Any], evidence: Evidence) -> str:
+def _idle_walls(problem: Problem, flown: dict[str, Any]) -> str:
     domain = problem.domain
-    if evidence.size.moves or not isinstance(domain, Box) or domain.holes or flown["touched_outer_walls"]:
+    is_plain_box = isinstance(domain, Box) and not (domain.holes or problem.periodic) and _has_walls(problem)
+    if not is_plain_box or flown["touched_outer_walls"]:
         return ""
     return "No particle touched a wall: leaving the domain out is faster."
 

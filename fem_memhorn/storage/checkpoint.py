@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fem_memhorn.arrays import Floats
+from fem_memhorn.errors import StorageError
 from fem_memhorn.geometry.frame import Frame, FrameGrid
 from fem_memhorn.geometry.grid import Grid
 from fem_memhorn.geometry.mesh import Mesh
@@ -106,3 +107,13 @@ def _flatten(value: Any, arrays: list[Any]) -> Any:
     if isinstance(value, dict):
         return {key: _flatten(item, arrays) for key, item in value.items()}
     return [_flatten(item, arrays) for item in value] if isinstance(value, list) else value
+
+
+def holds_a_mesh(path: Path) -> bool:
+    """False also if there is no readable checkpoint, which is for whoever opens it to report."""
+    try:
+        archive = Archive(path, "checkpoint", FORMAT_VERSION)
+        with archive.reading():
+            return bool(archive.header["state"]["grid"].get("kind") != FrameGrid.__name__)
+    except StorageError:
+        return False

@@ -13,6 +13,7 @@ from fem_memhorn.storage.archive import check_version, replacing, writing
 
 FORMAT_VERSION = 2  # on a moving frame; a result on a fixed mesh is still version 1
 SUMMARY = "summary.json"
+CHECKPOINT = Path("checkpoint", "state.npz")
 RESULT_FILES = ("policy.npz", "solution.h5", "solution.xdmf", SUMMARY)
 RESUMABLE = ("interrupted", "max_epochs")
 DEMANDS = ("tolerance", "cost_tolerance", "max_unknowns", "particles", "seed")
@@ -36,7 +37,7 @@ class Folder:
 
     def __init__(self, path: Path, resume: bool, overwrite: bool) -> None:
         self.path, self.staging = path, path / ".staging"
-        self.checkpoint = path / "checkpoint" / "state.npz"
+        self.checkpoint = path / CHECKPOINT
         with writing(path):
             self._created = not path.exists()
             path.mkdir(parents=True, exist_ok=True)

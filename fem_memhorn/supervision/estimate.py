@@ -19,6 +19,7 @@ EDGE_ORDER = 1.0  # in space: an edge is rounded over one cell
 # Shares of a correction that stay in doubt. With one pair of grids they allow for an order about a fifth lower.
 PAIR_DOUBT = 0.25
 TIME_DOUBT = 0.2
+FEW_STEPS = 10  # with so few the order does not show yet, and all of the correction is in doubt
 CONFIRMED_DOUBT = 0.1  # when a third grid has shown the order
 ROUGH_DOUBT = 0.3  # even then, since it matters where an edge falls between the nodes, or how the nodes are graded
 UPWIND_DOUBT = 0.15  # its share is found to first order only
@@ -83,20 +84,22 @@ def estimate(levels: list[Level], states: int, order: float, smooth: bool) -> Es
 
 def _time_constant(levels: list[Level], smooth: bool) -> tuple[float, float | None]:
     """c in the error c / steps², and the doubt about it."""
-    constants, noise = [], 0.0
+    constants, noise, share = [], 0.0, 0.0
     for early, late in itertools.pairwise(levels):
         if early["mesh"] == late["mesh"] and early["steps"] != late["steps"]:
             span = early["steps"] ** -2 - late["steps"] ** -2
             constants.append((early["cost_at_limit"] - late["cost_at_limit"]) / span)
             noise = abs(early["remainder"] - late["remainder"]) / span  # the recursion went on meanwhile
+            share = max(TIME_DOUBT if smooth else ROUGH_DOUBT, (FEW_STEPS / early["steps"]) ** 2)
     if not constants:
         return 0.0, None
-    doubt = (TIME_DOUBT if smooth else ROUGH_DOUBT) * abs(constants[-1])
+    doubt = share * abs(constants[-1])
     if len(constants) > 1:
         doubt = max(
             abs(constants[-1] - constants[-2]), (CONFIRMED_DOUBT if smooth else ROUGH_DOUBT) * abs(constants[-1])
         )
-    return constants[-1], math.hypot(doubt, noise)
+    # A term of the third order can hide the second from a pair. Its constant is taken to be the cost.
+    return constants[-1], math.hypot(doubt, noise, levels[-1]["cost_at_limit"] / levels[-1]["steps"])
 
 
 def _in_space(nodes: list[Nodes], order: float, smooth: bool) -> tuple[float, float | None]:
