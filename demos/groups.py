@@ -1,6 +1,7 @@
 """Several solves at once: the ranks form groups, and rank 0 shows how all of them are getting on."""
 
 import contextlib
+import os
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -95,6 +96,15 @@ class Groups:
         finally:
             group.Free()
             for_news.Free()
+
+
+def is_crowded(world: MPI.Comm) -> bool:
+    """Whether some machine has more ranks than cores."""
+    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
+    machine = world.Split_type(MPI.COMM_TYPE_SHARED)
+    is_short = machine.size > len(set().union(*machine.allgather(set(cores))))
+    machine.Free()
+    return bool(world.allreduce(is_short, MPI.LOR))
 
 
 def _print_row(first: str, cells: list[str]) -> None:

@@ -15,7 +15,7 @@ import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from groups import Board, Groups
+from groups import Board, Groups, is_crowded
 from mpi4py import MPI
 from PIL import Image
 
@@ -90,8 +90,7 @@ def chosen_cases(options: argparse.Namespace) -> dict[str, Case]:
     for pair in [options.pair] if options.pair else PAIRS:
         for label, noise in noises:
             if options.paper:
-                penalty = PAPER_PENALTY if noise > NOISES["quiet"] else None
-                cases[f"{pair}_{label}_plain"] = Case(spring(pair, noise, penalty), ["converged"])
+                cases[f"{pair}_{label}_plain"] = Case(spring(pair, noise, PAPER_PENALTY), ["converged"])
             else:
                 expected = [EXPECTED[label]] if label in EXPECTED else [*EXPECTED.values()]
                 cases[f"{pair}_{label}"] = Case(spring(pair, noise), expected)
@@ -100,7 +99,9 @@ def chosen_cases(options: argparse.Namespace) -> dict[str, Case]:
 
 def chosen_settings(options: argparse.Namespace) -> fm.Settings:
     if not options.paper:
-        return fm.Settings(mesh_size=options.mesh_size, steps=options.steps)
+        # Ranks that share a sweep wait for each other actively, which is ruinous unless each has a core.
+        alone = {"unknowns_per_rank": 1_000_000} if is_crowded(MPI.COMM_WORLD) else {}
+        return fm.Settings(mesh_size=options.mesh_size, steps=options.steps, **alone)
     plain = {"acceleration": "none", "lambda_": 1, "hilbert_tolerance": 0.01, "unknowns_per_rank": 1}
     return fm.Settings(mesh_size=options.mesh_size or PAPER_SPACING, steps=options.steps, **plain)
 
@@ -173,8 +174,7 @@ def main() -> int:
 
     if options.paper:
         say(f"The paper's plain Algorithm 1, at spacing {settings.mesh_size:g} and on all ranks.")
-    if any(case.problem.penalty for case in cases.values()):
-        say(f"The target is soft, with penalty {PAPER_PENALTY}: with this much noise a hard one is out of reach.")
+        say(f"The target is soft, with penalty {PAPER_PENALTY}: with a hard one the Hilbert test is not met.")
     say("Each column gives the epoch and the terminal error.\n", flush=True)
     groups = Groups(world, list(cases), most=1 if options.paper else len(cases))
     summaries = groups.run(work)
