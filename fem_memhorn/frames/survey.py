@@ -23,6 +23,7 @@ GRID_NOISE = 0.01
 WEAKEST_INPUT = 0.02  # against the noise that it must undo; a weaker one counts as none
 PENALTIES = 30 * 10.0 ** np.arange(6)  # in units of the cost of a small move
 RIVAL_SHARE, RIVAL_LAMBDAS = 0.3, 8  # a Gaussian's cost is only rough, and e⁻⁸ of the mass no longer matters
+RETURN = 20  # beyond the frame, the feedback leaves at most about one part in this many of a deviation
 REACHED, BEYOND_REACH = 1e-3, 3.0  # divergences between Gaussians: all but equal, and barely overlapping
 
 
@@ -178,6 +179,6 @@ def _returning_gains(fit: Linearisation, guess: Steered) -> Floats:
     sizes, directions = np.linalg.eigh(reach)
     root = factor @ directions * np.sqrt(np.maximum(sizes, 1e-4 * sizes[-1]))
     strengths, directions = np.linalg.eigh(root.T @ guess.curvatures[-1] @ root)
-    root = np.linalg.inv(root).T @ directions * np.sqrt(np.maximum(strengths, 4))
+    root = np.linalg.inv(root).T @ directions * np.sqrt(np.maximum(strengths, RETURN))
     gains: Floats = -fit.gains.mean(1) @ riccati(system, root @ root.T, np.zeros(n)).curvatures
     return gains
