@@ -23,7 +23,7 @@ def test_readme_example(tmp_path):
     run = python("-c", code_block("README.md", "python"), cwd=tmp_path)
     assert run.returncode == 0, run.stderr
     assert summary(tmp_path / "results" / "first")["status"] == "converged"
-    assert float(run.stdout.splitlines()[-1].split()[0]) == pytest.approx(4.068, rel=0.01)
+    assert float(run.stdout.splitlines()[-1].split()[0]) == pytest.approx(1.982, rel=0.002)
 
 
 @in_ci
