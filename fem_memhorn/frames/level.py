@@ -30,6 +30,7 @@ from fem_memhorn.stepping.sweeps import Sweeps, stage_times
 ACCURACY = 1e-5  # of the forward solves
 SNUG = {1: 3e-4, 2: 3e-4, 3: 8e-4, 4: 1e-3}  # with less mass at its open ends, a frame is wide enough to keep
 ORDER = 4  # as observed; the stencils' own five and six are seldom reached
+WALL_ORDER = 2  # S is mirrored at a wall, which a drift across it makes only twice differentiable
 
 
 @dataclasses.dataclass
@@ -66,7 +67,7 @@ class FrameLevel(SweptLevel):
             fineness=grid.fineness,
             pilot=grid.pilot,
             chosen=is_chosen,
-            order=ORDER,
+            order=WALL_ORDER if setting.survey.space.walls.any() else ORDER,
             layout=grid.layout,
             split=grid.is_split,
             rounding=self.ends.rounding,

@@ -22,6 +22,7 @@ TIME_DOUBT = 0.2
 FEW_STEPS = 10  # with so few the order does not show yet, and all of the correction is in doubt
 CONFIRMED_DOUBT = 0.1  # when a third grid has shown the order
 ROUGH_DOUBT = 0.3  # even then, since it matters where an edge falls between the nodes, or how the nodes are graded
+ROUNDING_DOUBT = 0.25  # that saving is found as if the channels matched and the edge were all that changed
 UPWIND_DOUBT = 0.15  # its share is found to first order only
 
 
@@ -78,6 +79,8 @@ def estimate(levels: list[Level], states: int, order: float, smooth: bool) -> Es
     cost, time_doubt = found[-1].cost + correction, in_time[last.get("layout")][1]
     if space is None or (time_doubt is None and levels[0]["steps"] != last["steps"]):
         cost, space = last["cost_at_limit"], None  # correcting one error of several may as well do harm
+    else:
+        space = math.hypot(space, ROUNDING_DOUBT * last.get("rounding", 0.0))
     time = None if time_doubt is None else time_doubt / last["steps"] ** 2
     return Estimate(cost, space, time, last["remainder"], last["leak"] * abs(cost))
 
@@ -88,8 +91,11 @@ def _time_constant(levels: list[Level], smooth: bool) -> tuple[float, float | No
     for early, late in itertools.pairwise(levels):
         if early["mesh"] == late["mesh"] and early["steps"] != late["steps"]:
             span = early["steps"] ** -2 - late["steps"] ** -2
-            constants.append((early["cost_at_limit"] - late["cost_at_limit"]) / span)
-            noise = abs(early["remainder"] - late["remainder"]) / span  # the recursion went on meanwhile
+            change, noise = late.get("step_change"), 0.0
+            if change is None:  # then the recursion went on meanwhile
+                change = late["cost_at_limit"] - early["cost_at_limit"]
+                noise = abs(early["remainder"] - late["remainder"]) / span
+            constants.append(-change / span)
             share = max(TIME_DOUBT if smooth else ROUGH_DOUBT, (FEW_STEPS / early["steps"]) ** 2)
     if not constants:
         return 0.0, None

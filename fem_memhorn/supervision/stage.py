@@ -46,6 +46,18 @@ class StageEvidence:
         return gap + abs(figures.withheld if self.goal.hard else figures.unsettled) / 2
 
     @property
+    def step_change(self) -> float | None:
+        """What shorter steps have just done to a hard target's cost: the change of the dual, at the same S(t1)."""
+        state = self.state
+        moves = [d for d in state.decisions if d["action"] != Action.RAISE_PENALTY]
+        if not (self.goal.hard and moves and moves[-1]["action"] == Action.SHORTEN_STEPS):
+            return None
+        epoch = moves[-1]["epoch"]
+        before = [record for record in state.records[:epoch] if record["accepted"]]
+        after = [record for record in state.records[epoch : epoch + 1] if record["accepted"]]
+        return float(after[0]["dual"] - before[-1]["dual"]) if before and after else None
+
+    @property
     def leak(self) -> float:
         accepted = (record for record in reversed(self.state.records) if record["accepted"])
         return float(next(accepted, {}).get("leak", 0.0))
