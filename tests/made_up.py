@@ -31,9 +31,15 @@ def improving(count, error, **changes):
     return [unsolved(error, residual=0.7**k, **changes) for k in range(count)]
 
 
-def level(outcome="done", cost=1.0, error=0.001):
+def level(outcome="done", cost=1.0, error=0.001, steps=20):
     """The result of a grid with half the default one's nodes along each axis."""
-    return {"outcome": outcome, "unknowns": 1000, "steps": 10, "cost_at_limit": cost, "terminal_error": error}
+    found = {"outcome": outcome, "unknowns": 1000, "steps": steps, "cost_at_limit": cost, "terminal_error": error}
+    return found | {"mesh": -1, "layout": 0, "remainder": 0.0, "leak": 0.0}
+
+
+def pair(cost=1.0, in_time=0.0):
+    """That grid, solved with half the steps and then with all. `in_time` is the second's error."""
+    return [level(cost=cost + 3 * in_time, steps=10), level(cost=cost)]
 
 
 def stages(*errors):
@@ -42,9 +48,11 @@ def stages(*errors):
 
 
 def evidence(*records, levels=None, lower=(), taken=(), mismatch=1.0, soft=False, matched=False, **changes):
-    """After those epochs, and before them the actions `taken`. `settings` and `size` are tables of changes."""
+    """After those epochs, and before them the actions `taken`. `settings`, `size` and `traits` hold changes."""
     settings = fm.Settings(**changes.pop("settings", {}))
-    goal = Goal(settings, Traits(1.0, matched, False, 1.0, []), 1.0, 100.0 if soft else None)
+    goal = Goal(
+        settings, Traits(1.0, matched, False, 1.0, [], **changes.pop("traits", {})), 1.0, 100.0 if soft else None
+    )
     size = Size(2, 4000, 20, **changes.pop("size", {}))
     state = State(None, Search(VECTOR), 100.0, mismatch, list(lower), [level("pilot")] if levels is None else levels)
     for action in taken:

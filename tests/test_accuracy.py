@@ -35,6 +35,9 @@ def test_reference_cases(name):
     assert solution.status == expected["status"]
     if "cost" in expected:
         assert solution.cost == pytest.approx(expected["cost"], rel=expected["within"])
+    if "sure" in expected:
+        estimate = solution.summary["cost_error_estimate"]
+        assert abs(solution.cost / expected["cost"] - 1) - expected["sure"] <= estimate <= 2 * expected["within"]
     if "error" in expected:
         assert solution.terminal_error == pytest.approx(expected["error"], abs=0.005)
     else:
@@ -43,7 +46,9 @@ def test_reference_cases(name):
     if law := expected.get("law"):
         x = np.random.default_rng(0).multivariate_normal(law["mean"], law["cov"], 5000)
         exact = x @ np.transpose(law["gain"]) + law["offset"]
-        assert np.linalg.norm(solution.control(law["t"], x) - exact) <= 3 * expected["within"] * np.linalg.norm(exact)
+        assert np.linalg.norm(solution.control(law["t"], x) - exact) <= (
+            0.02 if x.shape[1] < 3 else 0.05
+        ) * np.linalg.norm(exact)
 
 
 @pytest.mark.parametrize("name", marked(AWKWARD))

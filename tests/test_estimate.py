@@ -46,8 +46,14 @@ def test_errors_in_space_and_time_that_cancel_are_both_seen():
     + [(3, order, smooth, True) for order in (0.8, 1, 1.5, 3) for smooth in (True, False)],
 )
 def test_another_order_stays_within_the_estimate(meshes, order, smooth, split):
-    found = of(grids(meshes, order=order, time_order=1.8, split=split), smooth)
-    assert abs(found.cost - 1) <= found.total
+    found = of(grids(meshes, order=order, time=0, split=split), smooth)
+    assert abs(found.cost - 1) <= found.space
+
+
+@pytest.mark.parametrize("order", [1.7, 2.4])
+def test_likewise_in_time(order):
+    found = of(grids(space=0, time_order=order))
+    assert abs(found.cost - 1) <= found.time
 
 
 def test_three_meshes_show_the_order_at_an_edge():
@@ -57,7 +63,7 @@ def test_three_meshes_show_the_order_at_an_edge():
 def test_two_costs_that_agree_by_chance_are_not_believed():
     levels = grids(3, time=0)
     levels[-1]["cost_at_limit"] = levels[-2]["cost_at_limit"]
-    assert of(levels).space > 1e-3
+    assert of(levels).space > (levels[-2]["cost_at_limit"] - levels[-3]["cost_at_limit"]) / 3
 
 
 @pytest.mark.parametrize(("key", "sign"), [("upwinding", 1), ("rounding", -1)])
@@ -69,8 +75,13 @@ def test_a_measured_error_is_taken_out_before_extrapolating(key, sign):
     assert of(levels).cost == pytest.approx(1, abs=1e-12)
 
 
+def test_a_pair_of_grids_that_agree_still_leaves_the_next_order_in_doubt():
+    found = of(grids(space=0, time=0, next_order=0.001))
+    assert found.space == pytest.approx(0.001) and found.time == pytest.approx(32**-3)
+
+
 def test_the_recursion_and_the_leak_count():
-    assert of(grids(0, remainder=0.002, leak=0.001)).total == pytest.approx(0.003, rel=0.01)
+    assert of(grids(0, remainder=0.004, leak=0.003)).total == pytest.approx(0.005, rel=0.01)
     assert of(grids(remainder=0.002)).space > of(grids()).space
 
 

@@ -5,7 +5,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
-from helpers import brownian_bridge_cost, in_ci, problem, sketch, solve, unflown
+from helpers import IN_CI, brownian_bridge_cost, in_ci, problem, sketch, solve, unflown
 from mpi4py import MPI
 
 import fem_memhorn as fm
@@ -104,7 +104,7 @@ def test_a_drift_too_stiff_for_the_solvers_steps_gets_shorter_ones():
     assert solution.summary["flown"]["steps"] > 2 * solution.summary["steps"]
 
 
-@pytest.mark.parametrize("entries", [{}, ONE_STATE], ids=["mesh", "frame"])
+@pytest.mark.parametrize("entries", [{}, pytest.param(ONE_STATE, marks=IN_CI)], ids=["mesh", "frame"])
 def test_the_distance_from_the_true_target_shows_a_rounded_edge(entries):
     target = "(abs(x - 0.5) < 0.6)" + "*(abs(y) < 0.6)" * (not entries)
     case = problem(**entries | {"target": target})

@@ -5,7 +5,7 @@ import dataclasses
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from made_up import AGREES, DISAGREES, FAILED, epoch, evidence, improving, level, stages, unsolved
+from made_up import AGREES, DISAGREES, FAILED, epoch, evidence, improving, level, pair, stages, unsolved
 
 from fem_memhorn.supervision.rules import RULES, decide
 from fem_memhorn.supervision.state import Action
@@ -13,6 +13,8 @@ from fem_memhorn.supervision.state import Action
 STUCK = [unsolved(0.1, residual=0.1), *[FAILED] * 7]  # near an answer
 LOST = [unsolved(), *[FAILED] * 7]  # far from any
 STALLING = stages(0.5, 0.42)
+MOVING = {"moves": True}
+TIMED = [Action.SHORTEN_STEPS]
 PLAIN = {"acceleration": "none", "hilbert_tolerance": 0.01}
 
 # For each row of the table, by its reason, evidence that must lead to it.
@@ -27,7 +29,9 @@ CASES = {
         "far from balance": evidence(unsolved()),
         "too rough to compare with other stages": evidence(epoch(0.5, imbalance=0.05)),
         "after a rejected step": evidence(unsolved(), FAILED),
-        "much cost left to pay": evidence(unsolved(0.004, remaining=0.002)),
+        "much cost left to pay": evidence(unsolved(0.004, remaining=0.02), levels=pair()),
+        "the dual still gains": evidence(epoch(dual=0.99), epoch(imbalance=0.001), levels=pair()),
+        "a small leak may yet heal": evidence(unsolved(leak=0.01), size=MOVING),
         "one overshoot": evidence(unsolved(negative_mass=0.02)),
         "negative mass on the user's steps": evidence(unsolved(negative_mass=0.1), settings={"steps": 20}),
         "only the dual gains": evidence(*[unsolved(0.03, dual=k / 10) for k in range(40)]),
@@ -51,24 +55,38 @@ CASES = {
         "the first sweep fails on the user's steps": evidence(FAILED, settings={"steps": 20}),
     },
     "no mass arrives": {"under any penalty": evidence(epoch(0.99), lower=stages(*[0.99] * 5))},
+    "the density meets the edge of the frame": {
+        "once solved": evidence(epoch(leak=0.01), size=MOVING),
+        "a large leak, at once": evidence(unsolved(leak=0.1), size=MOVING),
+    },
+    "the density has ripples": {"on a frame": evidence(unsolved(negative_mass=0.1), size=MOVING)},
     "the cost has settled": {
-        "two grids agree": evidence(epoch(), levels=[level(cost=1.01)]),
-        "at the last epoch allowed": evidence(epoch(), levels=[level()], settings={"max_epochs": 1}),
+        "two grids agree": evidence(epoch(), levels=pair(1.002)),
+        "well enough for a problem with edges": evidence(epoch(), levels=pair(1.006), traits={"smooth": False}),
+        "on the user's steps": evidence(epoch(), levels=[level()], settings={"steps": 20}),
+        "at the last epoch allowed": evidence(epoch(), levels=pair(), settings={"max_epochs": 1}),
         "the user chose the grid": evidence(epoch(), size={"chosen": True}),
         "the same miss twice": evidence(epoch(0.4), lower=STALLING, levels=[level("unreachable", error=0.41)]),
         "a miss after a retreat": evidence(epoch(0.4), taken=[Action.RETREAT]),
         "the Hilbert test passes": evidence(epoch(), settings=PLAIN),
     },
     "the particles disagree": {"and there is a finer grid": evidence(epoch(), flown=DISAGREES)},
+    "the error in time is in doubt": {
+        "one grid alone": evidence(epoch()),
+        "a new layout": evidence(epoch(), levels=pair(), size={"layout": 1}),
+        "it is the larger part": evidence(epoch(), levels=pair(in_time=0.01), taken=TIMED),
+        "there is no finer mesh": evidence(epoch(), levels=pair(1.05, in_time=0.002), is_finest=True),
+    },
     "the cost has not settled": {
         "a rough pilot": evidence(unsolved(residual=0.3), size={"pilot": True}, levels=[]),
         "a rough draft": evidence(unsolved(0.03, remaining=1), size={"draft": True}),
-        "one grid alone": evidence(epoch()),
-        "the cost left is dear to remove": evidence(*improving(8, 0.004, remaining=0.002)),
-        "a soft target is missed": evidence(epoch(0.4), soft=True),
-        "two grids differ": evidence(epoch(), levels=[level(cost=1.02)]),
+        "one grid alone, on the user's steps": evidence(epoch(), settings={"steps": 20}),
+        "the cost left is dear to remove": evidence(*improving(12, 0.004, remaining=0.02), levels=pair()),
+        "a soft target is missed": evidence(epoch(0.4), soft=True, levels=pair(1.02)),
+        "two grids differ": evidence(epoch(), levels=pair(1.006)),
+        "a tight tolerance": evidence(epoch(), levels=pair(1.002), settings={"cost_tolerance": 1e-4}),
         "the miss shrinks": evidence(epoch(0.4), lower=STALLING, levels=[level("unreachable", error=0.5)]),
-        "the penalties run out": evidence(epoch(0.01), lower=stages(*[0.8**k for k in range(13)])),
+        "the penalties run out": evidence(epoch(0.02), lower=stages(*[0.8**k for k in range(13)])),
         "stuck near an answer": evidence(*STUCK),
         "no headway for long": evidence(*[unsolved(0.03, residual=0.1)] * 32),
         "lost a second time": evidence(*LOST, taken=[Action.MATCH_CHANNELS]),
@@ -76,7 +94,8 @@ CASES = {
         "more steps did not help": evidence(unsolved(negative_mass=0.1), taken=[Action.ADD_STEPS] * 5),
     },
     "there is no finer grid": {
-        "by the settings": evidence(epoch(), is_finest=True),
+        "by the settings": evidence(epoch(), levels=pair(1.02), is_finest=True),
+        "a frame that stays astray": evidence(epoch(leak=0.01), levels=pair(), size=MOVING, is_finest=True),
         "stuck on three in a row": evidence(*STUCK, levels=[level("stuck")] * 2),
     },
     "no grid resolves this penalty": {
@@ -93,7 +112,12 @@ CASES = {
         "the error stalls": evidence(epoch(0.4), lower=STALLING, flown=AGREES),
         "the Hilbert test passed too early": evidence(epoch(0.1), settings=PLAIN, flown=AGREES),
     },
+    "unresolved": {"the grids ran out": evidence(epoch(), levels=pair(1.2), flown=AGREES, is_finest=True)},
     "converged": {
+        "a miss of the cost's tolerance": evidence(epoch(), levels=pair(1.02), flown=AGREES, is_finest=True),
+        "a rough cost was asked for": evidence(
+            epoch(), levels=pair(1.2), flown=AGREES, settings={"cost_tolerance": 0.5}
+        ),
         "a hard target": evidence(epoch(), flown=AGREES),
         "a soft target": evidence(epoch(0.4), soft=True, flown=AGREES),
         "stuck within the tolerance": evidence(unsolved(0.004, remaining=1), *[FAILED] * 7, flown=AGREES),
@@ -126,9 +150,35 @@ def test_only_a_miss_enters_the_next_grid_at_the_penalty_before(error, penalty):
     assert evidence(epoch(error), lower=STALLING).first_on_next_grid.penalty == penalty
 
 
-def test_the_cost_error_is_richardsons_estimate():
-    found = evidence(epoch(cost=2.0), levels=[level(cost=2.06)]).level
-    assert found["cost_error_estimate"] == pytest.approx(0.03 / (2**2 - 1))
+def test_the_cost_is_extrapolated():
+    assert evidence(epoch(cost=2.0), levels=pair(2.06, in_time=0.01)).cost == pytest.approx(2 - 0.06 / 3 - 0.01)
+
+
+def test_with_the_users_steps_there_is_no_estimate():
+    assert evidence(epoch(), levels=[level()], settings={"steps": 20}).level["cost_error_estimate"] is None
+
+
+def test_the_error_in_time_is_measured_before_the_recursion_goes_on():
+    found = evidence(epoch(dual=0.9), epoch(dual=0.93), epoch(dual=1.0))
+    found.state.decisions.append({"epoch": 1, "action": Action.SHORTEN_STEPS.value, "reason": "made up"})
+    assert found.stage.step_change == pytest.approx(0.03)
+
+
+@pytest.mark.parametrize(
+    ("misses", "error", "settings", "cause"),
+    [
+        ((0.41, 0.4), 0.4, {}, "stalled"),
+        ((0.41, 0.4), 0.42, {}, "stalled"),  # and a lower penalty does nearly as well
+        ((), 0.99, {}, "stalled"),
+        ((0.5, 0.4), 0.4, {}, "unresolved"),
+        ((0.4,), 0.4, {}, "unresolved"),
+        ((0.1, 0.1), 0.4, {}, "unresolved"),
+        ((), 0.4, PLAIN, "hilbert_tolerance"),
+    ],
+)
+def test_only_grids_that_agree_blame_the_problem(misses, error, settings, cause):
+    levels = [level("unreachable", error=miss) for miss in misses]
+    assert evidence(epoch(error), levels=levels, settings=settings).miss_cause == cause
 
 
 errors = st.sampled_from([0.001, 0.004, 0.03, 0.4, 0.42, 0.99])
@@ -138,6 +188,7 @@ epochs = st.just(FAILED) | st.builds(
     residual=errors,
     imbalance=st.sampled_from([0.0001, 0.004, 0.5]),
     negative_mass=st.sampled_from([0, 0, 0.02, 0.1]),
+    leak=st.sampled_from([0, 0, 0.01]),
     remaining=st.sampled_from([0, 1]),
 )
 runs = st.lists(st.tuples(epochs, st.sampled_from([1, 8, 35])), max_size=3)
@@ -149,7 +200,7 @@ surroundings = st.fixed_dictionaries(
         "mismatch": st.sampled_from([1.0, 1.0, 0.5]),
         "soft": st.booleans(),
         "matched": st.booleans(),
-        "size": st.sampled_from([{}, {"pilot": True}, {"draft": True}, {"chosen": True}]),
+        "size": st.sampled_from([{}, MOVING, {"pilot": True}, {"draft": True}, {"chosen": True}]),
         "settings": st.sampled_from([{}, PLAIN, {"steps": 20}, {"max_epochs": 8}]),
         "is_finest": st.booleans(),
         "stop_requested": st.booleans(),

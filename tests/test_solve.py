@@ -19,10 +19,12 @@ from helpers import (
     summary,
 )
 from linear_gaussian import BOX, DAMPED_MASS, Exact, LinearGaussian
+from mpi4py import MPI
 
 import fem_memhorn as fm
 from fem_memhorn.fem import answer
 from fem_memhorn.fem.level import MeshLevel
+from fem_memhorn.schemes import choose_scheme
 
 BRISK = dataclasses.replace(QUICK, particles=1000)
 
@@ -139,11 +141,51 @@ def test_a_step_size_far_too_large_is_safeguarded(brownian_sketch):
 
 
 def test_a_target_along_a_state_with_no_input_ends_promptly():
-    with pytest.raises(fm.NotConverged, match="enlarge the domain") as caught:
+    with pytest.raises(fm.NotConverged, match="no allowed grid") as caught:
         solve(problem(input=[[1], [0]], target=fm.Gaussian([0.5, 0.6], 0.1)), TINY)
     solution = caught.value.solution
     assert solution.status == "target_not_reached" and solution.terminal_error > 0.3
     assert len(solution.history) < 80 and len(solution.summary["tradeoff"]) > 1
+    assert solution.summary["miss_cause"] == "unresolved" and "lengthen" not in solution.message
+
+
+@in_ci
+def test_a_miss_on_grids_that_agree_advises_changing_the_problem():
+    ends = {"initial": fm.Gaussian([-0.5], 0.1), "target": fm.Gaussian([0.5], 0.1)}
+    case = problem(states=["x"], drift=[0], input=1, noise=0.5, domain=None, input_limits=[[-0.4, 0.4]], **ends)
+    solution = solve(case, BRISK, check=False)
+    assert solution.summary["miss_cause"] == "stalled"
+    assert "input_limits are a likely cause" in solution.message and "enlarge the domain" not in solution.message
+
+
+def test_walls_that_no_particle_touches_are_called_needless():
+    def message(wall):
+        ends = {"initial": fm.Gaussian([-0.2], 0.1), "target": fm.Gaussian([0.2], 0.1)}
+        case = problem(states=["x"], drift=[0], input=1, noise=0.5, domain=fm.Box([[-wall, wall]]), **ends)
+        return sketch(case, {"mesh_size": 0.15, "steps": 12}).message
+
+    assert "leaving the domain out" in message(2.2) and "leaving the domain out" not in message(1)
+
+
+@in_ci
+def test_a_miss_of_the_cost_tolerance_is_said():
+    with pytest.warns(UserWarning, match="estimated error"), brief_flights():
+        solution = solve(problem(), fm.Settings(cost_tolerance=1e-4, max_unknowns=3000, particles=1000))
+    assert "misses its tolerance of 0.01%" in solution.message
+    assert abs(solution.cost / BROWNIAN - 1) < solution.summary["cost_error_estimate"]
+
+
+@pytest.mark.slow
+def test_three_states_get_a_frame_unless_the_walls_or_a_mesh_matter():
+    def kind(wall, settings=QUICK, **options):
+        blobs = {"initial": fm.Gaussian([0, 0, -0.3], 0.1), "target": fm.Gaussian([0, 0, 0.3], 0.1)}
+        case = problem(
+            states=list("xyz"), drift=[0] * 3, input=1, noise=0.5, domain=fm.Box([[-wall, wall]] * 3), **blobs
+        )
+        return type(choose_scheme(MPI.COMM_SELF, case, settings, print, **options)).__name__
+
+    assert kind(2) == "FrameScheme"
+    assert kind(1) == kind(2, TINY) == kind(2, keep_mesh=True) == "MeshScheme"
 
 
 @pytest.mark.slow

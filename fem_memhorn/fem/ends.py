@@ -26,12 +26,12 @@ class MeshEnds:
         is_partial = 0 < len(self._seen) < grid.mesh.dim
         self._shadow = Shadow(grid.mesh, self._seen, grid.axes) if is_partial else None
 
-    def ends(self, volumes: Floats) -> Ends:
+    def ends(self, volumes: Floats, smooth: bool = False) -> Ends:
         problem, mesh = self._problem, self._mesh
-        initial = node_masses(problem.initial, mesh, volumes)
+        initial = node_masses(problem.initial, mesh, volumes, smooth=smooth)
         target, sizes = np.ones(1), np.ones(1)
         if problem.target is not None:
-            target, sizes = node_masses(problem.target, mesh, volumes, problem.seen), volumes
+            target, sizes = node_masses(problem.target, mesh, volumes, problem.seen, smooth), volumes
         if self._shadow is not None:
             # The mean over the nodes that feed each one of the shadow's is blurred just as ρ(t1) will be.
             sizes = self._shadow.sizes
@@ -39,7 +39,7 @@ class MeshEnds:
             target /= target.sum()
         floor = problem.floor / (1 - problem.floor) * sizes / sizes.sum()
         ends = Ends(initial, target, floor, self._marginal, self._fixed)
-        if problem.target is not None and self._shadow is None:
+        if problem.target is not None and self._shadow is None and not smooth:
             ends.rounding = entropy_of_rounding(problem.target, mesh, volumes, problem.seen)
         return ends
 

@@ -26,6 +26,7 @@ from fem_memhorn.stepping.level import SweptLevel
 from fem_memhorn.stepping.sweeps import Sweeps, stage_times
 
 FEWEST_NODES_A_RANK = 20
+NO_ORDER = 1.3  # the fineness, in cells to a standard deviation, at which the fourth-order error matches the cost
 
 
 @dataclasses.dataclass
@@ -50,14 +51,16 @@ class MeshLevel(SweptLevel):
         super().__init__(team, setting.lam, grid.times, scratch, self._build)
         try:
             self._volumes: Floats = team.run(lambda: self._sweeps.operator.whole_volumes)
-            self.ends = on_root(comm, lambda: self._nodes.ends(self._volumes))
+            self.ends = on_root(comm, lambda: self._nodes.ends(self._volumes, setting.survey.traits.smooth))
         except BaseException:
             self.close()
             raise
         chosen = on_root(comm, lambda: setting.planner.is_chosen(grid))
         steps = len(grid.times) - 1
         self.size = Size(mesh.dim, len(mesh.points), steps, team.size, grid.fineness, grid.pilot, grid.draft, chosen)
-        self.size = dataclasses.replace(self.size, split=grid.is_split, rounding=self.ends.rounding)
+        self.size = dataclasses.replace(
+            self.size, split=grid.is_split, next_order=(NO_ORDER / grid.fineness) ** 4, rounding=self.ends.rounding
+        )
 
     def leak(self) -> float:
         return 0.0

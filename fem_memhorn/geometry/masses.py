@@ -12,14 +12,17 @@ from fem_memhorn.geometry.mesh import Mesh
 from fem_memhorn.model.densities import Density
 
 
-def node_masses(density: Density, mesh: Mesh, volumes: Floats, states: list[int] | None = None) -> Floats:
+def node_masses(
+    density: Density, mesh: Mesh, volumes: Floats, states: list[int] | None = None, smooth: bool = False
+) -> Floats:
     """Masses that sum to one. A density of some `states` is flat along the others.
 
     Point values add no width to a smooth density. Where it has an edge, or is narrower than the
-    cells, they would misplace mass, and its mean under the node's hat function is taken.
+    cells, they would misplace mass, and its mean under the node's hat function is taken. No edges are sought
+    in a density known to be `smooth`, since a slope at a wall would pass for one.
     """
     points = mesh.points if states is None else mesh.points[:, states]
-    masses = _node_values(density, mesh, volumes, points)[0] * volumes
+    masses = _node_values(density, mesh, volumes, points, smooth)[0] * volumes
     return masses / masses.sum()
 
 
@@ -28,20 +31,20 @@ def entropy_of_rounding(density: Density, mesh: Mesh, volumes: Floats, states: l
     if density.formula is None:
         return 0.0
     points = mesh.points[:, states]
-    values, rough = _node_values(density, mesh, volumes, points)
+    values, rough = _node_values(density, mesh, volumes, points, smooth=False)
     if not rough.any():
         return 0.0
     gains = entr(values) - _hat_means(lambda x: entr(density(x)), mesh, points)
     return float((gains * rough) @ volumes / (values @ volumes))
 
 
-def _node_values(density: Density, mesh: Mesh, volumes: Floats, points: Floats) -> tuple[Floats, Flags]:
+def _node_values(density: Density, mesh: Mesh, volumes: Floats, points: Floats, smooth: bool) -> tuple[Floats, Flags]:
     """And which of them are means."""
     values, means = density(points), _hat_means(density, mesh, points)
     if not means.max() > 0:
         raise InputError(f"{density.key}: has no mass on the mesh; give a smaller solver.mesh_size")
     unresolved = abs(values @ volumes / (means @ _hats(mesh)) - 1) > 0.02
-    rough = unresolved | ((density.formula is not None) & (abs(values - means) > 0.04 * means.max()))
+    rough = unresolved | ((density.formula is not None and not smooth) & (abs(values - means) > 0.04 * means.max()))
     return np.where(rough, means, values), rough
 
 

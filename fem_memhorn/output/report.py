@@ -61,7 +61,7 @@ def summary(problem: Problem, result: Result, stability: dict[str, Any]) -> dict
 
 
 def error_parts(evidence: Evidence) -> dict[str, float] | None:
-    """They sum to `cost_error_estimate`."""
+    """Their squares sum to that of `cost_error_estimate`."""
     if evidence.estimate is None or not evidence.estimate.is_complete:
         return None
     parts, scale = dataclasses.asdict(evidence.estimate), evidence.goal.cost_scale(evidence.cost)

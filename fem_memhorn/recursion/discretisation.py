@@ -44,6 +44,7 @@ class Size:
     order: int = 2  # of the error in space, where all is smooth
     layout: int = 0  # grids with the same layout have the same error in time, for the same steps
     split: bool = False  # made from the grid before by shrinking all its cells alike
+    next_order: float = 0.0  # the usual size of the term after that order's, as a share of the cost
     rounding: float = 0.0  # as in `Ends`
     moves: bool = False  # the nodes follow the last path, so a grid that has lost the density is laid anew
 

@@ -16,7 +16,7 @@ from scipy.optimize import brentq
 type Level = dict[str, Any]
 
 EDGE_ORDER = 1.0  # in space: an edge is rounded over one cell
-# Shares of a correction that stay in doubt. With one pair of grids they allow for an order about a fifth lower.
+# Shares of a correction that stay in doubt. With one pair of grids they allow for an order of 1.7 in place of 2.
 PAIR_DOUBT = 0.25
 TIME_DOUBT = 0.2
 FEW_STEPS = 10  # with so few the order does not show yet, and all of the correction is in doubt
@@ -42,7 +42,8 @@ class Estimate:
 
     @property
     def total(self) -> float:
-        return (self.space or 0) + (self.time or 0) + self.recursion + self.region
+        """The sources are independent, so their squares add."""
+        return math.hypot(self.space or 0, self.time or 0, self.recursion, self.region)
 
 
 @dataclass
@@ -53,6 +54,7 @@ class Nodes:
     cost: float
     noise: float  # its error from other sources than that size
     is_split: bool  # from the nodes before, so that all the cells shrank alike
+    hidden: float  # what the next order may hide from a pair of grids that ends here
 
 
 def solved_run(levels: list[Level]) -> list[Level]:
@@ -74,7 +76,8 @@ def estimate(levels: list[Level], states: int, order: float, smooth: bool) -> Es
         cost = level["cost_at_limit"] - upwinding + level.get("rounding", 0.0)
         cost -= in_time[level.get("layout")][0] / level["steps"] ** 2
         noise = math.hypot(UPWIND_DOUBT * upwinding, level["remainder"] * (level is not last))
-        found.append(Nodes(level["unknowns"] ** (-1 / states), cost, noise, level.get("split", False)))
+        hidden = level.get("next_order", 0.0) * abs(cost)
+        found.append(Nodes(level["unknowns"] ** (-1 / states), cost, noise, level.get("split", False), hidden))
     correction, space = _in_space(found, order, smooth)
     cost, time_doubt = found[-1].cost + correction, in_time[last.get("layout")][1]
     if space is None or (time_doubt is None and levels[0]["steps"] != last["steps"]):
@@ -130,6 +133,7 @@ def _in_space(nodes: list[Nodes], order: float, smooth: bool) -> tuple[float, fl
         if not is_clean:
             power = order if smooth else math.sqrt(least * order)
             doubt = abs(correction(least) - correction(order))
+        doubt = math.hypot(doubt, nodes[-1].hidden)
     elif gap(EDGE_ORDER) * gap(order) < 0:
         power = brentq(gap, EDGE_ORDER, order)
         doubt = (CONFIRMED_DOUBT if is_clean else ROUGH_DOUBT) * abs(correction(power))

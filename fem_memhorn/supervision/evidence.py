@@ -230,6 +230,7 @@ class Evidence:
             "cost": figures.cost,
             "cost_at_limit": figures.cost + self.stage.correction,
             "remainder": self.stage.remainder,
+            "next_order": size.next_order,
             "step_change": self.stage.step_change,
             "upwinding": self.state.records[-1].get("upwinding", 0.0) if self.state.records else 0.0,
             # Each unit of entropy costs λ to remove, and more where the noise outweighs the input.
