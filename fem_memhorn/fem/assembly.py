@@ -19,8 +19,7 @@ from fem_memhorn.compiled import compiled
 UNIT_INTERVAL = np.array([[0.0, 0, 0], [1, 0, 0]])
 
 
-@intrinsic
-def _tabulate(_context: Any, kernel: Any, result: Any, coefficients: Any, corners: Any) -> Any:
+def _kernel_call(_context: Any, kernel: Any, result: Any, coefficients: Any, corners: Any) -> Any:
     """Call a UFCx kernel. All four are addresses; a cell integral with no constants reads no others."""
 
     def generate(_target: Any, builder: Any, _signature: Any, addresses: Any) -> None:
@@ -30,6 +29,9 @@ def _tabulate(_context: Any, kernel: Any, result: Any, coefficients: Any, corner
         builder.call(function, [tensor, packed, pointer(None), geometry, *[pointer(None)] * 3])
 
     return types.void(*[types.uintp] * 4), generate
+
+
+_tabulate: Any = intrinsic(_kernel_call)
 
 
 @compiled

@@ -58,4 +58,4 @@ class FrameScene(Scene):
                 first, last = shares.cumsum().searchsorted([TAIL, 1 - TAIL])
                 low[k], high[k] = min(low[k], cuts[first]), max(high[k], cuts[last + 1])
         walls, margin = np.c_[fields.walls.low, fields.walls.high], MARGIN * (high - low)
-        return np.where(np.isfinite(walls), walls, np.c_[low - margin, high + margin])
+        return np.asarray(np.where(np.isfinite(walls), walls, np.c_[low - margin, high + margin]))

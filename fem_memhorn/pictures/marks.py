@@ -70,7 +70,7 @@ def hatch(axes: Any, flags: Floats, extent: tuple[float, ...]) -> None:
     if flags.max() > 0.5:
         place = {"extent": extent, "origin": "upper"}
         region = axes.contourf(flags, [0.5, 2], colors="none", hatches=["///"], **place)
-        region.set(edgecolor=(1, 1, 1, 0.75), linewidth=0)
+        region.set(edgecolor="0.6", linewidth=0)  # grey shows on white too, which is the colour of a limit at 0
 
 
 def broken_at_seams(paths: Floats, periods: Floats) -> Floats:
