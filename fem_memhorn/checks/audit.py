@@ -15,6 +15,7 @@ from fem_memhorn.recursion.discretisation import Answer
 BATCHES = 8  # a density's points are not independent, so the spread of batches gives the error of their mean
 STEP_SHARE = 0.7  # of an allowance: a smaller change is not worth shorter steps
 CROWD_SHARE = 1.5  # likewise for the crowd, whose own error the scouts correct
+FEW_BOUNCES = 0.05  # of the particles; with fewer the walls add little to the steps' error
 STANDARD_ERRORS = 3.0
 PARTS = ("control", "state", "terminal")
 
@@ -88,7 +89,7 @@ class Audit:
                 for flight in self.flights[-2:]
             )
             others = [-share * start_means, (1 - share) * crowd.parts.sum(1) + share * prices]
-            return _judged("cost", coarse, fine, others, self._promise.allowance)
+            return self._judged("cost", coarse, fine, others, self._promise.allowance)
 
         low, middle, high = (mixed(share)["cost_sampling_error"] ** 2 for share in (0, 0.5, 1))
         bend = low - 2 * middle + high
@@ -100,7 +101,7 @@ class Audit:
         # The miss is priced at the nodes. On the target, that and the true mean differ by `wanted`.
         allowance = promise.optimum_allowance + min(1, 2 * promise.miss) * abs(wanted.mean())
         coarse, fine = (flight.surplus + self._scout_values for flight in self.flights[-2:])
-        return _judged("optimum", coarse, fine, [-start_means, wanted - promise.withheld], allowance)
+        return self._judged("optimum", coarse, fine, [-start_means, wanted - promise.withheld], allowance)
 
     def _start_value(self, x: Floats) -> Floats:
         return self.claim.start.layer.interpolate(self._start_values, x)
@@ -113,24 +114,25 @@ class Audit:
             return np.zeros(len(x))
         return self.claim.end.layer.interpolate(self._prices, x)
 
+    def _judged(
+        self, name: str, coarse: Floats, fine: Floats, others: list[Floats], allowance: float
+    ) -> dict[str, float]:
+        """The mean of the scouts' values as their steps vanish, plus the means of other samples.
 
-def _judged(name: str, coarse: Floats, fine: Floats, others: list[Floats], allowance: float) -> dict[str, float]:
-    """The mean of the scouts' values as their steps vanish, plus the means of other samples.
-
-    Heun's steps are of second order at best, and of first at walls or where the noise varies. The correction
-    is for the second order, and the step error is what would remain at the first.
-    """
-    samples = [fine + (fine - coarse) / 3, *others]
-    chance, steps = math.hypot(*map(_standard_error, samples)), float(2 * abs((fine - coarse).mean()) / 3)
-    return {
-        name: float(sum(sample.mean() for sample in samples)),
-        f"{name}_sampling_error": chance,
-        f"{name}_step_error": steps,
-        # Steps that never settled must not excuse everything.
-        f"{name}_allowed_difference": float(
-            allowance + math.hypot(min(steps, 2 * allowance), STANDARD_ERRORS * chance)
-        ),
-    }
+        Heun's steps are of second order, but of the first at walls or where the noise varies. The step error is
+        what the correction would leave if the order were lower: one in place of two, or about a half in place of one.
+        """
+        is_first_order = self.flights[-1].bounced > FEW_BOUNCES or self._course.problem.noise.symbols - {"t"}
+        weight, left = (1, 1) if is_first_order else (1 / 3, 2 / 3)
+        samples = [fine + weight * (fine - coarse), *others]
+        chance, steps = math.hypot(*map(_standard_error, samples)), float(left * abs((fine - coarse).mean()))
+        excused = min(steps, 2 * allowance)  # steps that never settled must not excuse everything
+        return {
+            name: float(sum(sample.mean() for sample in samples)),
+            f"{name}_sampling_error": chance,
+            f"{name}_step_error": steps,
+            f"{name}_allowed_difference": float(allowance + math.hypot(excused, STANDARD_ERRORS * chance)),
+        }
 
 
 def _standard_error(values: Floats) -> float:

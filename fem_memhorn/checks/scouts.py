@@ -29,6 +29,7 @@ class Flight:
     luck: Floats  # ∫ ∇S·σ dw
     prices: Floats  # ψ(x1)
     paths: Floats
+    bounced: float  # the share of the particles that met a wall
 
     @property
     def surplus(self) -> Floats:
@@ -73,14 +74,17 @@ class Scouts:
         times = flight_times(times, (len(times) - 1) * 2**halvings)
         moments = fly(course.problem, course.walls, course.policy, self.starts, times, normals)
         last, luck = next(moments), np.zeros(count)
+        bounced = np.zeros(self.starts.shape, bool)
         paths = [last.x[:SHOWN_PATHS].copy()]
         for moment in moments:
             if course.signalled():
                 break
             luck += self._luck(last, moment)
             paths.append(moment.x[:SHOWN_PATHS].copy())
+            bounced |= moment.x != moment.unreflected
             last = moment
-        return Flight(times, last.cost, luck, self.price(last.x), np.array(paths))
+        bounced[:, course.problem.periodic] = False
+        return Flight(times, last.cost, luck, self.price(last.x), np.array(paths), float(bounced.any(1).mean()))
 
     def _luck(self, early: Moment, late: Moment) -> Floats:
         """What one step's noise adds to S, to second order, less its mean. S is read before the noise is known."""

@@ -26,7 +26,8 @@ from fem_memhorn.stepping.level import SweptLevel
 from fem_memhorn.stepping.sweeps import Sweeps, stage_times
 
 FEWEST_NODES_A_RANK = 20
-NO_ORDER = 1.3  # the fineness, in cells to a standard deviation, at which the fourth-order error matches the cost
+# The usual errors of fourth and of second order, at fineness 1. They follow a smooth and a rough problem's own order.
+FOURTH_ORDER, SECOND_ORDER = 2.9, 0.15
 
 
 @dataclasses.dataclass
@@ -58,8 +59,10 @@ class MeshLevel(SweptLevel):
         chosen = on_root(comm, lambda: setting.planner.is_chosen(grid))
         steps = len(grid.times) - 1
         self.size = Size(mesh.dim, len(mesh.points), steps, team.size, grid.fineness, grid.pilot, grid.draft, chosen)
+        is_smooth = setting.survey.traits.smooth
+        next_order = FOURTH_ORDER / grid.fineness**4 if is_smooth else SECOND_ORDER / grid.fineness**2
         self.size = dataclasses.replace(
-            self.size, split=grid.is_split, next_order=(NO_ORDER / grid.fineness) ** 4, rounding=self.ends.rounding
+            self.size, split=grid.is_split, next_order=next_order, rounding=self.ends.rounding
         )
 
     def leak(self) -> float:

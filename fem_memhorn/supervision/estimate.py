@@ -22,7 +22,6 @@ TIME_DOUBT = 0.2
 FEW_STEPS = 10  # with so few the order does not show yet, and all of the correction is in doubt
 CONFIRMED_DOUBT = 0.1  # when a third grid has shown the order
 ROUGH_DOUBT = 0.3  # even then, since it matters where an edge falls between the nodes, or how the nodes are graded
-ROUNDING_DOUBT = 0.25  # that saving is found as if the channels matched and the edge were all that changed
 UPWIND_DOUBT = 0.15  # its share is found to first order only
 
 
@@ -54,7 +53,7 @@ class Nodes:
     cost: float
     noise: float  # its error from other sources than that size
     is_split: bool  # from the nodes before, so that all the cells shrank alike
-    hidden: float  # what the next order may hide from a pair of grids that ends here
+    hidden: float  # what the next order may hide from the grids that end here
 
 
 def solved_run(levels: list[Level]) -> list[Level]:
@@ -82,8 +81,6 @@ def estimate(levels: list[Level], states: int, order: float, smooth: bool) -> Es
     cost, time_doubt = found[-1].cost + correction, in_time[last.get("layout")][1]
     if space is None or (time_doubt is None and levels[0]["steps"] != last["steps"]):
         cost, space = last["cost_at_limit"], None  # correcting one error of several may as well do harm
-    else:
-        space = math.hypot(space, ROUNDING_DOUBT * last.get("rounding", 0.0))
     time = None if time_doubt is None else time_doubt / last["steps"] ** 2
     return Estimate(cost, space, time, last["remainder"], last["leak"] * abs(cost))
 
@@ -129,11 +126,11 @@ def _in_space(nodes: list[Nodes], order: float, smooth: bool) -> tuple[float, fl
     is_clean = smooth and nodes[-1].is_split
     least = order / 2 if smooth else EDGE_ORDER
     power, doubt = order, PAIR_DOUBT * abs(correction(order))
-    if len(nodes) < 3 or nodes[-2].size >= nodes[-3].size:
+    is_pair = len(nodes) < 3 or nodes[-2].size >= nodes[-3].size
+    if is_pair:
         if not is_clean:
             power = order if smooth else math.sqrt(least * order)
             doubt = abs(correction(least) - correction(order))
-        doubt = math.hypot(doubt, nodes[-1].hidden)
     elif gap(EDGE_ORDER) * gap(order) < 0:
         power = brentq(gap, EDGE_ORDER, order)
         doubt = (CONFIRMED_DOUBT if is_clean else ROUGH_DOUBT) * abs(correction(power))
@@ -145,5 +142,7 @@ def _in_space(nodes: list[Nodes], order: float, smooth: bool) -> tuple[float, fl
     else:  # faster than expected, or changing sign: a small last change may be chance
         doubt = CONFIRMED_DOUBT * abs(correction(order)) if is_clean else abs(correction(least) - correction(order))
         doubt = max(doubt, abs(gap(order)) / 3)
+    if is_pair or not smooth:  # at edges a third grid cannot tell the next order from jitter
+        doubt = math.hypot(doubt, nodes[-1].hidden)
     noise = math.hypot(nodes[-1].noise * (1 + weight(power)), nodes[-2].noise * weight(power))
     return correction(power), math.hypot(doubt, noise)

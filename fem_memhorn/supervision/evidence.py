@@ -1,7 +1,5 @@
 """The evidence on the whole solve. It holds no grid and no solver, so tests can make it up."""
 
-import itertools
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,6 +10,7 @@ from fem_memhorn.recursion.objective import Figures
 from fem_memhorn.supervision import thresholds as limit
 from fem_memhorn.supervision.estimate import Estimate, estimate, solved_run
 from fem_memhorn.supervision.goal import Goal
+from fem_memhorn.supervision.levels import entry, has_stalled, miss_alike
 from fem_memhorn.supervision.promise import promise
 from fem_memhorn.supervision.stage import StageEvidence
 from fem_memhorn.supervision.state import Action, Stage, State
@@ -145,7 +144,7 @@ class Evidence:
             return True
         if settings.mesh_size is not None or not self.state.levels:
             return False
-        if _miss_alike(self.state.levels[-1], self.level):
+        if miss_alike(self.state.levels[-1], self.level):
             return True
         return self.relative_error is not None and self.relative_error <= self.goal.cost_tolerance(self.size)
 
@@ -206,40 +205,10 @@ class Evidence:
 
     @property
     def miss_cause(self) -> str:
-        """Why a hard target was missed. Only grids that agree, or a total miss, put the blame on the problem."""
         if self.goal.settings.plain:
             return "hilbert_tolerance"
-        error, levels = self.stage.figures.error, self.state.levels
-        stalls = [late["terminal_error"] for early, late in itertools.pairwise(levels) if _miss_alike(early, late)]
-        is_stalled = error > limit.UNMOVED or any(stall > limit.STALLED * error for stall in stalls)
-        return "stalled" if is_stalled else "unresolved"
+        return "stalled" if has_stalled(self.state.levels, self.stage.figures.error) else "unresolved"
 
     @cached_property
     def _entry(self) -> dict[str, Any]:
-        figures, size = self.stage.figures, self.size
-        return {
-            "mesh": self.state.count(Action.REFINE),
-            "layout": size.layout,
-            "split": size.split,
-            "unknowns": size.unknowns,
-            "steps": size.steps,
-            "ranks": size.ranks,
-            "fineness": size.fineness,
-            "outcome": self.label,
-            "penalty": self.state.penalty if math.isfinite(self.state.penalty) else None,
-            "cost": figures.cost,
-            "cost_at_limit": figures.cost + self.stage.correction,
-            "remainder": self.stage.remainder,
-            "next_order": size.next_order,
-            "step_change": self.stage.step_change,
-            "upwinding": self.state.records[-1].get("upwinding", 0.0) if self.state.records else 0.0,
-            # Each unit of entropy costs λ to remove, and more where the noise outweighs the input.
-            "rounding": self.goal.traits.safe_lambda * size.rounding * self.goal.hard,
-            "leak": self.stage.leak,
-            "terminal_error": figures.error,
-        }
-
-
-def _miss_alike(early: dict[str, Any], late: dict[str, Any]) -> bool:
-    is_miss = early["outcome"] == late["outcome"] == "unreachable"
-    return bool(is_miss and late["terminal_error"] > limit.SAME_MISS * early["terminal_error"])
+        return entry(self.stage, self.label)
