@@ -14,6 +14,7 @@ from fem_memhorn.model.coefficients import Coefficient
 from fem_memhorn.model.problem import Problem
 
 POINTS = 128
+DECAY = 0.2
 
 
 @dataclass
@@ -47,8 +48,17 @@ class Linearisation:
         velocities = self._along(problem.drift) + (self.inputs @ self.controls[:, None, :, None])[..., 0]
         velocities = np.broadcast_to(velocities, self.points.shape)
         self.jacobians = velocities.mT @ self._unit @ self._whiten / len(self._unit)
+        linear = velocities.mean(1, keepdims=True) + self._unit @ (self.jacobians @ factors).mT
+        is_linear = (abs(velocities - linear) <= 1e-9 * abs(velocities).max((0, 1))).all()
+        self.is_exact = bool(is_linear) and self.inputs.shape[1] == self.diffusions.shape[1] == 1
         self._open_loop = velocities.mean(1) - np.einsum("tij,tj->ti", self.authorities, path.slopes)
         self.costs = np.broadcast_to(self._along(problem.state_cost), self.points.shape[:2])
+
+    @property
+    def turning(self) -> float:
+        """The drift's own rate. Decay counts for little, since the implicit steps take it in their stride."""
+        rates = np.linalg.eigvals(self.jacobians)
+        return float(np.maximum(np.hypot(rates.imag, np.maximum(rates.real, 0)), DECAY * abs(rates)).max(1).mean())
 
     def system(self) -> LinearSystem:
         """Simpson's rule over each step, with the coefficients of its middle."""

@@ -14,7 +14,7 @@ from fem_memhorn.geometry.frame import Frame, Quadratic
 from fem_memhorn.geometry.layer import Layer
 
 TAIL = 4.7  # standard deviations of a Gaussian, beyond which a millionth of the mass lies
-KINK = 10.0  # at the edge of a state cost the error is of low order, and nodes pay off more there
+KINK = 40.0  # at the edge of a state cost the error is of low order, and nodes pay off more there
 HEAVIEST = 1.3  # a tail that seems wider than this, against the whole density, is more likely a ripple
 QUANTILE = 3e-4  # the tail is extrapolated from here, or from further in if the grid's own ripples are larger
 

@@ -50,7 +50,8 @@ class Planner:
         outlines, shear = guessed_outlines(self._survey, self._seen)
         plans = plan_axes(outlines, self._layout)
         pilot = not self._settings.plain  # the paper's form has none
-        fineness = (PILOT if pilot else FIRST)[self._dim]
+        # A coarse pilot would hardly see a cost's edges, and the next grid could not gather its nodes there.
+        fineness = (PILOT if pilot and not self._survey.has_rough_cost else FIRST)[self._dim]
         # The first grid leaves room for later ones.
         counts = _within(
             np.array([fineness * plan.count for plan in plans]), max(self._most / 12, min(self._most, 2000))

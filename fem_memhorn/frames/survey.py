@@ -23,6 +23,7 @@ GRID_NOISE = 0.01
 WEAKEST_INPUT = 0.02  # against the noise that it must undo; a weaker one counts as none
 PENALTIES = 30 * 10.0 ** np.arange(6)  # in units of the cost of a small move
 RIVAL_SHARE, RIVAL_LAMBDAS = 0.3, 8  # a Gaussian's cost is only rough, and e⁻⁸ of the mass no longer matters
+FAR_OFF = 0.95  # a terminal error that confirms a target beyond the Gaussians' reach
 RETURN = 20  # beyond the frame, the feedback leaves at most about one part in this many of a deviation
 REACHED, BEYOND_REACH = 1e-3, 3.0  # divergences between Gaussians: all but equal, and barely overlapping
 
@@ -81,7 +82,6 @@ def survey(problem: Problem) -> Survey:
     is_smooth = not (jump or initial.has_edges or (target and target.has_edges) or problem.input_limits is not None)
     is_smooth &= not (space.walls.any(1) & ~fit.diffusions.diagonal(0, 2, 3).any((0, 1))).any()
     is_priced = problem.penalty is None or bool(np.isinf(space.high - space.low).any())
-    is_beyond_reach = problem.penalty is None and guess.divergence > BEYOND_REACH
     warnings = initial.warnings + (target.warnings if target else [])
     return Survey(
         space=space,
@@ -92,11 +92,13 @@ def survey(problem: Problem) -> Survey:
         aim_penalty=penalty if is_priced and not is_reached else None,
         layout=Layout(space, pinned, _shear_order(problem, fit, guess.path)),
         unit=unit,
-        turning=float(abs(np.linalg.eigvals(fit.jacobians)).max(1).mean()),
+        turning=fit.turning,
         has_rough_cost=jump,
         detours=np.maximum(*(detours(problem, space, path, guess.path, unit) for path in (straight, guess.path))),
         returning=_returning_gains(fit, guess),
-        traits=Traits(lam, matched, is_direct, float(travel), warnings, is_smooth, is_beyond_reach),
+        traits=Traits(
+            lam, matched, is_direct, float(travel), warnings, is_smooth, _hopeless_from(problem, space, fit, guess)
+        ),
     )
 
 
@@ -124,6 +126,15 @@ def _steer(problem: Problem, steering: Steering, path: Gaussians, lam: float, un
             break
         path = found.path
     return found, penalty
+
+
+def _hopeless_from(problem: Problem, space: Space, fit: Linearisation, guess: Steered) -> float:
+    """For a linear system without walls or limits, no feedback gives a mean and covariance that a linear one cannot."""
+    if problem.penalty is not None or guess.divergence < 10 * REACHED:
+        return 1.0
+    if fit.is_exact and space.free.all() and problem.input_limits is None:
+        return 0.0
+    return FAR_OFF if guess.divergence > BEYOND_REACH else 1.0
 
 
 def _rivals(guess: Steered, others: list[Steered], lam: float) -> list[Steered]:

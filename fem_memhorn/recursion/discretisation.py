@@ -26,7 +26,7 @@ class Traits:
     travel_cost: float  # a rough cost of moving the mean
     warnings: list[str]
     smooth: bool = True  # no edges in the densities or the costs, and no corners in the way
-    beyond_reach: bool = False  # among Gaussians no penalty gets near the target
+    hopeless_from: float = 1.0  # a terminal error that, by what Gaussians can do, no higher penalty will cure
 
 
 @dataclass(frozen=True)

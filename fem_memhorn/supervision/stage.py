@@ -128,8 +128,7 @@ class StageEvidence:
 
     @property
     def nothing_arrives(self) -> bool:
-        has_tried = len(self.stages) >= limit.UNMOVED_STAGES or self.goal.traits.beyond_reach
-        return has_tried and self.figures.error > limit.UNMOVED
+        return len(self.stages) >= limit.UNMOVED_STAGES and self.figures.error > limit.UNMOVED
 
     @property
     def has_stalled(self) -> bool:
@@ -139,7 +138,11 @@ class StageEvidence:
         the penalty then gains more than the last.
         """
         stages = self.stages
-        if len(stages) >= limit.MOST_STAGES or self.nothing_arrives:
+        if (
+            len(stages) >= limit.MOST_STAGES
+            or self.nothing_arrives
+            or self.figures.error > self.goal.traits.hopeless_from
+        ):
             return True
         if len(stages) < 3 or stages[-2].terminal is None or self.figures.error > limit.UNMOVED:
             return False
