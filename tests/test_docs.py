@@ -36,7 +36,7 @@ def test_each_example_gives_a_problem_that_can_be_evaluated(tmp_path, monkeypatc
     case = names["problem"]
     x = np.zeros((1, len(case.states)))
     assert case.drift(0, x).shape == x.shape and case.initial(x) >= 0
-    assert case.target is None or case.target(x) >= 0
+    assert case.target is None or case.target(x[:, case.seen]) >= 0
 
 
 @pytest.mark.slow

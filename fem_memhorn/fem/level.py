@@ -5,8 +5,6 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from mpi4py import MPI
-
 from fem_memhorn.arrays import Floats
 from fem_memhorn.fem.answer import MeshAnswer
 from fem_memhorn.fem.classical import classical_recursion
@@ -15,14 +13,12 @@ from fem_memhorn.fem.ends import MeshEnds
 from fem_memhorn.geometry.gradient import Gradient
 from fem_memhorn.geometry.grid import Grid, Series, with_steps
 from fem_memhorn.geometry.spacing import dual_lengths
-from fem_memhorn.model.problem import Problem
-from fem_memhorn.model.settings import Settings
 from fem_memhorn.parallel import Team, on_root
 from fem_memhorn.planning.survey import Survey
 from fem_memhorn.recursion.discretisation import Size, Successor
 from fem_memhorn.recursion.objective import Objective
 from fem_memhorn.recursion.search import Record
-from fem_memhorn.stepping.level import SweptLevel
+from fem_memhorn.stepping.level import Setting, SweptLevel
 from fem_memhorn.stepping.sweeps import Sweeps, stage_times
 
 FEWEST_NODES_A_RANK = 20
@@ -30,22 +26,10 @@ FEWEST_NODES_A_RANK = 20
 FOURTH_ORDER, SECOND_ORDER = 2.9, 0.15
 
 
-@dataclasses.dataclass
-class Setting:
-    """What all the meshes of one solve share. The planner exists on rank 0 alone."""
-
-    comm: MPI.Comm
-    problem: Problem
-    settings: Settings
-    survey: Survey
-    lam: float
-    planner: Any
-
-
 class MeshLevel(SweptLevel):
     """A `Discretisation` by monotone P1 elements."""
 
-    def __init__(self, setting: Setting, grid: Grid, scratch: Path) -> None:
+    def __init__(self, setting: Setting[Survey], grid: Grid, scratch: Path) -> None:
         self._setting, self._grid = setting, grid
         comm, mesh = setting.comm, grid.mesh
         team = Team(comm, len(mesh.points) // max(setting.settings.unknowns_per_rank, FEWEST_NODES_A_RANK))

@@ -10,7 +10,7 @@ from mpi4py import MPI
 from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
 from fem_memhorn.fem.ends import MeshEnds
-from fem_memhorn.fem.level import MeshLevel, Setting
+from fem_memhorn.fem.level import MeshLevel
 from fem_memhorn.fem.limits import has_limits, why_edges_cannot_limit
 from fem_memhorn.geometry.grid import Grid
 from fem_memhorn.geometry.shapes import Shape
@@ -22,6 +22,7 @@ from fem_memhorn.planning.survey import Survey, probe_points, survey
 from fem_memhorn.recursion.discretisation import Successor
 from fem_memhorn.recursion.guess import terminal_guess
 from fem_memhorn.solution import Solution
+from fem_memhorn.stepping.level import Setting
 
 PROBES = 500
 AS_A_COST = "Describe each obstacle by a high state_cost in its place, such as 500*(hypot(x, y) < 0.3)"

@@ -96,7 +96,7 @@ def _has_edges(density: Callable[[Floats], Floats], points: Floats, weights: Flo
     """Look along segments from points with mass, each as long as the density is wide."""
     starts = points[systematic(weights, SEGMENTS, np.random.default_rng(0))]
     sides = 2 * starts.std(0) * normal_points(SEGMENTS, points.shape[1])
-    return largest_jump(density, starts, sides) > EDGE * density(starts).max()
+    return largest_jump(density, starts, sides) > EDGE * float(density(starts).max())
 
 
 def _mixture_points(density: Density, space: Space) -> tuple[Floats, Floats]:

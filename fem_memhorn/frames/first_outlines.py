@@ -27,7 +27,7 @@ def guessed_outlines(survey: Survey, seen: list[int]) -> tuple[list[Outline], Fl
     for j, outline in enumerate(outlines):
         _add_routes(outline, shear[j], survey, j)
     _reach_for_target(outlines, seen, 0)
-    for k in np.flatnonzero(followed) if survey.aim_penalty is None else []:
+    for k in np.flatnonzero(followed).tolist() if survey.aim_penalty is None else []:
         _blend_ends(outlines, k, k in seen)
     return outlines, shear
 

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 
 from fem_memhorn.arrays import Floats
 from fem_memhorn.frames.answer import FrameAnswer
@@ -18,13 +17,11 @@ from fem_memhorn.frames.survey import Survey
 from fem_memhorn.frames.terms import Dynamics
 from fem_memhorn.geometry.frame import FrameGrid
 from fem_memhorn.geometry.grid import with_steps
-from fem_memhorn.model.problem import Problem
-from fem_memhorn.model.settings import Settings
 from fem_memhorn.parallel import Team, on_root
 from fem_memhorn.recursion.discretisation import Size, Successor
 from fem_memhorn.recursion.objective import Objective
 from fem_memhorn.recursion.search import Record
-from fem_memhorn.stepping.level import SweptLevel
+from fem_memhorn.stepping.level import Setting, SweptLevel
 from fem_memhorn.stepping.sweeps import Sweeps, stage_times
 
 ACCURACY = 1e-5  # of the forward solves
@@ -33,22 +30,10 @@ ORDER = 4  # as observed; the stencils' own five and six are seldom reached
 WALL_ORDER = 2  # S is mirrored at a wall, which a drift across it makes only twice differentiable
 
 
-@dataclasses.dataclass
-class Setting:
-    """What all the frames of one solve share. The planner exists on rank 0 alone."""
-
-    comm: MPI.Comm
-    problem: Problem
-    settings: Settings
-    survey: Survey
-    lam: float
-    planner: Any
-
-
 class FrameLevel(SweptLevel):
     """A `Discretisation` by sixth-order differences in a moving frame."""
 
-    def __init__(self, setting: Setting, grid: FrameGrid, scratch: Path) -> None:
+    def __init__(self, setting: Setting[Survey], grid: FrameGrid, scratch: Path) -> None:
         self._setting, self._grid = setting, grid
         counts, settings = grid.frame.counts.tolist(), setting.settings
         unknowns, dim = math.prod(counts), len(counts)

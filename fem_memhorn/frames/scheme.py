@@ -10,7 +10,7 @@ from mpi4py import MPI
 from fem_memhorn.arrays import Floats
 from fem_memhorn.frames.clouds import normal_points
 from fem_memhorn.frames.ends import guessed_price
-from fem_memhorn.frames.level import FrameLevel, Setting
+from fem_memhorn.frames.level import FrameLevel
 from fem_memhorn.frames.motion import Motion
 from fem_memhorn.frames.planner import Planner
 from fem_memhorn.frames.survey import survey
@@ -22,6 +22,7 @@ from fem_memhorn.parallel import on_root
 from fem_memhorn.recursion.discretisation import Successor
 from fem_memhorn.recursion.guess import terminal_guess
 from fem_memhorn.solution import Solution
+from fem_memhorn.stepping.level import Setting
 
 PROBE_TIMES, PROBES = 12, 64
 

@@ -77,6 +77,17 @@ def array(
     return result.reshape(shape)
 
 
+def intervals(key: str, value: Any, owner: str, constants: Constants) -> Floats:
+    """[low, high] for each state or input. An end may be infinite."""
+    rows = np.atleast_2d(array(key, value, constants=constants, finite=False))
+    if rows.ndim != 2 or rows.shape[1] != 2:
+        raise InputError(f"{key}: expected [low, high] for each {owner}, got {brief(value)}")
+    for index, (low, high) in enumerate(rows):
+        if not low < high:
+            raise InputError(f"{key}[{index}]: the low end {low:g} must be below the high end {high:g}")
+    return rows
+
+
 def table(key: str, value: Any) -> np.ndarray:
     """Nested lists as a rectangular array of objects."""
     if hasattr(value, "as_explicit"):  # a SymPy product of matrices, not yet worked out

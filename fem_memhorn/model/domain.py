@@ -10,7 +10,6 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
 from fem_memhorn.model import checks
 from fem_memhorn.model.expressions import NO_CONSTANTS, Constants, UnknownName
@@ -46,7 +45,7 @@ class Box:
         if self._unevaluated is None:
             return
         bounds, holes = self._unevaluated
-        self.bounds = _intervals(bounds, constants)
+        self.bounds = checks.intervals("domain.box", bounds, "state", constants)
         self.holes = [self._hole(f"domain.holes[{index}]", hole, constants) for index, hole in enumerate(holes)]
         self._unevaluated = None
 
@@ -58,16 +57,6 @@ class Box:
         if np.linalg.norm(center - np.clip(center, *self.bounds.T)) >= radius:
             raise InputError(f"{key}: the hole lies wholly outside the box")
         return Hole(center, radius)
-
-
-def _intervals(bounds: ArrayLike, constants: Constants) -> Floats:
-    intervals = np.atleast_2d(checks.array("domain.box", bounds, constants=constants, finite=False))
-    if intervals.ndim != 2 or intervals.shape[1] != 2:
-        raise InputError(f"domain.box: expected [low, high] for each state, got {checks.brief(bounds)}")
-    for index, (low, high) in enumerate(intervals):
-        if not low < high:
-            raise InputError(f"domain.box[{index}]: the low end {low:g} must be below the high end {high:g}")
-    return intervals
 
 
 class MeshFile:

@@ -13,12 +13,7 @@ from fem_memhorn.model.expressions import Constants
 
 
 def input_limits(value: Any, weight: Floats, constants: Constants) -> Floats:
-    limits = np.atleast_2d(checks.array("input_limits", value, constants=constants, finite=False))
-    if limits.ndim != 2 or limits.shape[1] != 2:
-        raise InputError(f"input_limits: expected [low, high] for each input, got {checks.brief(value)}")
-    for index, (low, high) in enumerate(limits):
-        if not low < high:
-            raise InputError(f"input_limits[{index}]: the low end {low:g} must be below the high end {high:g}")
+    limits = checks.intervals("input_limits", value, "input", constants)
     if weight.ndim == 2 and (weight != np.diag(weight.diagonal())).any():
         raise InputError("input_limits: cannot be used with a control_weight that is not diagonal")
     return limits

@@ -2,13 +2,17 @@
 
 import functools
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import SweepFailed
+from fem_memhorn.model.problem import Problem
+from fem_memhorn.model.settings import Settings
 from fem_memhorn.parallel import Team, on_root
 from fem_memhorn.recursion.ends import Ends
 from fem_memhorn.stepping.sweeps import Sweeps
@@ -16,6 +20,18 @@ from fem_memhorn.storage.history import History
 
 NEWTON_SHARE, NEWTON_RANGE = 0.003, (1e-9, 1e-3)  # Newton need be no more exact than the iterate that it works for
 BLOWN_UP = 1e6  # total mass
+
+
+@dataclass
+class Setting[Survey]:
+    """What all the grids of one solve share. The planner exists on rank 0 alone."""
+
+    comm: MPI.Comm
+    problem: Problem
+    settings: Settings
+    survey: Survey
+    lam: float
+    planner: Any
 
 
 class SweptLevel:
