@@ -65,9 +65,8 @@ def _sharpest(cost: Callable[[Floats], Floats], starts: Floats, side: Floats) ->
     is_sharp = (third > SHARP * rises) & (rises > 1e-9 * abs(values).max())
     if not is_sharp.any():
         return 0.0, False
-    return float(third[is_sharp].max()), largest_jump(cost, starts[is_sharp], side) > JUMP * float(
-        rises[is_sharp].max()
-    )
+    jumps = largest_jump(cost, starts[is_sharp], side) > JUMP * float(rises[is_sharp].max())
+    return float(third[is_sharp].max()), jumps
 
 
 def _cost(problem: Problem, space: Space, t: float, x: Floats) -> Floats:

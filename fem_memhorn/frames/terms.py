@@ -9,6 +9,7 @@ With x = m + A z, and the nodes themselves moving at ż:
 
 import dataclasses
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -38,6 +39,7 @@ class Dynamics:
     lam: float
     unit: float  # the cost of a small move
     has_rough_cost: bool  # then q is averaged over each cell
+    _cost_means: tuple[Any, Any] = (None, None)  # the last places, and the means there
 
     def input_scale(self, inputs: int) -> Floats:
         """The matrix that turns whitened inputs v, which cost ½ v·v, into u."""
@@ -73,8 +75,14 @@ class Dynamics:
     def _state_cost(self, t: float, whole: Layer, layers: slice, x: Floats) -> Floats:
         if not self.has_rough_cost:
             return self.problem.state_cost(t, x)
-        nodes = np.arange(np.prod(whole.shape)).reshape(whole.shape)[layers].ravel()
-        return cell_means(lambda x: self.problem.state_cost(t, self.space.fold(x)), whole, nodes, few=True)
+        cost, (known_at, means) = self.problem.state_cost, self._cost_means
+        places = x[:, [name in cost.symbols for name in self.problem.states]]
+        # Pinned nodes stand still, and then the means need be taken only once.
+        if "t" in cost.symbols or known_at is None or abs(places - known_at).max() > 1e-12 * np.ptp(places):
+            nodes = np.arange(np.prod(whole.shape)).reshape(whole.shape)[layers].ravel()
+            means = cell_means(lambda x: cost(t, self.space.fold(x)), whole, nodes, few=True)
+            self._cost_means = places, means
+        return np.asarray(means)
 
     def _wall_flux(self, whole: Layer, layers: slice, noise: Floats, slope: Floats) -> Floats | float:
         """The conormal condition is on S, so the reference's own flux through a wall goes back in."""

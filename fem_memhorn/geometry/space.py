@@ -58,7 +58,7 @@ class Space:
 
     def fold(self, x: Floats) -> Floats:
         """The nearest points of the box."""
-        return np.clip(self.wrap(x), self.low, self.high)
+        return np.clip(self.wrap(x), self.low, self.high) if self.walls.any() else self.wrap(x)
 
     def offsets(self, x: Floats, origin: Floats) -> Floats:
         """x − origin, the short way round."""
@@ -78,4 +78,4 @@ class Space:
                 conormal = diffusion[out if len(diffusion) > 1 else [0], k]
                 across = conormal[:, [k]]
                 ends[out] -= 2 * excess[out, None] * conormal / np.where(across > 0, across, np.inf)
-        return self.fold(ends) if len(walled) else self.wrap(ends)
+        return self.fold(ends)
