@@ -9,9 +9,18 @@ from helpers import PROBLEMS, ROOT, SMALL, TINY_FILE, solve_file
 pytestmark = pytest.mark.slow
 
 CASES = ROOT / "tests" / "cases"
-EXPECTED = json.loads((CASES / "expected.json").read_text())
-AWKWARD = sorted(path.stem for path in set(PROBLEMS.glob("*.toml")) - {SMALL, TINY_FILE})
+EXPECTED = {
+    str((path.parent / name).relative_to(CASES)): expected
+    for path in sorted(CASES.rglob("expected.json"))
+    for name, expected in json.loads(path.read_text()).items()
+}
+AWKWARD = sorted(
+    str(path.relative_to(PROBLEMS).with_suffix("")) for path in set(PROBLEMS.rglob("*.toml")) - {SMALL, TINY_FILE}
+)
+# From Sinkhorn's recursion on the exact transition kernel.
+EXACT = {"no_walls/pointlike_start": 1.30935, "no_walls/square_to_disc": 2.20676, "no_walls/ring": 1.26603}
 FOR_CI = {"gauss_underactuated", "spring_a_matched", "spring_a_quiet_soft", "oblique_input"}
+FOR_CI |= {"whole_space/pendulum", "whole_space/circle", "objectives/position_only", "no_walls/ring"}
 
 
 def marked(names):
@@ -22,8 +31,8 @@ def solved(path):
     solution = solve_file(path, check=False)
     found = solution.summary
     print(
-        f"\n| `{path.stem}` | {solution.cost:.5g} | {found['flown']['cost']:.5g} | {solution.terminal_error:.4f} "
-        f"| {found['unknowns']:,} × {found['steps']} | {found['epochs']} | {found['seconds']['total']:.0f} |"
+        f"\n| `{path.stem}` | {solution.cost:.5g} | {found['flown']['cost']:.5g} | {solution.terminal_error or 0:.4f} "
+        f"| {found['unknowns']:,} × {found['steps']} | {found['epochs']} | {found['seconds']['solve']:.1f} |"
     )
     assert found["flown"]["agrees"] and found["flown"]["cost"] == pytest.approx(solution.cost, rel=0.04)
     return solution
@@ -38,11 +47,12 @@ def test_reference_cases(name):
     if "sure" in expected:
         estimate = solution.summary["cost_error_estimate"]
         assert abs(solution.cost / expected["cost"] - 1) - expected["sure"] <= estimate <= 2 * expected["within"]
+    assert solution.cost <= expected.get("cost_at_most", np.inf)
     if "error" in expected:
         assert solution.terminal_error == pytest.approx(expected["error"], abs=0.005)
     else:
         most = expected.get("error_at_most", solution.summary["settings"]["tolerance"])
-        assert expected.get("error_at_least", 0) <= solution.terminal_error <= most
+        assert expected.get("error_at_least", 0) <= (solution.terminal_error or 0) <= most
     if law := expected.get("law"):
         x = np.random.default_rng(0).multivariate_normal(law["mean"], law["cov"], 5000)
         exact = x @ np.transpose(law["gain"]) + law["offset"]
@@ -55,4 +65,6 @@ def test_reference_cases(name):
 def test_awkward_problems(name):
     solution = solved(PROBLEMS / f"{name}.toml")
     assert solution.status == "converged"
+    if name in EXACT:
+        assert solution.cost == pytest.approx(EXACT[name], rel=2e-3)
     assert solution.summary["soft_target"] or solution.terminal_error <= 0.005
