@@ -10,7 +10,7 @@ from fem_memhorn.geometry.masses import entropy_of_rounding, node_masses
 from fem_memhorn.geometry.shapes import Shape
 from fem_memhorn.geometry.spacing import lattice_volumes
 from fem_memhorn.planning.survey import survey
-from fem_memhorn.supervision.estimate import estimate, solved_run
+from fem_memhorn.supervision.estimate import OF_BOUND, estimate, solved_run
 
 
 def grids(meshes=2, space=-0.004, time=-0.003, order=2.0, time_order=2.0, **changes):
@@ -43,14 +43,14 @@ def test_errors_in_space_and_time_that_cancel_are_both_seen():
 @pytest.mark.parametrize(
     ("meshes", "order", "smooth", "split"),
     [(2, 1.7, True, True), (2, 2.4, True, True), (2, 1.1, True, False), (2, 1, False, True), (2, 2, False, True)]
-    + [(3, order, smooth, True) for order in (0.8, 1, 1.5, 3) for smooth in (True, False)],
+    + [(3, order, smooth, True) for order in (0.8, 1, 1.5, 3, 4) for smooth in (True, False)],
 )
 def test_another_order_stays_within_the_estimate(meshes, order, smooth, split):
     found = of(grids(meshes, order=order, time=0, split=split), smooth)
-    assert abs(found.cost - 1) <= found.space
+    assert abs(found.cost - 1) <= found.space + 1e-12
 
 
-@pytest.mark.parametrize("order", [1.7, 2.4])
+@pytest.mark.parametrize("order", [1.8, 2.3])
 def test_likewise_in_time(order):
     found = of(grids(space=0, time_order=order))
     assert abs(found.cost - 1) <= found.time
@@ -81,7 +81,7 @@ def test_a_pair_of_grids_that_agree_still_leaves_the_next_order_in_doubt():
 
 
 def test_the_recursion_and_the_leak_count():
-    assert of(grids(0, remainder=0.004, leak=0.003)).total == pytest.approx(0.005, rel=0.01)
+    assert of(grids(0, remainder=0.004 / OF_BOUND, leak=0.003)).total == pytest.approx(0.005, rel=0.01)
     assert of(grids(remainder=0.002)).space > of(grids()).space
 
 

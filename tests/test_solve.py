@@ -221,10 +221,17 @@ def test_a_grid_too_coarse_is_a_named_status_and_no_success():
     assert solution.status == "particles_disagree" and "Do not trust" in solution.message
 
 
+def test_a_chosen_grid_far_from_the_optimum_converges_with_a_warning():
+    case = problem(drift=["y", "-x"], input=[[0], [1]], noise=np.diag([0.25, 0.8]), target=fm.Gaussian([0, 0.3], 0.15))
+    with pytest.warns(UserWarning, match="put the optimal cost near"):
+        solution = sketch(case, {"mesh_size": 0.2, "steps": 10, "cost_tolerance": 0.05})
+    assert solution.status == "converged" and solution.summary["cost_error_estimate"] is None
+
+
 def test_a_spoiled_export_is_caught_by_the_particles(monkeypatch, brownian_sketch):
     assert brownian_sketch.status == "converged"
     write = answer.write_policy
-    monkeypatch.setattr(answer, "write_policy", lambda *head: write(*head[:-1], (0.9 * u for u in head[-1])))
+    monkeypatch.setattr(answer, "write_policy", lambda *head: write(*head[:-2], (0.9 * u for u in head[-2]), head[-1]))
     assert sketch(problem()).status == "particles_disagree"
 
 

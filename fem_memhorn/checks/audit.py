@@ -62,9 +62,10 @@ class Audit:
         if self._course.problem.input_limits is not None:
             found["share_at_limits"] = crowd.at_limits.mean(0).tolist()
         found |= compare_ends(self.claim, crowd.ends[:, self.claim.seen], np.vstack(targets), self.rng)
+        is_optimal = abs(found["optimum"] - self._promise.optimum) <= found["optimum_allowed_difference"]
         agrees = (
             abs(found["cost"] - self._promise.cost) <= found["cost_allowed_difference"]
-            and abs(found["optimum"] - self._promise.optimum) <= found["optimum_allowed_difference"]
+            and (is_optimal or not self._promise.is_estimated)
             and found["distance_from_solver"] <= found["distance_allowed"]
         )
         return {"agrees": bool(agrees)} | found

@@ -57,6 +57,12 @@ def warnings(summary: Summary, evidence: Evidence) -> list[str]:
             "on the domain; enlarge it unless the walls are real"
         )
     estimate, tolerance = summary["cost_error_estimate"], evidence.goal.cost_tolerance(evidence.size)
+    is_unestimated = summary["status"] == "converged" and estimate is None
+    if is_unestimated and abs(flown["optimum"] - summary["cost"]) > flown["optimum_allowed_difference"]:
+        found.append(
+            f"flown particles put the optimal cost near {flown['optimum']:.3g}, not {summary['cost']:.3g}; "
+            "drop or refine solver.mesh_size and solver.steps"
+        )
     if summary["status"] == "converged" and estimate is not None and estimate > tolerance:
         found.append(
             f"the cost's estimated error is {estimate:.2%}, above solver.cost_tolerance = {tolerance:g}, "

@@ -66,3 +66,4 @@ class Promise:
     terminal: Floats  # ψ, whose sum with the ends' `price` is the price of mass at each of the target's nodes
     withheld: float  # to first order, what meeting the target exactly would add to the reported cost
     miss: float  # the terminal error
+    is_estimated: bool  # if not, nothing is claimed of the optimum, and a gap there is only warned of

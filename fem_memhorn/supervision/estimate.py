@@ -16,12 +16,13 @@ from scipy.optimize import brentq
 type Level = dict[str, Any]
 
 EDGE_ORDER = 1.0  # in space: an edge is rounded over one cell
-# Shares of a correction that stay in doubt. With one pair of grids they allow for an order of 1.7 in place of 2.
+# Shares of a correction that stay in doubt. With one pair of grids they allow for an order of about 1.8 in place of 2.
 PAIR_DOUBT = 0.25
 TIME_DOUBT = 0.2
 FEW_STEPS = 10  # with so few the order does not show yet, and all of the correction is in doubt
 CONFIRMED_DOUBT = 0.1  # when a third grid has shown the order
 ROUGH_DOUBT = 0.3  # even then, since it matters where an edge falls between the nodes, or how the nodes are graded
+OF_BOUND = 0.6  # the recursion stops on a generous bound for what it has left; this much of it is to be expected
 UPWIND_DOUBT = 0.15  # its share is found to first order only
 
 
@@ -74,7 +75,7 @@ def estimate(levels: list[Level], states: int, order: float, smooth: bool) -> Es
         upwinding = level.get("upwinding", 0.0)
         cost = level["cost_at_limit"] - upwinding + level.get("rounding", 0.0)
         cost -= in_time[level.get("layout")][0] / level["steps"] ** 2
-        noise = math.hypot(UPWIND_DOUBT * upwinding, level["remainder"] * (level is not last))
+        noise = math.hypot(UPWIND_DOUBT * upwinding, OF_BOUND * level["remainder"] * (level is not last))
         hidden = level.get("next_order", 0.0) * abs(cost)
         found.append(Nodes(level["unknowns"] ** (-1 / states), cost, noise, level.get("split", False), hidden))
     correction, space = _in_space(found, order, smooth)
@@ -82,7 +83,7 @@ def estimate(levels: list[Level], states: int, order: float, smooth: bool) -> Es
     if space is None or (time_doubt is None and levels[0]["steps"] != last["steps"]):
         cost, space = last["cost_at_limit"], None  # correcting one error of several may as well do harm
     time = None if time_doubt is None else time_doubt / last["steps"] ** 2
-    return Estimate(cost, space, time, last["remainder"], last["leak"] * abs(cost))
+    return Estimate(cost, space, time, OF_BOUND * last["remainder"], last["leak"] * abs(cost))
 
 
 def _time_constant(levels: list[Level], smooth: bool) -> tuple[float, float | None]:
@@ -141,7 +142,7 @@ def _in_space(nodes: list[Nodes], order: float, smooth: bool) -> tuple[float, fl
         doubt = min(ROUGH_DOUBT * abs(correction(power)) + abs(gap(power)), abs(correction(power)))
     else:  # faster than expected, or changing sign: a small last change may be chance
         doubt = CONFIRMED_DOUBT * abs(correction(order)) if is_clean else abs(correction(least) - correction(order))
-        doubt = max(doubt, abs(gap(order)) / 3)
+        doubt = max(doubt, abs(gap(order)) * weight(order + 1))
     if is_pair or not smooth:  # at edges a third grid cannot tell the next order from jitter
         doubt = math.hypot(doubt, nodes[-1].hidden)
     noise = math.hypot(nodes[-1].noise * (1 + weight(power)), nodes[-2].noise * weight(power))

@@ -14,12 +14,13 @@ def promise(stage: StageEvidence, estimate: Estimate | None) -> Promise:
     if estimate is not None:
         optimum, withheld = estimate.cost, figures.shortfall - stage.correction
         if estimate.is_complete:
-            doubt = min(doubt, estimate.total)
+            doubt = estimate.total
             grid_doubt = min(grid_doubt, estimate.total + abs(optimum - stage.correction - figures.cost))
     allowance = grid_doubt + limit.POLICY_ALLOWANCE * scale
     sharp = doubt + limit.OPTIMUM_ALLOWANCE * scale
     if not goal.traits.smooth:
-        sharp = grid_doubt + limit.EDGE_ALLOWANCE * scale
+        sharp = max(doubt, grid_doubt) + limit.EDGE_ALLOWANCE * scale
     if not goal.hard and figures.error > 0:  # the grid decides where the mass ends, and that has a first-order price
-        sharp = allowance
-    return Promise(figures.cost, allowance, optimum, sharp, stage.state.search.terminal, withheld, figures.error)
+        sharp = max(sharp, allowance)
+    terminal, is_estimated = stage.state.search.terminal, estimate is not None and estimate.is_complete
+    return Promise(figures.cost, allowance, optimum, sharp, terminal, withheld, figures.error, is_estimated)

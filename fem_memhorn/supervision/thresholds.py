@@ -52,4 +52,4 @@ SMOOTH_COST_TOLERANCE, COST_TOLERANCE = 0.002, 0.005  # edges and a third state 
 POLICY_ALLOWANCE = 0.01  # an interpolated policy ends a little off the solver's density, at a first-order price
 OPTIMUM_ALLOWANCE = 0.002  # with that price taken out, its errors are of second order
 EDGE_ALLOWANCE = 0.01  # except across an edge, where the control jumps within a cell
-UNKNOWN_ALLOWANCE = 0.025  # in place of the estimate where there is none, and the most that one may excuse
+UNKNOWN_ALLOWANCE = 0.025  # in place of the estimate where there is none, and the most it excuses in a policy
