@@ -66,7 +66,7 @@ def unflown():
     """A context with no particle check, for tests of the cost alone."""
     flown = {"agrees": True, "touched_outer_walls": 0.0, "cost": 0.0, "cost_sampling_error": 0.0}
     flown |= {"terminal_error": 0.0, "terminal_error_sampling_error": 0.0}
-    flown |= {"optimum": 0.0, "optimum_allowed_difference": np.inf}
+    flown |= {"optimum": 0.0, "optimum_allowed_difference": sys.float_info.max}
     return mock.patch("fem_memhorn.checks.verification.Inspection.fly", return_value=flown)
 
 

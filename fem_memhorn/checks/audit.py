@@ -77,7 +77,7 @@ class Audit:
     def _is_enough(self, coarse: Flight, fine: Flight) -> bool:
         chance = 2 * _standard_error(fine.surplus + self._scout_values)
         enough = max(STEP_SHARE * self._promise.optimum_allowance, chance)
-        return self._is_near(coarse, fine, STEP_SHARE) and abs((fine.surplus - coarse.surplus).mean()) <= enough
+        return self._is_near(coarse, fine, STEP_SHARE) and bool(abs((fine.surplus - coarse.surplus).mean()) <= enough)
 
     def _cost(self, crowd: Crowd, start_means: Floats) -> dict[str, float]:
         """The best mix of the plain mean and the one through ψ, which is the worse where a penalty makes ψ steep."""

@@ -39,7 +39,7 @@ class Crowd:
 def fly_crowd(comm: MPI.Comm, course: Course, starts: Floats, times: Floats, seed: list[int]) -> Crowd | None:
     """The whole crowd on rank 0, unless a rank was asked to stop. Collective."""
     blocks, mine = np.array_split(starts, BLOCKS), np.array_split(np.arange(BLOCKS), comm.size)[comm.rank]
-    streams = [(np.random.default_rng([*seed, block]), len(blocks[block])) for block in mine]
+    streams = [(np.random.default_rng([*seed, int(block)]), len(blocks[block])) for block in mine]
 
     def normals(p: int) -> Floats:
         return np.vstack([rng.standard_normal((size, p)) for rng, size in streams])
