@@ -18,7 +18,7 @@ import fem_memhorn as fm
 from fem_memhorn import stack
 from fem_memhorn.geometry.grid import Grid
 from fem_memhorn.geometry.lattice import lattice_simplices
-from fem_memhorn.pictures.views import painter
+from fem_memhorn.pictures.painter import Painter
 from fem_memhorn.policy import write_policy
 from fem_memhorn.storage.folder import Folder
 from fem_memhorn.storage.xdmf import write_series
@@ -142,5 +142,5 @@ def test_the_wrong_build_is_named(monkeypatch, target, value, cause):
 def test_an_old_vtk_is_named_before_it_can_crash(monkeypatch):
     monkeypatch.delenv("DISPLAY", raising=False)
     monkeypatch.setattr(pyvista, "vtk_version_info", (9, 3, 1))
-    with pytest.raises(fm.MemhornError, match=r"VTK 9\.4 or later"), painter():
-        pass
+    with pytest.raises(fm.MemhornError, match=r"VTK 9\.4 or later"):
+        Painter()._plotter.close()
