@@ -52,7 +52,7 @@ def solve_into(
         display = stack.enter_context(contextlib.closing(Progress(is_shown, problem.target is not None)))
         keep_mesh = on_root(comm, lambda: resume and holds_a_mesh(folder / CHECKPOINT))
         scheme = choose_scheme(comm, problem, settings, display.say, keep_mesh)
-        goal = Goal(settings, scheme.traits, scheme.lam, problem.penalty)
+        goal = Goal(settings, scheme.traits, scheme.lam, problem.penalty, problem.input_limits is not None)
         journal = stack.enter_context(contextlib.closing(Journal(comm, problem, settings, scheme, checkpoints)))
         stored = journal.open(folder, resume, overwrite)
         if stored and journal.has_finished(report.settings_table(settings)):

@@ -50,9 +50,8 @@ def stages(*errors):
 def evidence(*records, levels=None, lower=(), taken=(), mismatch=1.0, soft=False, matched=False, **changes):
     """After those epochs, and before them the actions `taken`. `settings`, `size` and `traits` hold changes."""
     settings = fm.Settings(**changes.pop("settings", {}))
-    goal = Goal(
-        settings, Traits(1.0, matched, False, 1.0, [], **changes.pop("traits", {})), 1.0, 100.0 if soft else None
-    )
+    traits = Traits(1.0, matched, False, 1.0, [], **changes.pop("traits", {}))
+    goal = Goal(settings, traits, 1.0, 100.0 if soft else None, changes.pop("limited", False))
     size = Size(2, 4000, 20, **changes.pop("size", {}))
     state = State(None, Search(VECTOR), 100.0, mismatch, list(lower), [level("pilot")] if levels is None else levels)
     for action in taken:

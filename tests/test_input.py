@@ -39,10 +39,6 @@ FAULTS = [
     ("= 0.08", "= [[1, 0.5], [0, 1]]", ["covariance", "not symmetric"]),
     ("state_cost", "control_weight = [[-1]]\nstate_cost", ["control_weight", "not positive definite"]),
     ("state_cost", "control_weight = [[1, 0], [0, 1]]\nstate_cost", ["control_weight", "1 x 1"]),
-    (NOISE, "[[0], [1]]", ["noise", "singular", "add a small noise"]),
-    (NOISE, "[[1, 2], [2, 4]]", ["noise", "singular"]),
-    (NOISE, '[["x - 0.3137", 0], [0, 1]]', ["noise", "singular", "x = 0.313"]),
-    (NOISE, '[["t - 0.41", 0], [0, 1]]', ["noise", "singular", "t = 0.41"]),
     ("[0, 1]\n", "[1, 0]\n", ["horizon", "reversed"]),
     ("[0, 1]\n", "[0, inf]\n", ["horizon", "finite"]),
     ("0.5*x^2", "log(x)", ["state_cost", "NaN at x = -1.5"]),
@@ -84,6 +80,24 @@ def test_bad_input_exits_2_with_one_message_and_leaves_nothing(tmp_path, capfd, 
     assert main(["solve", str(path), "-o", str(tmp_path / "out")]) == 2
     (message,) = capfd.readouterr().err.splitlines()
     assert [word for word in [str(path), *words] if word not in message] == []
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    ("noise", "words"),
+    [
+        ("[[0], [1]]", "add a small noise"),
+        ("[[1, 2], [2, 4]]", "every point"),
+        ('[["x - 0.3137", 0], [0, 1]]', "x = 0.313"),
+        ('[["t - 0.41", 0], [0, 1]]', "t = 0.41"),
+    ],
+)
+def test_singular_noise_is_refused_beside_a_hole(tmp_path, capfd, noise, words):
+    path = edited(tmp_path, NOISE, noise)
+    path.write_text(path.read_text().replace(BOX, BOX + "\nholes = [{ center = [1, 1], radius = 0.2 }]"))
+    assert main(["solve", str(path), "-o", str(tmp_path / "out")]) == 2
+    (message,) = capfd.readouterr().err.splitlines()
+    assert "noise" in message and "singular" in message and words in message
     assert not (tmp_path / "out").exists()
 
 

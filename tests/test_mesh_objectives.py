@@ -57,8 +57,10 @@ def test_very_wide_limits_change_no_value_beside_a_hole(inputs):
     assert starts[1] == pytest.approx(starts[0], abs=1e-8)
 
 
-def test_very_wide_limits_give_the_unlimited_cost(brownian_sketch):
-    assert sketch(problem(input_limits=[[-1e4, 1e4]] * 2)).cost == pytest.approx(brownian_sketch.cost, rel=1e-4)
+def test_very_wide_limits_give_the_unlimited_cost():
+    alike = {"cost_tolerance": 0.002}  # limits change the default
+    limited, free = sketch(problem(input_limits=[[-1e4, 1e4]] * 2), alike), sketch(problem(), alike)
+    assert limited.cost == pytest.approx(free.cost, rel=1e-4)
 
 
 def test_a_terminal_cost_alone_gives_the_regulator():

@@ -55,6 +55,7 @@ CASES = {
         "the first sweep fails on the user's steps": evidence(FAILED, settings={"steps": 20}),
     },
     "no mass arrives": {"under any penalty": evidence(epoch(0.99), lower=stages(*[0.99] * 5))},
+    "the inputs are saturated": {"two rises gain nothing": evidence(epoch(0.5), lower=stages(0.5, 0.5), limited=True)},
     "the density meets the edge of the frame": {
         "once solved": evidence(epoch(leak=0.01), size=MOVING),
         "a large leak, at once": evidence(unsolved(leak=0.1), size=MOVING),

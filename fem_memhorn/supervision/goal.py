@@ -14,6 +14,7 @@ class Goal:
     traits: Traits
     lam: float
     soft_penalty: float | None  # None for a hard target
+    limited: bool = False  # the inputs have limits
 
     @property
     def hard(self) -> bool:

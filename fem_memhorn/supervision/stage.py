@@ -131,6 +131,13 @@ class StageEvidence:
         return len(self.stages) >= limit.UNMOVED_STAGES and self.figures.error > limit.UNMOVED
 
     @property
+    def is_saturated(self) -> bool:
+        """Whether limited inputs already give their all. A higher penalty then only steepens S, past any grid."""
+        errors = [stage.terminal_error for stage in self.stages[-3:]]
+        is_flat = len(errors) == 3 and errors[-1] > limit.SATURATED * errors[0]
+        return self.goal.limited and is_flat and limit.DRAFT_TOLERANCE < errors[-1] <= limit.UNMOVED
+
+    @property
     def has_stalled(self) -> bool:
         """Whether higher penalties have stopped lowering the error.
 
@@ -141,6 +148,7 @@ class StageEvidence:
         if (
             len(stages) >= limit.MOST_STAGES
             or self.nothing_arrives
+            or self.is_saturated
             or self.figures.error > self.goal.traits.hopeless_from
         ):
             return True

@@ -32,6 +32,7 @@ DIRECT_PENALTY = 20  # over the tolerance: with an input for every direction, no
 SMALL_RISE, LARGE_RISE = 4.0, 10.0  # the large one is safe once the error falls in step with the penalty
 FALLING = 0.6  # the sign of that: the last rise left less than this share of the error
 STALLED = 0.8  # a rise that leaves this share of the error gained little
+SATURATED = 0.98  # two rises that leave this share gained nothing
 MOST_STAGES = 14  # by then the penalty has grown a hundred million times
 UNMOVED, UNMOVED_STAGES = 0.95, 6  # next to no mass has arrived, under a thousandfold penalty
 NEARLY_AS_GOOD = 1.05  # a lower penalty within this factor of the error is easier to resolve, and is preferred
