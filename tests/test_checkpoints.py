@@ -114,7 +114,9 @@ def test_killed_twice_and_resumed_on_other_ranks(tmp_path, small_result):
 
 
 @pytest.mark.parametrize(
-    "grid", [{"mesh_size": 0.2, "steps": 10}, pytest.param({}, marks=pytest.mark.slow)], ids=["fixed", "planned"]
+    "grid",
+    [pytest.param({"mesh_size": 0.2, "steps": 10}, marks=IN_CI), pytest.param({}, marks=pytest.mark.slow)],
+    ids=["fixed", "planned"],
 )
 def test_stopping_after_every_epoch_changes_nothing(tmp_path, grid):
     """A hard target, so that the stops fall on changes of penalty and of grid too."""

@@ -68,6 +68,7 @@ def test_the_papers_algorithm_runs_on_all_ranks_and_draws_five_figures(tmp_path)
     assert len(list(tmp_path.glob("figure_*.png"))) == 5
 
 
+@in_ci
 def test_linear_gaussian():
     cost_error, control_error = linear_gaussian.main(coarse=True)
     assert cost_error < 0.02 and control_error < 0.03

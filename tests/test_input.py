@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import ROOT, SMALL, cli, edited, problem, solve
+from helpers import IN_CI, ROOT, SMALL, cli, edited, problem, solve
 
 import fem_memhorn as fm
 from fem_memhorn.cli import main
@@ -20,6 +20,7 @@ GEOMETRIES = {
     "empty.geo": "\n",
     "short.msh": "$MeshFormat\n4.1 0 8\n$EndMeshFormat\n$Nodes\n1 4 1 4\n2 1 0 4\n1\n",
 }
+LATER_FAULTS = ["NaN at x = -1.5", "syntax error", "none.csv", "magic"]  # found after the file is read
 # The text to replace, its replacement, and what the message must say.
 FAULTS = [
     ("horizon", "horizen", ["horizen", "did you mean 'horizon'"]),
@@ -101,7 +102,7 @@ def test_singular_noise_is_refused_beside_a_hole(tmp_path, capfd, noise, words):
     assert not (tmp_path / "out").exists()
 
 
-@pytest.mark.parametrize("word", ["horizen", "NaN at x = -1.5", "syntax error", "none.csv", "magic"])
+@pytest.mark.parametrize("word", ["horizen", *(pytest.param(word, marks=IN_CI) for word in LATER_FAULTS)])
 def test_bad_input_on_three_ranks_gives_one_message(tmp_path, word):
     old, new, _ = next(fault for fault in FAULTS if word in fault[2])
     (tmp_path / "syntax.geo").write_text(GEOMETRIES["syntax.geo"])

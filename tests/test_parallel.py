@@ -61,6 +61,7 @@ def test_sub_communicators_agree_with_one_rank(name):
     assert max(costs) - min(costs) < 1e-3 * costs[0]
 
 
+@in_ci
 @pytest.mark.parametrize("key", ["drift", "noise", "state_cost"])
 @pytest.mark.parametrize("place", ["in the weak form", "in flight"])
 def test_an_error_in_a_users_function_on_one_rank_reaches_all(key, place):
