@@ -89,7 +89,7 @@ def test_pendulum_with_a_weak_motor(tmp_path):
     assert np.median(np.cos(flight.states[-1, :, 0])) < -0.9  # upright
 
 
-@in_ci
+@pytest.mark.slow
 def test_maze(tmp_path):
     solution = maze.main(coarse=True, output=tmp_path)
     # The way round both walls is at least 3 long, and takes 2 units of time.
