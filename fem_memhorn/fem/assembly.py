@@ -1,70 +1,79 @@
-"""Assembling the edge forms: compiled loops over the kernels that FFCx makes of them.
+"""Assembling the edge forms, by the loops in `edge_loops.c` around FFCx's kernels.
 
-An edge's kernel is so short that DOLFINx's general assembler spends most of its time on gathering
+An edge's kernel is so short that DOLFINx's general assembler spends most of its time on calling it, gathering
 geometry and searching the matrix. These forms need no geometry, and each entry's place is known.
-
-`table` has a row of coefficients for each edge, of which the first two are filled here with S at its `ends`.
 """
 
+import functools
+import hashlib
+import importlib.util
+import re
+import sysconfig
+import tempfile
+from pathlib import Path
 from typing import Any
 
+import cffi
+import ffcx.codegeneration
+import ffcx.compiler
+import ffcx.options
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 
 from fem_memhorn.arrays import Floats, Ints
-from fem_memhorn.compiled import compiled
+from fem_memhorn.fem.compiler import FLAGS, from_cache
+from fem_memhorn.fem.forms import EdgeForms
 
-UNIT_INTERVAL = np.array([[0.0, 0, 0], [1, 0, 0]])
-
-
-def _kernel_call(_context: Any, kernel: Any, result: Any, coefficients: Any, corners: Any) -> Any:
-    """Call a UFCx kernel. All four are addresses; a cell integral with no constants reads no others."""
-
-    def generate(_target: Any, builder: Any, _signature: Any, addresses: Any) -> None:
-        pointer = ir.IntType(8).as_pointer()
-        function = builder.inttoptr(addresses[0], ir.FunctionType(ir.VoidType(), [pointer] * 7).as_pointer())
-        tensor, packed, geometry = (builder.inttoptr(address, pointer) for address in addresses[1:])
-        builder.call(function, [tensor, packed, pointer(None), geometry, *[pointer(None)] * 3])
-
-    return types.void(*[types.uintp] * 4), generate
+_LOOPS = Path(__file__).with_name("edge_loops.c")
+_INLINE = "#define INLINE inline __attribute__((always_inline))\n"
 
 
-_tabulate: Any = intrinsic(_kernel_call)
+class EdgeAssembler:
+    """`weights` has a column for each edge, and `ends` a row of two 32-bit node numbers."""
+
+    def __init__(self, aligned: bool, weights: Floats, ends: Ints) -> None:
+        module = _module(aligned)
+        self._loops, self._doubles = module.lib, functools.partial(module.ffi.from_buffer, "double[]")
+        self._edges = len(ends), self._doubles(weights), module.ffi.from_buffer("uint32_t[]", ends)
+
+    def vector(self, value: Floats, sums: Floats) -> None:
+        sums[:] = 0
+        self._loops.assemble_vector(*self._edges, self._doubles(value), self._doubles(sums))
+
+    def matrix(self, value: Floats, scales: Floats) -> Floats:
+        """The diagonal, and then each edge's entries (i, j) and (j, i), with each row times its scale."""
+        entries = np.empty(len(value) + 2 * self._edges[0])
+        entries[: len(value)] = 0
+        self._loops.assemble_matrix(*self._edges, *map(self._doubles, (value, scales, entries, entries[len(value) :])))
+        return entries
 
 
-@compiled
-def assemble_vector(kernel: int, corners: Floats, table: Floats, ends: Ints, value: Floats, sums: Floats) -> None:
-    local = np.empty(2)
-    sums[:] = 0
-    for edge in range(len(ends)):
-        i, j = ends[edge, 0], ends[edge, 1]
-        table[edge, 0], table[edge, 1] = value[i], value[j]
-        local[0] = local[1] = 0
-        _tabulate(kernel, local.ctypes.data, _row(table, edge), corners.ctypes.data)
-        sums[i] += local[0]
-        sums[j] += local[1]
+@functools.cache
+def _module(aligned: bool) -> Any:
+    forms = EdgeForms(aligned)
+    kernels = {"HAMILTONIAN": forms.hamiltonian, "GENERATOR": forms.generator}
+    recipe = [ffcx.__version__, *FLAGS, _LOOPS.read_text(), *(form.signature() for form in kernels.values())]
+    name = "edges_" + hashlib.sha256(repr(recipe).encode()).hexdigest()
+
+    def load(folder: Path) -> Any:
+        file = folder / (name + sysconfig.get_config_var("EXT_SUFFIX"))
+        if not file.exists():
+            _build(name, kernels, file)
+        spec: Any = importlib.util.spec_from_file_location(name, file)
+        return importlib.util.module_from_spec(spec)
+
+    return from_cache(load)
 
 
-@compiled
-def assemble_matrix(kernel: int, corners: Floats, table: Floats, ends: Ints, value: Floats, scales: Floats) -> Floats:
-    """The diagonal, and then each edge's entries (i, j) and (j, i), with each row times its scale."""
-    count, local = len(value), np.empty(4)
-    entries = np.empty(count + 2 * len(ends))
-    entries[:count] = 0
-    for edge in range(len(ends)):
-        i, j = ends[edge, 0], ends[edge, 1]
-        table[edge, 0], table[edge, 1] = value[i], value[j]
-        local[0] = local[1] = local[2] = local[3] = 0
-        _tabulate(kernel, local.ctypes.data, _row(table, edge), corners.ctypes.data)
-        entries[i] += scales[i] * local[0]
-        entries[count + 2 * edge] = scales[i] * local[1]
-        entries[count + 2 * edge + 1] = scales[j] * local[2]
-        entries[j] += scales[j] * local[3]
-    return entries
-
-
-@compiled
-def _row(table: Floats, edge: int) -> Any:
-    return table.ctypes.data + np.uintp(edge * table.strides[0])
+def _build(name: str, kernels: dict[str, Any], file: Path) -> None:
+    source, loops = _INLINE, _LOOPS.read_text()
+    for macro, form in kernels.items():
+        (_, code), _ = ffcx.compiler.compile_ufl_objects([form], ffcx.options.get_options(), namespace=macro)
+        (kernel,) = re.findall(r"^void (tabulate_tensor\w+)", code, re.MULTILINE)
+        source += code.replace(f"void {kernel}", f"static INLINE void {kernel}") + f"\n#define {macro} {kernel}\n"
+    builder = cffi.FFI()
+    builder.cdef("".join(f"{head};" for head in re.findall(r"^void assemble[^)]*\)", loops, re.MULTILINE)))
+    headers = [ffcx.codegeneration.get_include_path()]
+    builder.set_source(name, source + loops, include_dirs=headers, extra_compile_args=["-std=c17", *FLAGS])
+    file.parent.mkdir(exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=file.parent) as scratch:
+        Path(builder.compile(scratch)).replace(file)

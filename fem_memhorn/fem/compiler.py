@@ -6,7 +6,7 @@ import functools
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +14,10 @@ from dolfinx import fem
 from mpi4py import MPI
 
 from fem_memhorn.errors import MemhornError
-from fem_memhorn.fem.forms import CellForms, EdgeForms
+from fem_memhorn.fem.forms import CellForms
 from fem_memhorn.locks import Lock, take_lock
 
-_FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-signed-zeros", "-freciprocal-math"]
+FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-signed-zeros", "-fno-trapping-math", "-freciprocal-math"]
 
 
 @functools.cache
@@ -40,38 +40,35 @@ def _cache_folder() -> Iterator[Path]:
         yield folder if lock is Lock.TAKEN else _private_folder()
 
 
-def _compile(form: Any) -> Any:
+def from_cache[T](load: Callable[[Path], T]) -> T:
+    """`load` takes a module from a folder, and builds it if it is not there. A damaged cache is made anew."""
     with _cache_folder() as folder:
         modules = folder / "forms"
-        options = {"cache_dir": modules, "cffi_extra_compile_args": _FLAGS, "timeout": 1}
-        # The system drops the lock when its holder dies, so what is unfinished now is stale.
-        for source in modules.glob("*.c"):
-            if not source.with_suffix(".c.cached").exists():
-                for leftover in modules.glob(f"{source.stem}.*"):
-                    leftover.unlink()
         try:
-            return fem.compile_form(MPI.COMM_SELF, form, jit_options=options)
+            return load(modules)
         except Exception:
             shutil.rmtree(modules, ignore_errors=True)
         try:
-            return fem.compile_form(MPI.COMM_SELF, form, jit_options=options)
+            return load(modules)
         except Exception as error:
             raise MemhornError(f"the weak forms do not compile; is a C compiler installed? ({error})") from error
+
+
+def _compile(form: Any, modules: Path) -> Any:
+    # The system drops the lock when its holder dies, so what is unfinished now is stale.
+    for source in modules.glob("*.c"):
+        if not source.with_suffix(".c.cached").exists():
+            for leftover in modules.glob(f"{source.stem}.*"):
+                leftover.unlink()
+    options = {"cache_dir": modules, "cffi_extra_compile_args": FLAGS, "timeout": 1}
+    return fem.compile_form(MPI.COMM_SELF, form, jit_options=options)
 
 
 @functools.cache
 def cell_forms(dim: int) -> tuple[CellForms, Any, Any]:
     """The forms, with the stiffness and the divergence compiled and ready to bind to any mesh."""
     forms = CellForms(dim)
-    return forms, _compile(forms.stiffness), _compile(forms.divergence)
-
-
-@functools.cache
-def edge_kernels(aligned: bool) -> tuple[int, int]:
-    """The addresses of the Hamiltonian's and the generator's kernels. Python never unloads their modules."""
-    forms = EdgeForms(aligned)
-    return _address(_compile(forms.hamiltonian)), _address(_compile(forms.generator))
-
-
-def _address(form: Any) -> int:
-    return int(form.module.ffi.cast("uintptr_t", form.ufcx_form.form_integrals[0].tabulate_tensor_float64))
+    stiffness, divergence = (
+        from_cache(functools.partial(_compile, form)) for form in (forms.stiffness, forms.divergence)
+    )
+    return forms, stiffness, divergence

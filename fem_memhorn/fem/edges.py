@@ -9,8 +9,7 @@ from dolfinx import fem, la
 from mpi4py import MPI
 
 from fem_memhorn.arrays import Floats, Ints
-from fem_memhorn.fem.assembly import UNIT_INTERVAL, assemble_matrix, assemble_vector
-from fem_memhorn.fem.compiler import edge_kernels
+from fem_memhorn.fem.assembly import EdgeAssembler
 from fem_memhorn.fem.forms import upwind_flux, upwind_ramps
 from fem_memhorn.fem.limits import NO_LIMIT, felt_range, has_limits
 from fem_memhorn.fem.system import AssembledSystem
@@ -26,8 +25,7 @@ from fem_memhorn.storage.history import History
 ONSET = 4.0
 NEGLIGIBLE = 1e-9  # round-off leaves the diagonals of a lattice with weights this far below their neighbours'
 
-# The columns of the coefficients, one row an edge: S at its two ends, then `EdgeForms.weights`.
-NOISE, DRIFT, CONTROL, FELT, UPWIND_FROM = 2, 3, 4, slice(5, 7), 7
+NOISE, DRIFT, CONTROL, FELT, UPWIND_FROM = 0, 1, 2, slice(3, 5), 5  # the rows of `EdgeForms.weights`
 
 
 class Channels(NamedTuple):
@@ -54,9 +52,9 @@ class Operator:
         self.stencil = weights.stencil()
         self._table, active, aligned = self._tabulate(weights, scratch)
         self._aligned = aligned and grid.central is None and not has_limits(problem)
-        with together(comm):
-            self._hamiltonian, self._generator = edge_kernels(self._aligned)
         local = self._lay_out(weights, active)
+        with together(comm):
+            self._assembler = EdgeAssembler(self._aligned, self._weights, self._ends)
         self.nodes: Ints = local[: self.size]
         self.volumes = self.whole_volumes[self.nodes]
         self._signs = np.where(local[self._ends[:, 0]] == weights.edges[self._parents, 0], 1.0, -1.0)
@@ -77,29 +75,28 @@ class Operator:
         noise, drift, control = self._table[row].reshape(3, -1).take(self._parents, axis=1)
         if mismatch < 1:
             control = mismatch * control + (1 - mismatch) * noise / self._lam
-        self._cells[:, NOISE] = noise
-        self._cells[:, DRIFT] = self._signs * drift
-        self._cells[:, CONTROL] = control
+        self._weights[NOISE] = noise
+        self._weights[DRIFT] = self._signs * drift
+        self._weights[CONTROL] = control
         if not self._aligned:
             # A negative control weight would pull mass down a cliff in S, so it feels only a limited rise.
             most = np.where(control < 0, 2 * ONSET * self._lam, NO_LIMIT)
-            self._cells[:, FELT] = self._ranges[min(row, len(self._ranges) - 1)].reshape(2, -1).clip(-most, most).T
+            self._weights[FELT] = self._ranges[min(row, len(self._ranges) - 1)].reshape(2, -1).clip(-most, most)
             oblique = ONSET * np.maximum(self._lam * abs(control) - abs(noise), 0)
-            self._cells[:, UPWIND_FROM] = self._peclet * abs(noise) + oblique + 1 / NO_LIMIT
+            self._weights[UPWIND_FROM] = self._peclet * abs(noise) + oblique + 1 / NO_LIMIT
         self._loaded = (row, mismatch)
 
     def rate(self, value: Floats) -> Floats:
         """K(S)."""
         sums = self._sums
-        assemble_vector(self._hamiltonian, UNIT_INTERVAL, self._cells, self._ends, self._with_ghosts(value), sums)
+        self._assembler.vector(self._with_ghosts(value), sums)
         if self.comm.size > 1:
             self._vector.scatter_reverse(la.InsertMode.add)
         return sums[: self.size] / self.volumes - self._cost
 
     def implicit(self, value: Floats, step: float, decay: float = 0.0) -> Floats:
         """The entries of I − step (K′(S) − decay q), at `rows` and `columns`."""
-        local, scales = self._with_ghosts(value), -step * self._row_scale
-        entries: Floats = assemble_matrix(self._generator, UNIT_INTERVAL, self._cells, self._ends, local, scales)
+        entries = self._assembler.matrix(self._with_ghosts(value), -step * self._row_scale)
         entries[: self.size] += 1 + step * decay * self._cost if decay else 1
         return entries
 
@@ -108,8 +105,8 @@ class Operator:
         density_rise, rise = (
             np.diff(self._with_ghosts(part)[self._ends])[:, 0] for part in (masses / self.volumes, value)
         )
-        noise, drift, control = self._cells[:, NOISE : CONTROL + 1].T
-        ramps = [(1, noise)] if self._aligned else upwind_ramps(noise, self._cells[:, UPWIND_FROM])
+        noise, drift, control = self._weights[NOISE : CONTROL + 1]
+        ramps = [(1, noise)] if self._aligned else upwind_ramps(noise, self._weights[UPWIND_FROM])
         return float(upwind_flux(ramps, drift, drift + control * rise, rise) @ density_rise)
 
     def system(self, transposed: bool) -> AssembledSystem:
@@ -141,7 +138,7 @@ class Operator:
         self._value, self._vector = la.vector(unknowns), la.vector(unknowns)
         self._local: Floats = self._value.array
         self._sums: Floats = self._vector.array
-        self._cells = np.zeros((count, UPWIND_FROM + 1))
+        self._weights = np.zeros((UPWIND_FROM + 1, count))
         self._ends = space.dofmap.list[:count].astype(np.uint32)
         self._parents = parents.sub_topology_to_topology(np.arange(count, dtype=np.int32), False)
         self.size: int = unknowns.size_local

@@ -103,7 +103,9 @@ def mean_excess(start: Term, open_loop: Term, closed_loop: Term) -> Term:
 
 
 def _clip(s: Term, least: Term, most: Term) -> Term:
-    return ufl.max_value(least, ufl.min_value(most, s))
+    """The C compiler makes one instruction of each condition, where fmin and fmax would be calls."""
+    s = ufl.conditional(s < most, s, most)
+    return ufl.conditional(s > least, s, least)
 
 
 def _ramp(s: Term) -> Term:

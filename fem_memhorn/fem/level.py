@@ -11,7 +11,7 @@ from fem_memhorn.fem.classical import classical_recursion
 from fem_memhorn.fem.edges import Channels, Operator
 from fem_memhorn.fem.ends import MeshEnds
 from fem_memhorn.geometry.gradient import Gradient
-from fem_memhorn.geometry.grid import Grid, Series, with_steps
+from fem_memhorn.geometry.grid import Grid, with_steps
 from fem_memhorn.geometry.spacing import dual_lengths
 from fem_memhorn.parallel import Team, on_root
 from fem_memhorn.planning.survey import Survey
@@ -83,12 +83,14 @@ class MeshLevel(SweptLevel):
         problem, lam = self._setting.problem, self._setting.lam
         return MeshAnswer(problem, self._grid, lam, self.ends, self._volumes, values, masses, gradient)
 
-    def finer(self, answer: Any, terminal: Floats, changes: list[Floats], is_sound: bool) -> Successor | None:
+    def finer(
+        self, answer: Any, terminal: Floats, changes: list[Floats], is_sound: bool, steps: int
+    ) -> Successor | None:
+        """A mesh keeps all its steps, since its policy is only linear between them."""
+
         def plan() -> Successor | None:
             old, planner = self._grid, self._setting.planner
-            density = Series(old.mesh, old.times, answer.density)
-            control = Series(old.mesh, old.times, answer.control)
-            grid = planner.finer(planner.needs(old.times, density, control, old.axes), old)
+            grid = planner.finer(lambda: planner.needs_on(old, answer.density, answer.control), old)
             if grid is None:
                 return None
             carry = self._nodes.transfer(answer.gradient, MeshEnds(self._setting.problem, grid))

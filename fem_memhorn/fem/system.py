@@ -7,6 +7,8 @@ from petsc4py import PETSc
 
 from fem_memhorn.arrays import Floats
 
+STEP_CHANGE, OLDEST, FEW_ITERATIONS = 0.3, 6, 2
+
 
 class AssembledSystem:
     """A `System` for an `edges.Operator`."""
@@ -19,15 +21,27 @@ class AssembledSystem:
         pattern = [index.astype(PETSc.IntType) for index in (operator.rows, operator.columns)]
         self.matrix.setPreallocationCOO(*(pattern[::-1] if transposed else pattern))
         self.matrix.setValuesCOO(1.0 * (operator.rows == operator.columns))
+        self.approximation = self.matrix.copy()
+        self._ksp: Any = None
+        self._age, self._factorised_step = 0, 0.0
 
     def load(self, value: Floats, step: float, decay: float = 0.0) -> None:
         self.matrix.setValuesCOO(self._operator.implicit(value, step, decay))
+        self._age += 1
+        if self._is_stale(step):
+            self.matrix.copy(self.approximation, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            self._age, self._factorised_step = 0, step
 
     def options(self, exact: bool) -> dict[str, Any]:
         return self._direct() if exact else self._iterative()
 
     def attach(self, ksp: Any) -> None:
-        """The options name the preconditioner."""
+        self._ksp = ksp
+
+    def _is_stale(self, step: float) -> bool:
+        """A factorisation costs as much as three iterations, so it is kept while the solves take few."""
+        is_alike = abs(step - self._factorised_step) < STEP_CHANGE * step and self._age < OLDEST
+        return not is_alike or self._ksp.getIterationNumber() > FEW_ITERATIONS or self._ksp.getType() == "preonly"
 
     def _iterative(self) -> dict[str, Any]:
         operator = self._operator

@@ -9,6 +9,7 @@ from fem_memhorn.frames.placement import deviations, shears
 from fem_memhorn.frames.survey import Survey
 from fem_memhorn.geometry.frame import Quadratic
 from fem_memhorn.geometry.layer import Layer
+from fem_memhorn.geometry.spacing import middles
 
 LOOK = {1: 1500, 2: 130, 3: 36, 4: 16}  # nodes along each axis, for a look at an end density
 LOOK_AT_EDGES = {1: 60, 2: 30, 3: 16, 4: 12}
@@ -20,7 +21,7 @@ def guessed_outlines(survey: Survey, seen: list[int]) -> tuple[list[Outline], Fl
     """The outlines of all the routes together, and the frame's shear."""
     guess, followed = survey.guess, survey.layout.followed
     outlines = [_mixed_outline(survey, j) for j in range(len(guess.path.times))]
-    shear = _add_ends(outlines, survey, seen)
+    shear = _add_end_profiles(outlines, survey, seen)
     for j, late in enumerate(outlines[1:]):
         moves = (guess.path.means[j + 1] - guess.path.means[j]) / np.sqrt(guess.path.covariances[j].diagonal())
         late.change = float(np.linalg.norm(moves[~followed])) / 2
@@ -34,7 +35,7 @@ def guessed_outlines(survey: Survey, seen: list[int]) -> tuple[list[Outline], Fl
 
 def add_ends(outlines: list[Outline], survey: Survey, seen: list[int]) -> Floats:
     """The frame must hold the true end densities, whatever the path did. Gives the frame's shear."""
-    shear = _add_ends(outlines, survey, seen)
+    shear = _add_end_profiles(outlines, survey, seen)
     _reach_for_target(outlines, seen, -1)
     return shear
 
@@ -57,11 +58,11 @@ def _reach_for_target(outlines: list[Outline], seen: list[int], place: int) -> N
         last[k].insert(0, target)
 
 
-def _add_ends(outlines: list[Outline], survey: Survey, seen: list[int]) -> Floats:
+def _add_end_profiles(outlines: list[Outline], survey: Survey, seen: list[int]) -> Floats:
     shear = shears(np.array([outline.covariance for outline in outlines]), survey.layout)
-    _add_end(outlines[0], shear[0], survey, survey.initial, list(range(shear.shape[1])))
+    _add_profiles(outlines[0], shear[0], survey, survey.initial, list(range(shear.shape[1])))
     if survey.target is not None:
-        _add_end(outlines[-1], shear[-1], survey, survey.target, seen)
+        _add_profiles(outlines[-1], shear[-1], survey, survey.target, seen)
     return shear
 
 
@@ -106,7 +107,7 @@ def _blend_ends(outlines: list[Outline], k: int, is_seen: bool) -> None:
         outline.profiles[k].append(Profile(ends, np.full(2, need), *ends))
 
 
-def _add_end(outline: Outline, shear: Floats, survey: Survey, cloud: Cloud, states: list[int]) -> None:
+def _add_profiles(outline: Outline, shear: Floats, survey: Survey, cloud: Cloud, states: list[int]) -> None:
     followed, block = survey.layout.followed[states], np.ix_(states, states)
     scales = np.where(followed, deviations(outline.covariance, shear)[states], 1)
     centre = np.where(followed, outline.mean[states], 0)
@@ -125,5 +126,5 @@ def _add_end(outline: Outline, shear: Floats, survey: Survey, cloud: Cloud, stat
 
 def _tails(places: Floats, weights: Floats) -> tuple[float, float]:
     masses, faces = np.histogram(places, 400, weights=weights)
-    middles = (faces[1:] + faces[:-1]) / 2
-    return -tail_end(-middles[::-1], masses[::-1], True), tail_end(middles, masses, True)
+    centres = middles(faces)
+    return -tail_end(-centres[::-1], masses[::-1], True), tail_end(centres, masses, True)

@@ -5,6 +5,8 @@ serving a `run` of neighbours in memory. A `padded` vector has this rank's nodes
 A field with a single column is the same at every node.
 """
 
+from typing import Any
+
 import numba
 import numpy as np
 
@@ -12,6 +14,9 @@ from fem_memhorn.arrays import Floats, Ints
 from fem_memhorn.compiled import vectorised
 
 BLOCK = 1024  # nodes whose results stay in the first cache
+PLAIN = 7  # the bands that are evenly spaced, and are summed in one pass; any others wrap round
+
+_index: Any = np.uint64  # an index that cannot be negative needs no check, so its loop can be vectorised
 
 
 @numba.njit(inline="always")
@@ -28,55 +33,78 @@ def _add_product(out: Floats, a: Floats, b: Floats) -> None:
 @vectorised
 def apply(table: Floats, run: int, offsets: Ints, padded: Floats, origin: int, out: Floats, transposed: bool) -> None:
     """out = T padded; or, if transposed, padded += Tᵀ out."""
-    columns = table.shape[1]
+    columns, stride = table.shape[1], _index(offsets[1] - offsets[0])
     length = run if run > 1 else columns
     for line in range(len(out) // length):
-        own = out[line * length : (line + 1) * length]
-        if not transposed:
-            own[:] = 0
-        for band in range(len(offsets)):
-            first = origin + line * length + offsets[band]
-            taps = table[band, line % columns : line % columns + 1] if run > 1 else table[band]
-            if transposed:
-                _add_product(padded[first : first + length], taps, own)
-            else:
-                _add_product(own, taps, padded[first : first + length])
+        first, column = _index(line * length), _index(line % columns)
+        low = _index(origin + line * length + offsets[0])
+        if not transposed and run > 1:
+            for i in range(_index(length)):
+                total = 0.0
+                for band in range(_index(PLAIN)):
+                    total += table[band, column] * padded[low + band * stride + i]
+                out[first + i] = total
+        elif not transposed:
+            for i in range(_index(length)):
+                total = 0.0
+                for band in range(_index(PLAIN)):
+                    total += table[band, i] * padded[low + band * stride + i]
+                out[first + i] = total
+        for far in range(0 if transposed else PLAIN, len(offsets)):
+            other, tap = _index(origin + line * length + offsets[far]), table[far, column]
+            if run > 1 and tap == 0:
+                continue
+            for i in range(_index(length)):
+                weight = tap if run > 1 else table[far, i]
+                if transposed:
+                    padded[other + i] += weight * out[first + i]
+                else:
+                    out[first + i] += weight * padded[other + i]
 
 
 @vectorised
-def combine(tables: Floats, run: int, weights: Floats, bands: Floats) -> None:
-    """The bands of Σ diag(weights[j]) tables[j], over three tables."""
-    columns = tables.shape[2]
+def multiply(
+    tables: Floats, run: int, offsets: Ints, weights: Floats, padded: Floats, origin: int, own: Floats, transposed: bool
+) -> None:
+    """own += B padded, for B = Σ diag(weights[j]) tables[j] over three tables; or padded += Bᵀ own.
+
+    B is not stored, since reading its bands would take longer than making them.
+    """
+    columns, stride = tables.shape[2], _index(offsets[1] - offsets[0])
     length = run if run > 1 else columns
-    for line in range(bands.shape[1] // length):
-        first, last = line * length, (line + 1) * length
-        a, b, c = weights[0, first:last], weights[1, first:last], weights[2, first:last]
-        for band in range(len(bands)):
-            out = bands[band, first:last]
-            p, q, r = tables[0, band], tables[1, band], tables[2, band]
-            if run > 1:
-                x, y, z = p[line % columns], q[line % columns], r[line % columns]
-                for i in range(length):
-                    out[i] = x * a[i] + y * b[i] + z * c[i]
-            else:
-                for i in range(length):
-                    out[i] = p[i] * a[i] + q[i] * b[i] + r[i] * c[i]
-
-
-@vectorised
-def multiply(bands: Floats, offsets: Ints, padded: Floats, origin: int, own: Floats, transposed: bool) -> None:
-    """own += B padded; or, if transposed, padded += Bᵀ own."""
-    for first in range(0, len(own), BLOCK):
-        last = min(first + BLOCK, len(own))
-        part = own[first:last]
-        for band in range(len(offsets)):
-            taps, other = bands[band, first:last], padded[origin + first + offsets[band] :]
-            if transposed:
-                for i in range(last - first):
-                    other[i] += taps[i] * part[i]
-            else:
-                for i in range(last - first):
-                    part[i] += taps[i] * other[i]
+    for line in range(len(own) // length):
+        first, column = _index(line * length), _index(line % columns)
+        low = _index(origin + line * length + offsets[0])
+        if not transposed and run > 1:
+            for i in range(_index(length)):
+                a = b = c = 0.0
+                for band in range(_index(PLAIN)):
+                    x = padded[low + band * stride + i]
+                    a += tables[0, band, column] * x
+                    b += tables[1, band, column] * x
+                    c += tables[2, band, column] * x
+                own[first + i] += a * weights[0, first + i] + b * weights[1, first + i] + c * weights[2, first + i]
+        elif not transposed:
+            for i in range(_index(length)):
+                a = b = c = 0.0
+                for band in range(_index(PLAIN)):
+                    x = padded[low + band * stride + i]
+                    a += tables[0, band, i] * x
+                    b += tables[1, band, i] * x
+                    c += tables[2, band, i] * x
+                own[first + i] += a * weights[0, first + i] + b * weights[1, first + i] + c * weights[2, first + i]
+        for far in range(0 if transposed else PLAIN, len(offsets)):
+            other = _index(origin + line * length + offsets[far])
+            a, b, c = tables[0, far, column], tables[1, far, column], tables[2, far, column]
+            if run > 1 and a == b == c == 0:
+                continue
+            for i in range(_index(length)):
+                p, q, r = (a, b, c) if run > 1 else (tables[0, far, i], tables[1, far, i], tables[2, far, i])
+                weight = p * weights[0, first + i] + q * weights[1, first + i] + r * weights[2, first + i]
+                if transposed:
+                    padded[other + i] += weight * own[first + i]
+                else:
+                    own[first + i] += weight * padded[other + i]
 
 
 @numba.njit(inline="always")

@@ -80,7 +80,9 @@ class FrameLevel(SweptLevel):
         setting = self._setting
         return FrameAnswer(setting.problem, setting.survey, self._grid, setting.lam, self.ends, *self._path(terminal))
 
-    def finer(self, answer: Any, terminal: Floats, changes: list[Floats], is_sound: bool) -> Successor | None:
+    def finer(
+        self, answer: Any, terminal: Floats, changes: list[Floats], is_sound: bool, steps: int
+    ) -> Successor | None:
         is_snug = self.leak() < SNUG[self.size.states]
 
         def plan() -> Successor | None:
@@ -91,6 +93,8 @@ class FrameLevel(SweptLevel):
                 grid = planner.finer(answer.outlines(), last, is_sound)
             if grid is None:
                 return None
+            if grid.layout == last.layout:
+                grid = dataclasses.replace(grid, times=with_steps(last.times, steps))
             seen = sorted(self._setting.problem.seen)
             if not seen:
                 return Successor(grid, terminal, changes)

@@ -9,7 +9,7 @@ from fem_memhorn.arrays import Floats
 from fem_memhorn.frames.clouds import normal_points
 from fem_memhorn.frames.linear import LinearSystem
 from fem_memhorn.geometry.space import Space
-from fem_memhorn.geometry.spacing import dual_lengths
+from fem_memhorn.geometry.spacing import dual_lengths, middles
 from fem_memhorn.model.coefficients import Coefficient
 from fem_memhorn.model.problem import Problem
 
@@ -64,10 +64,10 @@ class Linearisation:
         """Simpson's rule over each step, with the coefficients of its middle."""
         path, n = self._path, self._path.means.shape[1]
         steps = np.diff(path.times)[:, None, None]
-        half = expm(_middles(self.jacobians) * steps / 2)
-        flows, authority = half @ half, _middles(self.authorities)
+        half = expm(middles(self.jacobians) * steps / 2)
+        flows, authority = half @ half, middles(self.authorities)
         gramians = steps / 6 * (authority + 4 * half @ authority @ half.mT + flows @ authority @ flows.mT)
-        lag = _middles(self._open_loop) - np.diff(path.means, axis=0) / steps[:, 0]
+        lag = middles(self._open_loop) - np.diff(path.means, axis=0) / steps[:, 0]
         defects = np.einsum("tij,tj->ti", steps / 6 * (np.eye(n) + 4 * half + flows), lag)
         durations = dual_lengths(path.times)[:, None]
         slopes, curvatures = self.convex_fit(self.costs, slice(None))
@@ -100,7 +100,3 @@ class Linearisation:
         if len(values) == 1:
             return np.broadcast_to(values, (len(times), *values.shape))
         return values.reshape(*points.shape[:2], *values.shape[1:])
-
-
-def _middles(values: Floats) -> Floats:
-    return (values[1:] + values[:-1]) / 2

@@ -12,6 +12,8 @@ from fem_memhorn.geometry.layer import Layer
 LEAD = 2.0  # steps
 LOGARITHMIC = 0.1  # of the horizon, for each factor of e
 
+type Placed = tuple[Layer, Quadratic]
+
 
 class Motion:
     """A spline on a clock that runs logarithmically near both ends, as a narrow density's width does."""
@@ -26,11 +28,11 @@ class Motion:
         row: Floats = self._spline(self._clock(t)[0])
         return row
 
-    def at(self, t: float) -> tuple[Layer, Quadratic]:
+    def at(self, t: float) -> Placed:
         row = self.row(t)
         return self._frame.layer(row), self._frame.reference(row)
 
-    def rates(self, t: float) -> tuple[Layer, Quadratic]:
+    def rates(self, t: float) -> Placed:
         """The time derivative of each part of the layer and of the reference."""
         frame, (reading, pace) = self._frame, self._clock(t)
         row, rate = self._spline(reading), pace * self._spline(reading, 1)

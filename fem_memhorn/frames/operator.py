@@ -1,6 +1,7 @@
 """The backward equation on a moving lattice, as −∂t S′ = K(t, S′) along the nodes."""
 
 import itertools
+import math
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,7 +12,7 @@ from fem_memhorn.arrays import Floats, Ints
 from fem_memhorn.frames import kernels
 from fem_memhorn.frames.motion import Motion
 from fem_memhorn.frames.slab import Slab
-from fem_memhorn.frames.stencils import Stencils, stretched, unit_stencils
+from fem_memhorn.frames.stencils import stretched, unit_stencils
 from fem_memhorn.frames.system import Jacobian, Mixed, ShellSystem
 from fem_memhorn.frames.terms import Dynamics, Terms
 from fem_memhorn.geometry.frame import Frame
@@ -55,7 +56,6 @@ class Operator:
         self.size, self.whole_size, self.nodes = slab.size, slab.whole_size, slab.nodes
         ends = zip(frame.counts.tolist(), space.periodic.tolist(), map(tuple, space.walls.tolist()), strict=True)
         self._units = [unit_stencils(*end) for end in ends]
-        self._tables = [self._axis_tables(t) for t in times]
         self._calm = CALM * frame.counts / np.ptp(frame.times)
         n = len(frame.counts)
         outward = np.ascontiguousarray(open_ends(space, frame.counts)[:, slab.nodes])
@@ -76,7 +76,7 @@ class Operator:
             self._tabulate(mismatch)
         row, first, parts = self._table[stage], 0, []
         for shape in self._shapes:
-            last = first + int(np.prod(shape))
+            last = first + math.prod(shape)
             parts.append(row[first:last].reshape(shape))
             first = last
         self._terms, self._axes = Terms(*parts), self._tables[stage]
@@ -96,12 +96,11 @@ class Operator:
         is_known = self._linearised_at is not None and bool((value == self._linearised_at).all())
         if not (is_known if self.comm.size == 1 else self.comm.allreduce(is_known, MPI.LAND)):
             self._linearise(value)
-        tables = [(axis.local, axis.run) for axis in self._axes]
-        return Jacobian(tables, self._weights, self._spacings, list(itertools.chain(*self._mixed)))
+        stencils = [(axis.local, axis.run, axis.offsets) for axis in self._axes]
+        return Jacobian(stencils, self._weights, self._spacings, list(itertools.chain(*self._mixed)))
 
     def system(self, transposed: bool) -> ShellSystem:
-        offsets = [axis.offsets for axis in self._tables[0]]
-        return ShellSystem(self.comm, self.slab, offsets, self.jacobian, transposed)
+        return ShellSystem(self.comm, self.slab, self.jacobian, transposed)
 
     def whole(self, part: Floats) -> Floats:
         return self.slab.whole(part)
@@ -129,22 +128,23 @@ class Operator:
         halves = [(a.outer, b.local[0]), (a.local[0], b.outer)]
         return [Mixed(weight / 2, (first, a.run, a.offsets), (then, b.run, b.offsets)) for first, then in halves]
 
-    def _axis_tables(self, t: float) -> list[AxisTables]:
-        layer, _ = self._motion.at(t)
-        return [self._tables_of(k, stretched(self._units[k], h), h) for k, h in enumerate(layer.spacings)]
-
-    def _tables_of(self, k: int, stencils: Stencils, spacings: Floats) -> AxisTables:
-        bands = np.array([stencils.first, stencils.damping, stencils.second, stencils.outer])
-        table, run = self.slab.table(bands, k)
-        own = spacings[self.slab.layers] if k == 0 else spacings
-        return AxisTables(stencils.offsets * self.slab.strides[k], run, table[:3], table[3], own)
+    def _axis_tables(self, k: int, spacings: Floats) -> list[AxisTables]:
+        """At all the times, from a row of spacings for each."""
+        stencils = stretched(self._units[k], spacings[:, None])
+        tables, run = self.slab.table(
+            np.stack([stencils.first, stencils.damping, stencils.second, stencils.outer], 1), k
+        )
+        offsets, own = stencils.offsets * self.slab.strides[k], spacings[:, self.slab.layers] if k == 0 else spacings
+        return [AxisTables(offsets, run, table[:3], table[3], row) for table, row in zip(tables, own, strict=True)]
 
     def _tabulate(self, mismatch: float) -> None:
         n = len(self._units)
-        is_coupled = np.zeros((n, n), bool)
+        is_coupled, spacings = np.zeros((n, n), bool), []
         with together(self.comm):
             for stage, t in enumerate(self._times):
-                terms = self._dynamics.terms(self._motion, t, self.slab.layers, mismatch)
+                placed = self._motion.at(t)
+                spacings.append(placed[0].spacings)
+                terms = self._dynamics.terms(t, placed, self._motion.rates(t), self.slab.layers, mismatch)
                 parts = list(vars(terms).values())
                 if stage == 0:
                     self._shapes = [part.shape for part in parts]
@@ -153,6 +153,8 @@ class Operator:
                 sizes = abs(terms.noise).max(2)
                 is_coupled |= sizes > UNCOUPLED * np.sqrt(np.outer(sizes.diagonal(), sizes.diagonal()))
             self._limits = self._dynamics.limits(len(terms.push))
+        by_axis = [self._axis_tables(k, np.array(along)) for k, along in enumerate(zip(*spacings, strict=True))]
+        self._tables = list(zip(*by_axis, strict=True))
         is_coupled = np.any(self.comm.allgather(is_coupled), axis=0)
         self._coupled = [pair for pair in itertools.combinations(range(n), 2) if is_coupled[pair]]
         self._mismatch = mismatch

@@ -12,6 +12,7 @@ from fem_memhorn.frames.layout import Layout
 from fem_memhorn.frames.stencils import gradient
 from fem_memhorn.geometry.frame import Frame, Quadratic
 from fem_memhorn.geometry.layer import Layer
+from fem_memhorn.geometry.spacing import middles
 
 TAIL = 4.7  # standard deviations of a Gaussian, beyond which a millionth of the mass lies
 KINK = 40.0  # at the edge of a state cost the error is of low order, and nodes pay off more there
@@ -107,7 +108,7 @@ def tail_end(places: Floats, masses: Floats, is_exact: bool = False) -> float:
     share = min(max(QUANTILE, 4 * ripple), 0.01)
     scores = -ndtri(np.maximum.accumulate(beyond[::-1])[::-1].clip(1e-12, 1 - 1e-12))
     scores += 1e-9 * np.arange(len(scores))
-    faces, wanted = (places[1:] + places[:-1]) / 2, -ndtri(np.array([10 * share, share]))
+    faces, wanted = middles(places), -ndtri(np.array([10 * share, share]))
     inner, outer = np.interp(wanted, scores, faces)
     deviation = (outer - inner) / (wanted[1] - wanted[0])
     if is_exact:

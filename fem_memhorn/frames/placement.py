@@ -12,6 +12,7 @@ from fem_memhorn.frames.outline import Outline, Profile, extent
 from fem_memhorn.frames.smoothing import Smoother
 from fem_memhorn.geometry.frame import Frame, Quadratic
 from fem_memhorn.geometry.layer import Layer
+from fem_memhorn.geometry.spacing import middles
 
 SAMPLES = 801
 SLIGHT_SHEAR = 0.15  # a correlation too slight to repay the mixed derivatives that removing it can bring
@@ -118,7 +119,7 @@ def _need(profiles: list[Profile], low: float, high: float, period: float) -> Fl
     faces = np.linspace(low, high, SAMPLES + 1)
     found = np.zeros(SAMPLES)
     for profile in profiles:
-        gathered = np.r_[0, np.cumsum(np.diff(profile.places) * (profile.need[1:] + profile.need[:-1]) / 2)]
+        gathered = np.r_[0, np.cumsum(np.diff(profile.places) * middles(profile.need))]
         places = profile.places - period * np.floor((profile.places[0] - low) / (period or 1))
         for turn in (0, period) if period else (0,):
             found = np.maximum(found, SAMPLES * np.diff(np.interp(faces + turn, places, gathered)))

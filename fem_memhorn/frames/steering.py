@@ -13,6 +13,7 @@ from fem_memhorn.frames.linear import LinearSystem, matching_curvature, riccati
 from fem_memhorn.frames.linearisation import Gaussians, Linearisation
 from fem_memhorn.geometry.frame import Quadratic
 from fem_memhorn.geometry.space import Space
+from fem_memhorn.geometry.spacing import middles
 from fem_memhorn.model.problem import Problem
 
 MOST_ROUNDS = 25
@@ -176,6 +177,6 @@ def _levels(path: Gaussians, curvatures: Floats, fit: Linearisation) -> Floats:
     """The mean of S rises at the rate of the running cost."""
     slopes = path.slopes[:, :, None] * path.slopes[:, None] + curvatures @ path.covariances @ curvatures
     rates = np.einsum("tij,tij->t", fit.authorities, slopes) / 2 + fit.costs.mean(1)
-    spent = np.r_[0, np.cumsum(np.diff(path.times) * (rates[1:] + rates[:-1]) / 2)]
+    spent = np.r_[0, np.cumsum(np.diff(path.times) * middles(rates))]
     levels: Floats = spent + np.einsum("tij,tij->t", curvatures, path.covariances) / 2
     return levels

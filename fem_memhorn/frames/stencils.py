@@ -9,6 +9,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import correlate1d
 
 from fem_memhorn.arrays import Floats, Ints
 from fem_memhorn.geometry.layer import FIRST_DERIVATIVE, Layer
@@ -51,7 +52,7 @@ def unit_stencils(count: int, periodic: bool, walls: tuple[bool, bool]) -> Stenc
 def stretched(unit: Stencils, spacings: Floats) -> Stencils:
     """For nodes with these spacings h: ∂z = ∂/h, and ∂z² = (∂² − h′ ∂z)/h²."""
     periodic = len(unit.offsets) > 2 * REACH + 1
-    growth = np.correlate(np.pad(spacings, REACH, "wrap" if periodic else "reflect"), FIRST_DERIVATIVE)
+    growth = correlate1d(spacings, FIRST_DERIVATIVE, mode="wrap" if periodic else "mirror")
     first, damping, outer, plain = (bands / spacings for bands in (unit.first, unit.damping, unit.outer, unit.plain))
     return Stencils(unit.offsets, first, damping, (unit.second - growth * plain) / spacings**2, outer, plain)
 

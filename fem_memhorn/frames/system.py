@@ -43,7 +43,7 @@ class Mixed:
 class Jacobian:
     """K′: along each axis three stencils with a weight at each node, and the mixed derivatives."""
 
-    tables: list[tuple[Floats, int]]
+    stencils: list[Derivative]
     weights: Floats
     spacings: Floats
     mixed: list[Mixed]
@@ -52,23 +52,20 @@ class Jacobian:
 class ShellSystem:
     """A `System`."""
 
-    def __init__(
-        self, comm: MPI.Comm, slab: Slab, offsets: list[Ints], linearise: Callable[[Floats], Jacobian], transposed: bool
-    ) -> None:
+    def __init__(self, comm: MPI.Comm, slab: Slab, linearise: Callable[[Floats], Jacobian], transposed: bool) -> None:
         self._slab, self._linearise, self._transposed = slab, linearise, transposed
-        self._offsets = np.concatenate(offsets)
-        self._bands = np.zeros((len(self._offsets), slab.size))
-        self._by_axis = np.split(self._bands, np.cumsum([len(part) for part in offsets])[:-1])
+        self._weights = np.zeros((len(slab.shape), 3, slab.size))
+        self._axes: list[tuple[Floats, int, Ints, Floats]] = []
         self._padded, self._upwind = slab.padded(), Upwind(slab.shape)
         self._mixed: list[Mixed] = []
         self._step = 0.0
         self.matrix = PETSc.Mat().createPython(((slab.size, None), (slab.size, None)), _Product(self), comm)
-        self.matrix.setUp()
+        self.approximation = self.matrix.setUp()
 
     def load(self, value: Floats, step: float) -> None:
         jacobian = self._linearise(value)
-        for (tables, run), weights, bands in zip(jacobian.tables, jacobian.weights, self._by_axis, strict=True):
-            kernels.combine(-step * tables, run, weights, bands)
+        np.multiply(jacobian.weights, -step, out=self._weights)
+        self._axes = [(*stencils, weights) for stencils, weights in zip(jacobian.stencils, self._weights, strict=True)]
         self._upwind.factorise(jacobian.weights, jacobian.spacings, step, self._transposed)
         self._mixed, self._step = jacobian.mixed, step
 
@@ -86,7 +83,8 @@ class ShellSystem:
         slab, padded = self._slab, self._padded
         if self._transposed:
             padded[slab.own] = values
-            kernels.multiply(self._bands, self._offsets, padded, slab.origin, values, True)
+            for axis in self._axes:
+                kernels.multiply(*axis, padded, slab.origin, values, True)
             for term in self._mixed:
                 term.add_transposed(slab, values, padded, -self._step)
             slab.collect(padded)
@@ -94,7 +92,8 @@ class ShellSystem:
         else:
             slab.spread(values, padded)
             out[:] = values
-            kernels.multiply(self._bands, self._offsets, padded, slab.origin, out, False)
+            for axis in self._axes:
+                kernels.multiply(*axis, padded, slab.origin, out, False)
             for term in self._mixed:
                 term.add(slab, padded, out, -self._step)
 

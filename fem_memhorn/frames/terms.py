@@ -15,7 +15,7 @@ import numpy as np
 
 from fem_memhorn.arrays import Floats
 from fem_memhorn.frames.averages import cell_means
-from fem_memhorn.frames.motion import Motion
+from fem_memhorn.frames.motion import Placed
 from fem_memhorn.geometry.layer import Layer
 from fem_memhorn.geometry.space import Space
 from fem_memhorn.model.problem import Problem
@@ -52,10 +52,10 @@ class Dynamics:
             limits[: len(given)] = given / self.input_scale(len(given)).diagonal()[:, None]
         return limits
 
-    def terms(self, motion: Motion, t: float, layers: slice, mismatch: float) -> Terms:
-        """On some layers along the first axis."""
+    def terms(self, t: float, placed: Placed, changing: Placed, layers: slice, mismatch: float) -> Terms:
+        """On some layers along the first axis, from `Motion.at` and `Motion.rates`."""
         problem = self.problem
-        (whole, reference), (rates, reference_rate) = motion.at(t), motion.rates(t)
+        (whole, reference), (rates, reference_rate) = placed, changing
         layer, rates = _cut(whole, layers), _cut(rates, layers)
         z, x, unshear = layer.coordinates, self.space.fold(layer.points), layer.unshear
         slope = reference.gradient(z)
@@ -100,7 +100,7 @@ def _cut(layer: Layer, layers: slice) -> Layer:
 
 def _in_frame(unshear: Floats, matrices: Floats, symbols: set[str], count: int) -> Floats:
     """A⁻¹ times each matrix. A function may be constant at one time and not at another, so it counts as varying."""
-    moved = np.tensordot(unshear, matrices.transpose(1, 2, 0), 1)
+    moved = (unshear @ matrices.transpose(1, 2, 0).reshape(len(unshear), -1)).reshape(*matrices.shape[1:], -1)
     return np.ascontiguousarray(np.broadcast_to(moved, (*moved.shape[:2], count if symbols - {"t"} else 1)))
 
 

@@ -10,13 +10,12 @@ from fem_memhorn.compiled import compiled
 @numba.njit(inline="always")
 def _first_node(table: Floats, k: int, count: int, z: float, wraps: bool) -> int:
     """In a row of the table, which has two nodes of padding, the first of the four nodes around z."""
-    low, high = 2, count + 2
-    while high - low > 1:
-        middle = (low + high) // 2
-        if table[k, middle] <= z:
-            low = middle
-        else:
-            high = middle
+    low = 2
+    left = count
+    while left > 1:  # with no branch on z, which could not be predicted
+        half = left >> 1
+        low += half * (table[k, np.uint64(low + half)] <= z)
+        left -= half
     return low - 1 if wraps else min(max(low - 1, 2), count - 2)
 
 
@@ -28,13 +27,14 @@ def interpolate(table: Floats, counts: Ints, periods: Floats, values: Floats, z:
     # The axes are the last n of four, and the others have a single node of weight one.
     weights, nodes, taps = np.ones((4, 4)), np.zeros((4, 4), np.uint64), np.ones(4, np.int64)
     taps[4 - n :] = 4
+    strides = np.ones(n, np.int64)
+    for k in range(n - 1, 0, -1):
+        strides[k - 1] = strides[k] * counts[k]
     for p in range(len(z)):
-        stride = len(values)
         for k in range(n):
             count, at, wraps = counts[k], z[p, k], periods[k] > 0
-            stride //= count
             if wraps:
-                at = table[k, 2] + (at - table[k, 2]) % periods[k]
+                at -= periods[k] * np.floor((at - table[k, 2]) / periods[k])
             else:
                 at = min(max(at, table[k, 2]), table[k, count + 1])
                 beyond[p, k] = z[p, k] - at
@@ -47,7 +47,7 @@ def interpolate(table: Floats, counts: Ints, periods: Floats, values: Floats, z:
             for i in range(4):
                 index = first + i - 2
                 index += count if index < 0 else -count if index >= count else 0
-                nodes[row, i] = index * stride
+                nodes[row, i] = index * strides[k]
         for component in range(components):
             total = 0.0
             for i in range(taps[0]):

@@ -10,6 +10,7 @@ import numpy as np
 from fem_memhorn.arrays import Flags, Floats
 from fem_memhorn.geometry.cubic import interpolate
 from fem_memhorn.geometry.masses import systematic
+from fem_memhorn.geometry.spacing import middles
 
 FIRST_DERIVATIVE = np.array([-1, 9, -45, 0, 45, -9, 1]) / 60  # sixth order
 
@@ -120,9 +121,8 @@ class Layer:
     def _faces(self) -> list[Floats]:
         faces = []
         for k, axis in enumerate(self.axes):
-            padded = self._padded(k, 1)
-            middles = (padded[1:] + padded[:-1]) / 2
-            faces.append(middles if self.periods[k] else np.clip(middles, axis[0], axis[-1]))
+            between = middles(self._padded(k, 1))
+            faces.append(between if self.periods[k] else np.clip(between, axis[0], axis[-1]))
         return faces
 
     @cached_property

@@ -12,7 +12,7 @@ from fem_memhorn.arrays import Flags, Floats
 from fem_memhorn.geometry.lattice import tensor_points
 from fem_memhorn.geometry.layer import Layer
 from fem_memhorn.geometry.mesh import Mesh
-from fem_memhorn.geometry.spacing import lattice_volumes
+from fem_memhorn.geometry.spacing import lattice_volumes, middles
 
 ON_LINES = 0.6  # the share of the nodes that shows a mesh to follow its lattice along a state
 COARSER = 1.3  # than the cells that fall across its lines, so that they can tell its nodes apart
@@ -37,7 +37,7 @@ class Shadow:
         if self._cover is None:
             return whole
         areas = math.prod(np.ix_(*map(np.diff, self._cuts)), start=np.ones(1)) * self._cover
-        covered: Floats = self._hats(tensor_points([_middles(cuts) for cuts in self._cuts])) @ areas.ravel()
+        covered: Floats = self._hats(tensor_points([middles(cuts) for cuts in self._cuts])) @ areas.ravel()
         return np.maximum(covered, 1e-9 * whole)
 
     def covers(self, x: Floats) -> Flags:
@@ -96,8 +96,8 @@ class Shadow:
         if len(self._states) == 1 or self._mesh.is_box:
             return None
         hidden = 3 - sum(self._states)
-        axes = [_middles(cuts) for cuts in self._cuts]
-        axes.insert(hidden, _middles(self._mesh.even_axes(DEPTHS + 1)[hidden]))
+        axes = [middles(cuts) for cuts in self._cuts]
+        axes.insert(hidden, middles(self._mesh.even_axes(DEPTHS + 1)[hidden]))
         cover: Flags = self._mesh.contains(tensor_points(axes)).reshape([len(axis) for axis in axes]).any(hidden)
         # A thin part of the domain can slip between the depths.
         centres = self._mesh.points[self._mesh.cells].mean(1)[:, self._states]
@@ -108,7 +108,7 @@ class Shadow:
 def _axis(mesh: Mesh, k: int, lines: Floats) -> Floats:
     """The mesh's own lines if its nodes lie on them, or else nodes spaced as its cells are wide."""
     places, (low, high) = mesh.points[:, k], mesh.bounds[:, k]
-    gaps = abs(places - lines[_middles(lines).searchsorted(places)])
+    gaps = abs(places - lines[middles(lines).searchsorted(places)])
     if len(lines) >= LEAST_NODES and np.mean(gaps < 1e-9 * (high - low)) > ON_LINES:
         return lines
     corners = places[mesh.cells]
@@ -127,7 +127,3 @@ def _axis(mesh: Mesh, k: int, lines: Floats) -> Floats:
 
 def _interval(axis: Floats, places: Floats) -> np.ndarray:
     return axis[1:-1].searchsorted(places, "right")
-
-
-def _middles(axis: Floats) -> Floats:
-    return (axis[1:] + axis[:-1]) / 2

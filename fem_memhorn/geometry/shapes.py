@@ -12,6 +12,7 @@ from fem_memhorn.geometry.lattice import fitted_triangles, lattice_simplices, te
 from fem_memhorn.geometry.mesh import Mesh
 from fem_memhorn.geometry.meshing.process import Say, run_gmsh
 from fem_memhorn.geometry.soundness import checked_mesh, count_pieces, has_seams, overlap, welded
+from fem_memhorn.geometry.spacing import middles
 from fem_memhorn.model.domain import Box, MeshFile
 
 
@@ -44,7 +45,7 @@ class Shape:
             wanted = self.outline.contains(tensor_points(axes)).sum()
             halvings = round(math.log(max(1, wanted / len(self.outline.points)), 8))
             return self._from_gmsh(halvings=halvings) if halvings else self.outline
-        return self._from_gmsh(spacing=[[(axis[1:] + axis[:-1]) / 2, np.diff(axis)] for axis in axes])
+        return self._from_gmsh(spacing=[[middles(axis), np.diff(axis)] for axis in axes])
 
     def _from_gmsh(self, **request: Any) -> Mesh:
         domain = self._domain

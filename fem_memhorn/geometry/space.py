@@ -51,9 +51,10 @@ class Space:
     def wrap(self, x: Floats) -> Floats:
         if not self.periodic.any():
             return x
-        x = x.copy()
+        x = x.copy("K")
         for k in np.flatnonzero(self.periodic):
-            x[..., k] = self.low[k] + (x[..., k] - self.low[k]) % self.periods[k]
+            x[..., k] -= self.periods[k] * np.floor((x[..., k] - self.low[k]) / self.periods[k])  # quicker than %
+            x[..., k].clip(self.low[k], self.high[k], out=x[..., k])
         return x
 
     def fold(self, x: Floats) -> Floats:

@@ -7,8 +7,12 @@ import numpy as np
 from fem_memhorn.arrays import Floats
 
 
+def middles(values: Floats) -> Floats:
+    return (values[1:] + values[:-1]) / 2
+
+
 def dual_lengths(axis: Floats) -> Floats:
-    return np.diff(np.r_[axis[0], (axis[1:] + axis[:-1]) / 2, axis[-1]])
+    return np.diff(np.concatenate([axis[:1], middles(axis), axis[-1:]]))
 
 
 def lattice_volumes(axes: list[Floats]) -> Floats:

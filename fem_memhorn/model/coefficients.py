@@ -62,7 +62,7 @@ class Coefficient:
         rows = np.empty((len(self._entries), len(x) if self.symbols - {"t"} else 1))
         for row, entry in zip(rows, self._entries, strict=True):
             row[:] = entry(names)
-        values = self._arranged(np.moveaxis(rows.reshape(*self._layout, rows.shape[1]), -1, 0))
+        values = self._arranged(rows.T.reshape(rows.shape[1], *self._layout))
         assert values is not None  # the layout was checked at the start
         return values
 

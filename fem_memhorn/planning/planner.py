@@ -11,7 +11,7 @@ from fem_memhorn.errors import InputError
 from fem_memhorn.geometry.chart import spread
 from fem_memhorn.geometry.grid import Grid, with_steps
 from fem_memhorn.geometry.shapes import Shape
-from fem_memhorn.geometry.spacing import dual_lengths, lattice_volumes
+from fem_memhorn.geometry.spacing import dual_lengths, lattice_volumes, middles
 from fem_memhorn.model.checks import MAX_NODES, MAX_STEPS
 from fem_memhorn.model.problem import Problem
 from fem_memhorn.model.settings import Settings
@@ -51,11 +51,14 @@ class Planner:
         takes_three = self._dim == 2 and not self._survey.traits.smooth and not self._is_given
         return self._grid(needs, FIRST[self._dim] / (SPLIT[self._dim] if takes_three else 1))
 
-    def finer(self, needs: Needs, last: Grid) -> Grid | None:
+    def finer(self, read_needs: Callable[[], Needs], last: Grid) -> Grid | None:
         """The next grid, or None if the settings allow none that is worth solving on."""
+        if last.is_split and (split := self._split(last)) is not None:
+            return split
+        needs = read_needs()
         if last.pilot:
             return self.first(needs)
-        if (split := self._split(needs, last)) is not None:
+        if self._fits(last.axes, needs.lattice(last.fineness)) and (split := self._split(last)) is not None:
             return split
         wanted = last.fineness * (1 if last.draft else RATIO[self._dim])
         grid = self._grid(needs, wanted, last=last)
@@ -67,6 +70,15 @@ class Planner:
     def is_chosen(self, grid: Grid) -> bool:
         """Whether this is the mesh that the user asked for."""
         return self._shape.fixed or (self._uniform is not None and all(map(np.array_equal, grid.axes, self._uniform)))
+
+    def needs_on(self, grid: Grid, density: Callable[[int], Floats], control: Callable[[int], Floats]) -> Needs:
+        """What a solved path needs, from its nodal values at each of the grid's times."""
+        places = grid.mesh.locate_nearest(self._chart.lattice(grid.axes)[1])
+
+        def field(read: Callable[[int], Floats]) -> Field:
+            return lambda t, _: grid.mesh.interpolate(read(int(grid.times.searchsorted(t))), places)
+
+        return self.needs(grid.times, field(density), field(control), grid.axes)
 
     def needs(self, times: Floats, density: Field, control: Field, axes: list[Floats] | None = None) -> Needs:
         """What a path needs, read on a lattice."""
@@ -88,13 +100,13 @@ class Planner:
 
         return measure(axes, inside, snapshots(), times, self._chart)
 
-    def _split(self, needs: Needs, last: Grid) -> Grid | None:
+    def _split(self, last: Grid) -> Grid | None:
         """The last grid with all its cells shrunk alike, so that the change in the cost can be extrapolated."""
         is_lattice = self._dim == 2 or self._shape.outline.is_box
         if last.draft or self._is_given or not is_lattice:
             return None
         ratio = min(SPLIT[self._dim], (self._most(len(last.times) - 1) / self._nodes(last.axes)) ** (1 / self._dim))
-        if ratio < LEAST_SPLIT or not (last.is_split or self._fits(last.axes, needs.lattice(last.fineness))):
+        if ratio < LEAST_SPLIT:
             return None
         axes = [with_steps(axis, math.floor(ratio * len(axis)) - 1) for axis in last.axes]
         mesh = self._shape.mesh(axes, self._chart)
@@ -103,7 +115,7 @@ class Planner:
     def _fits(self, axes: list[Floats], wanted: list[Floats]) -> bool:
         """Whether the cells are narrow enough, on average over the wanted ones."""
         for axis, better in zip(axes, wanted, strict=True):
-            widths = np.diff(axis)[axis.searchsorted((better[1:] + better[:-1]) / 2).clip(1, len(axis) - 1) - 1]
+            widths = np.diff(axis)[axis.searchsorted(middles(better)).clip(1, len(axis) - 1) - 1]
             if np.mean((widths / np.diff(better)) ** 2) > WORST_FIT**2:
                 return False
         return True

@@ -12,7 +12,7 @@ import numpy as np
 
 from fem_memhorn.arrays import Flags, Floats
 from fem_memhorn.geometry.chart import Chart
-from fem_memhorn.geometry.spacing import dual_lengths, lattice_volumes
+from fem_memhorn.geometry.spacing import dual_lengths, lattice_volumes, middles
 
 GROWTH = 0.25  # of the spacing, from one cell to the next
 
@@ -71,7 +71,7 @@ def measure(axes: list[Floats], inside: Flags, snapshots: Iterable[Snapshot], ti
         for k, axis in enumerate(axes):
             area = _along(volumes, k)[0] / dual_lengths(axis)[0]
             values, open_ = _along(density, k), _along(inside, k)
-            marginal = _midpoints(values @ area)
+            marginal = middles(values @ area)
             # The Fisher information per unit length. Its cube root equidistributes a second-order error.
             information = 4 * (np.diff(np.sqrt(values), axis=0) ** 2 * (open_[1:] & open_[:-1])) @ area
             information /= np.diff(axis) ** 2
@@ -80,7 +80,8 @@ def measure(axes: list[Floats], inside: Flags, snapshots: Iterable[Snapshot], ti
             occupied[k] = np.maximum(occupied[k], marginal / (marginal.max() + 1e-300))
             if snapshot.peclet is not None:
                 visits[k] += snapshot.duration * marginal
-                speed[k] += snapshot.duration * _midpoints((values * _along(snapshot.peclet[..., k], k) ** 4) @ area)
+                squares = _along(snapshot.peclet[..., k], k) ** 2
+                speed[k] += snapshot.duration * middles((values * squares**2) @ area)
     # A fourth-power mean, since upwinding acts on the fastest part of the mass.
     flow = [(speed[k] / (visits[k] + 1e-300) * np.minimum(1, 30 * occupied[k]) ** 2) ** 0.25 for k in range(dim)]
     # No control can undo numerical diffusion in a direction without an input.
@@ -120,15 +121,11 @@ def _along(values: np.ndarray, k: int) -> np.ndarray:
     return np.moveaxis(values, k, 0).reshape(values.shape[k], -1)
 
 
-def _midpoints(values: Floats) -> Floats:
-    return (values[1:] + values[:-1]) / 2
-
-
 def _graded(axis: Floats, nodes_per_length: Floats) -> Floats:
     """Nodes at that density or more, whose spacing changes slowly."""
     x = np.interp(np.arange(8 * len(axis) - 7) / 8, np.arange(len(axis)), axis)
-    middle = _midpoints(x) - x[0]
-    size = 1 / np.interp(_midpoints(x), _midpoints(axis), nodes_per_length)
+    middle = middles(x) - x[0]
+    size = 1 / np.interp(middles(x), middles(axis), nodes_per_length)
     size = np.minimum.accumulate(size - GROWTH * middle) + GROWTH * middle
     size = np.minimum.accumulate((size + GROWTH * middle)[::-1])[::-1] - GROWTH * middle
     count = np.r_[0, np.cumsum(np.diff(x) / size)]

@@ -105,10 +105,13 @@ class Discretisation(Protocol):
 
     def answer(self, terminal: Floats) -> Answer: ...
 
-    def finer(self, answer: Answer, terminal: Floats, changes: list[Floats], is_sound: bool) -> Successor | None:
+    def finer(
+        self, answer: Answer, terminal: Floats, changes: list[Floats], is_sound: bool, steps: int
+    ) -> Successor | None:
         """The next grid along that path, with S(t1) and changes of it. None if the settings allow none.
 
         A grid that was not `is_sound` failed to hold the density, and needs to be better rather than finer.
+        `steps` are enough for the cost, if the nodes go on moving as they do here.
         """
 
     def with_steps(self, steps: int) -> Any:

@@ -11,6 +11,7 @@ class System(Protocol):
     """I − step K′(S), or its transpose, as a PETSc matrix."""
 
     matrix: Any
+    approximation: Any  # what the preconditioner is made from, which may lag behind
 
     def load(self, value: Floats, step: float) -> None: ...
 
@@ -18,7 +19,7 @@ class System(Protocol):
         """PETSc's options for the usual solver, or for the one that must not fail."""
 
     def attach(self, ksp: Any) -> None:
-        """Give the solver a preconditioner that options cannot name."""
+        """Meet the solver, and give it any preconditioner that options cannot name."""
 
 
 class Operator(Protocol):

@@ -17,6 +17,7 @@ _NEWTON |= {"snes_divergence_tolerance": "unlimited"}
 _CAUTIOUS = {"snes_linesearch_type": "bt", "snes_max_it": 200}
 # The largest relative residual accepted from a solver that does not measure its own.
 UNMEASURED_RESIDUAL = 1e-6
+LINEAR_SHARE = 0.5  # of Newton's tolerance; a more exact linear solve would be wasted
 
 
 def _reason(names: Any, code: int) -> str:
@@ -35,7 +36,7 @@ class _Stage:
 
     def close(self) -> None:
         # Left to the garbage collector, parallel PETSc objects leak their communicators.
-        for part in (self._solver, self._matrix, self._x, self._b):
+        for part in (self._solver, self._matrix, self.system.approximation, self._x, self._b):
             part.destroy()
 
 
@@ -52,7 +53,7 @@ class LinearStage(_Stage):
         if tolerance is None:
             prefix += EXACT
         super().__init__(operator, PETSc.KSP().create(operator.comm), prefix, transposed)
-        self._solver.setOperators(self._matrix)
+        self._solver.setOperators(self._matrix, self.system.approximation)
         self.system.attach(self._solver)
         defaults = self.system.options(exact=tolerance is None) | ({"ksp_rtol": tolerance} if tolerance else {})
         self._options = SolverOptions(prefix, defaults, chosen)
@@ -96,7 +97,7 @@ class NewtonStage(_Stage):
         super().__init__(operator, PETSc.SNES().create(operator.comm), "backward_", transposed=False)
         self._right, self._step = np.zeros(operator.size), 0.0
         self._solver.setFunction(self._residual, self._b)
-        self._solver.setJacobian(self._jacobian, self._matrix)
+        self._solver.setJacobian(self._jacobian, self._matrix, self.system.approximation)
         ksp = self._solver.getKSP()
         self.system.attach(ksp)
         self._cautious = cautious
@@ -107,17 +108,19 @@ class NewtonStage(_Stage):
             )
             chosen = {**chosen, "backward_snes_type": "newtonls"}
         else:
-            defaults = _NEWTON | self.system.options(exact=False) | {"ksp_rtol": 1e-3}
+            defaults = _NEWTON | self.system.options(exact=False) | {"ksp_rtol": 1e-2}
         self._options = SolverOptions("backward_", defaults, chosen)
         with self._options.setting_up():
             self._solver.setFromOptions()
-            ksp.setOperators(self._matrix)
+            ksp.setOperators(self._matrix, self.system.approximation)
             ksp.setUp()
             ksp.setUpOnBlocks()
 
     def set_tolerance(self, per_node: float) -> None:
         if not self._options.is_chosen("snes_atol"):
             self._solver.setTolerances(atol=per_node * math.sqrt(self._operator.whole_size))
+        if not self._options.is_chosen("ksp_atol"):
+            self._solver.getKSP().setTolerances(atol=LINEAR_SHARE * self._solver.getTolerances()[1])
 
     def solve(self, right: Floats, step: float, guess: Floats) -> Floats:
         self._right, self._step = right, step

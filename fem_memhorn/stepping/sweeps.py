@@ -41,7 +41,9 @@ class Sweeps:
         self._euler_from = 0 if euler else self.steps - 1
         self.history = History(2 * self.steps + 1, operator.size, scratch)
         self.masses = History(self.steps + 1, operator.size, scratch)
-        self._moved = History(2 * self.steps, operator.size, scratch)  # by each forward stage, last epoch
+        self._rates = History(
+            2 * self.steps, operator.size, scratch
+        )  # of the masses, in each forward stage, last epoch
         self.remembers = False
         self._mismatch = 1.0
         self._newton = NewtonStage(operator, options)
@@ -55,21 +57,23 @@ class Sweeps:
         value = terminal[self.operator.nodes]
         change = value - self.history[2 * self.steps]
         self.history[2 * self.steps] = value
+        rate: Floats | float = 0.0
 
-        def stage(row: int, right: Floats, step: float, cold: Floats) -> Floats:
-            nonlocal change
+        def stage(row: int, right: Floats, step: float) -> Floats:
+            """Newton starts from the last sweep, moved as the stage before was; or else from that stage's rate."""
+            nonlocal change, rate
             before = self.history[row]
-            result = self._solve_stage(row, right, step, before + change if warm else cold)
-            self.history[row], change = result, result - before
+            result = self._solve_stage(row, right, step, before + change if warm else right + step * rate)
+            self.history[row], change, rate = result, result - before, (result - right) / step
             return result
 
         for k in reversed(range(self.steps)):
             step = self.times[k + 1] - self.times[k]
             if k >= self._euler_from:
-                value = stage(2 * k, value, step, value)
+                value = stage(2 * k, value, step)
             else:
-                inner = stage(2 * k + 1, value, GAMMA * step, value)
-                value = stage(2 * k, value + REACH * (inner - value), GAMMA * step, inner)
+                inner = stage(2 * k + 1, value, GAMMA * step)
+                value = stage(2 * k, value + REACH * (inner - value), GAMMA * step)
         self._check()
         self.remembers = True
         return self.operator.whole(value)
@@ -77,13 +81,24 @@ class Sweeps:
     def forward(self, initial: Floats) -> Floats:
         """The nodes' masses at t1 from those at t0: the transpose of `backward`, linearised on its history."""
         self.masses[0] = mass = initial[self.operator.nodes]
+        correction: Floats | float = 0.0
+
+        def carry(row: int, mass: Floats, step: float) -> Floats:
+            """KSP starts from the last sweep's rate, corrected as the stage before was."""
+            nonlocal correction
+            before = self._rates[row]
+            result = self._solve_forward(row, mass, step, mass + step * (before + correction))
+            self._rates[row] = rate = (result - mass) / step
+            correction = rate - before
+            return result
+
         for k in range(self.steps):
             step = self.times[k + 1] - self.times[k]
             if k >= self._euler_from:
-                mass = self._carry(2 * k, mass, step)
+                mass = carry(2 * k, mass, step)
             else:
-                outer = self._carry(2 * k, mass, GAMMA * step)
-                mass = outer + REACH * (self._carry(2 * k + 1, outer, GAMMA * step) - outer)
+                outer = carry(2 * k, mass, GAMMA * step)
+                mass = outer + REACH * (carry(2 * k + 1, outer, GAMMA * step) - outer)
             self.masses[k + 1] = mass
         self._check()
         return self.operator.whole(mass)
@@ -115,16 +130,11 @@ class Sweeps:
         finally:
             cautious.close()
 
-    def _carry(self, row: int, mass: Floats, step: float) -> Floats:
-        result = self._solve_forward(row, mass, step)
-        self._moved[row] = result - mass
-        return result
-
-    def _solve_forward(self, row: int, mass: Floats, step: float) -> Floats:
+    def _solve_forward(self, row: int, mass: Floats, step: float, guess: Floats) -> Floats:
         self.operator.select(row, self._mismatch)
         self._transport.system.load(self.history[row], step)
         try:
-            return self._transport.solve_conserving(mass, mass + self._moved[row])
+            return self._transport.solve_conserving(mass, guess)
         except SweepFailed:
             exact = LinearStage(self.operator, self._options, transposed=True)
         try:
@@ -138,5 +148,5 @@ class Sweeps:
 
     def _check(self) -> None:
         with together(self.operator.comm):
-            for part in (self.history, self.masses, self._moved, self.operator):
+            for part in (self.history, self.masses, self._rates, self.operator):
                 part.check()

@@ -1,5 +1,7 @@
 """A solve's hold on its folder: recognising the problem again, and saving checkpoints."""
 
+import math
+import time
 import uuid
 from pathlib import Path
 from typing import Any
@@ -16,6 +18,8 @@ from fem_memhorn.storage.fingerprint import fingerprint, first_difference
 from fem_memhorn.storage.folder import Folder
 from fem_memhorn.supervision.state import State
 
+SAVING_SHARE, LONGEST_PAUSE = 0.02, 60.0  # of the time, spent on checkpoints; and seconds between them
+
 
 class Journal:
     """Every method is collective. `folder` and `identity` exist on rank 0 alone."""
@@ -27,6 +31,7 @@ class Journal:
         self._comm, self._problem, self._settings = comm, problem, settings
         self._scheme, self._saves = scheme, saves
         self._stored: Any = None
+        self._due = -math.inf
 
     def open(self, path: Path, resume: bool, overwrite: bool) -> State | None:
         """Take the folder, and return the stored state if there is one to go on from."""
@@ -66,9 +71,14 @@ class Journal:
             level.recall_history(lambda k: self._stored.history(k))
         self._stored = None
 
+    def is_due(self) -> bool:
+        return self._saves and bool(self._comm.bcast(time.monotonic() >= self._due))
+
     def save(self, state: State, level: Discretisation) -> None:
         if self._saves:
+            began = time.monotonic()
             level.stream_history(lambda rows: checkpoint.save(self.folder.checkpoint, self.identity, state, rows))
+            self._due = began + min((time.monotonic() - began) / SAVING_SHARE, LONGEST_PAUSE)
 
     def close(self) -> None:
         if hasattr(self, "folder"):

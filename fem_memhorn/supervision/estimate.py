@@ -19,6 +19,7 @@ EDGE_ORDER = 1.0  # in space: an edge is rounded over one cell
 # Shares of a correction that stay in doubt. With one pair of grids they allow for an order of about 1.8 in place of 2.
 PAIR_DOUBT = 0.25
 TIME_DOUBT = 0.2
+LAYOUT_DOUBT = 2.0  # a frame laid anew moves differently, and has another error in time
 FEW_STEPS = 10  # with so few the order does not show yet, and all of the correction is in doubt
 CONFIRMED_DOUBT = 0.1  # when a third grid has shown the order
 ROUGH_DOUBT = 0.3  # even then, since it matters where an edge falls between the nodes, or how the nodes are graded
@@ -66,10 +67,7 @@ def solved_run(levels: list[Level]) -> list[Level]:
 def estimate(levels: list[Level], states: int, order: float, smooth: bool) -> Estimate:
     """From a `solved_run`, for a scheme of that order in space."""
     last = levels[-1]
-    in_time = {
-        layout: _time_constant(list(group), smooth)
-        for layout, group in itertools.groupby(levels, lambda level: level.get("layout"))
-    }
+    in_time = _time_constants(levels, smooth)
     found: list[Nodes] = []
     for level in {level["mesh"]: level for level in levels}.values():
         upwinding = level.get("upwinding", 0.0)
@@ -84,6 +82,18 @@ def estimate(levels: list[Level], states: int, order: float, smooth: bool) -> Es
         cost, space = last["cost_at_limit"], None  # correcting one error of several may as well do harm
     time = None if time_doubt is None else time_doubt / last["steps"] ** 2
     return Estimate(cost, space, time, OF_BOUND * last["remainder"], last["leak"] * abs(cost))
+
+
+def _time_constants(levels: list[Level], smooth: bool) -> dict[Any, tuple[float, float | None]]:
+    """For each layout. One with no pair of its own borrows the size of the last measured error, but not its sign."""
+    found: dict[Any, tuple[float, float | None]] = {}
+    borrowed = None
+    for layout, group in itertools.groupby(levels, lambda level: level.get("layout")):
+        constant, doubt = _time_constant(list(group), smooth)
+        found[layout] = constant, borrowed if doubt is None else doubt
+        if doubt is not None:
+            borrowed = math.hypot(LAYOUT_DOUBT * constant, doubt)
+    return found
 
 
 def _time_constant(levels: list[Level], smooth: bool) -> tuple[float, float | None]:
@@ -105,6 +115,8 @@ def _time_constant(levels: list[Level], smooth: bool) -> tuple[float, float | No
         doubt = max(
             abs(constants[-1] - constants[-2]), (CONFIRMED_DOUBT if smooth else ROUGH_DOUBT) * abs(constants[-1])
         )
+    if levels[-1]["steps"] < max(level["steps"] for level in levels):  # the shorter steps were tried on other nodes
+        doubt = max(doubt, abs(constants[-1]))
     # A term of the third order can hide the second from a pair. Its constant is taken to be the cost.
     return constants[-1], math.hypot(doubt, noise, levels[-1]["cost_at_limit"] / levels[-1]["steps"])
 

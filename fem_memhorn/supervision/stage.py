@@ -185,8 +185,10 @@ class StageEvidence:
         settings, mesh = self.goal.settings, self.state.count(Action.REFINE)
         if settings.plain or self.size.chosen or self.is_finest or self.state.count(Action.RETREAT):
             return False
-        is_new_layout = all(level.get("layout") != self.size.layout for level in self.state.levels[-1:])
-        if self.size.moves and is_new_layout and settings.steps is None:  # its error in time is yet to be measured
+        is_new = all(
+            level.get("layout") != self.size.layout and level["outcome"] != "done" for level in self.state.levels[-1:]
+        )
+        if self.size.moves and is_new and settings.steps is None:  # its error in time is yet to be measured
             return True
         return all(level["outcome"] in ("pilot", "draft") or level.get("mesh") == mesh for level in self.state.levels)
 

@@ -29,7 +29,7 @@ type Inspector = Callable[[Answer, Evidence], dict[str, Any] | None]  # flies pa
 class Observer(Protocol):
     def must_stop(self) -> bool: ...
     def on_grid(self, level: Discretisation) -> None: ...
-    def before_epoch(self, state: State, level: Discretisation) -> None: ...
+    def before_epoch(self, state: State, level: Discretisation, is_last: bool = False) -> None: ...
     def after_epoch(self, state: State, record: Record) -> None: ...
     def on_decision(self, action: Action, reason: str) -> None: ...
 
@@ -142,7 +142,7 @@ class Supervisor:
         if evidence.outcome == "done" and not evidence.size.pilot:
             secants = state.search.secants
         changes, is_sound = secants.moves + secants.responses, evidence.outcome != "astray"
-        successor = self.level.finer(self._path(), first.terminal, changes, is_sound)
+        successor = self.level.finer(self._path(), first.terminal, changes, is_sound, evidence.steps_for_next_grid)
         if successor is None:
             return False
         self._keep(evidence)
@@ -155,7 +155,7 @@ class Supervisor:
 
     def _finish(self, status: str, evidence: Evidence, inspect: Inspector) -> Result:
         if status in ("interrupted", "max_epochs"):
-            self._observer.before_epoch(self._state, self.level)  # the checkpoint to resume from
+            self._observer.before_epoch(self._state, self.level, is_last=True)  # the checkpoint to resume from
         if evidence.outcome == "running":
             evidence = dataclasses.replace(self._with_result(evidence), ending=status)
         if status == "max_epochs":
