@@ -23,7 +23,7 @@ from fem_memhorn.stepping.sweeps import Sweeps, stage_times
 
 FEWEST_NODES_A_RANK = 20
 # The usual errors of fourth and of second order, at fineness 1. They follow a smooth and a rough problem's own order.
-FOURTH_ORDER, SECOND_ORDER = 2.9, 0.15
+FOURTH_ORDER, SECOND_ORDER = 3.3, 0.15
 
 
 class MeshLevel(SweptLevel):
@@ -84,7 +84,7 @@ class MeshLevel(SweptLevel):
         return MeshAnswer(problem, self._grid, lam, self.ends, self._volumes, values, masses, gradient)
 
     def finer(
-        self, answer: Any, terminal: Floats, changes: list[Floats], is_sound: bool, steps: int
+        self, answer: Any, terminal: Floats, changes: list[Floats], is_sound: bool, may_drop_steps: bool
     ) -> Successor | None:
         """A mesh keeps all its steps, since its policy is only linear between them."""
 

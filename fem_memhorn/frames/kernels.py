@@ -10,7 +10,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from fem_memhorn.arrays import Floats, Ints
+from fem_memhorn.arrays import Flags, Floats, Ints
 from fem_memhorn.compiled import vectorised
 
 BLOCK = 1024  # nodes whose results stay in the first cache
@@ -112,6 +112,23 @@ def _part(field: Floats, first: int, last: int) -> Floats:
     return field[first:last] if len(field) > 1 else field
 
 
+@numba.njit(inline="always")
+def _at_wall(speed: float, slope: float, authority: float) -> tuple[float, float, float]:
+    """What upwinding adds to K at a wall, and its derivatives in the inward speed and slope.
+
+    The slope's own feedback is kept out of the upwinding, where it would make K concave: a higher price
+    at the wall would then draw less mass there, and the recursion would run away.
+    """
+    carried = speed - authority * slope
+    gain, in_carried, in_slope = abs(carried) * slope, np.sign(carried) * slope, abs(carried)
+    leaving = carried + abs(carried) + authority * slope
+    if leaving < 0:
+        gain -= leaving**2 / (2 * authority)
+        in_carried -= leaving / authority * (1 + np.sign(carried))
+        in_slope -= leaving
+    return gain, in_carried, in_slope - authority * in_carried
+
+
 @vectorised
 def hamiltonian(
     differences: Floats,
@@ -125,6 +142,7 @@ def hamiltonian(
     calm: Floats,
     shock: float,
     outward: Floats,
+    walls: Flags,
     slack: float,
     rate: Floats,
     weights: Floats,
@@ -136,8 +154,9 @@ def hamiltonian(
         K = source + drift·p + max over allowed v of (c·v − ½ v·v) + ½ Σ noise s + Σ β d
         c = push + inputsᵀ p        b = drift + inputs v        β² = b² + (calm h)² + (shock G h s)²
 
-    At an open end, where `outward` is ±1, nothing may flow out. The input holds the state back and
+    At the ends, where `outward` is ±1, nothing may flow out. At an open one the input holds the state back and
     pays for it; what a weak input cannot hold, the share θ, is dropped: K −= (1 − θ) b²/2G + θ b p.
+    Which ends are `walls` is given for each axis, low and high.
     """
     n, m = inputs.shape[:2]
     wish, control = np.empty((m, BLOCK)), np.empty((m, BLOCK))
@@ -181,7 +200,13 @@ def hamiltonian(
                 spread[i] = spread[i] / 2 + share * jump**2 * s[i]
             side = outward[k, first:last]
             for i in range(count):
-                if side[i] * b[i] > 0:
+                if side[i] != 0 and walls[k, int(side[i] > 0)]:
+                    inward, own = -side[i], authority[i] * (slack > 0)
+                    gain, in_speed, in_slope = _at_wall(inward * b[i], inward * p[i], own)
+                    total[i] += gain
+                    through_speed[i] += inward * in_speed
+                    b[i] += inward * in_slope
+                elif side[i] * b[i] > 0:
                     weakness = slack * (calm[k] * h[i]) ** 2
                     holding = authority[i] / (authority[i] ** 2 + weakness**2) if slack > 0 else 0.0
                     dropped = 1 - holding * authority[i]

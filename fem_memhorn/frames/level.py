@@ -11,7 +11,7 @@ from fem_memhorn.arrays import Floats
 from fem_memhorn.frames.answer import FrameAnswer
 from fem_memhorn.frames.ends import frame_ends
 from fem_memhorn.frames.motion import Motion
-from fem_memhorn.frames.operator import Operator, open_ends
+from fem_memhorn.frames.operator import Operator, sides
 from fem_memhorn.frames.stencils import REACH
 from fem_memhorn.frames.survey import Survey
 from fem_memhorn.frames.terms import Dynamics
@@ -27,7 +27,7 @@ from fem_memhorn.stepping.sweeps import Sweeps, stage_times
 ACCURACY = 1e-5  # of the forward solves
 SNUG = {1: 3e-4, 2: 3e-4, 3: 8e-4, 4: 1e-3}  # with less mass at its open ends, a frame is wide enough to keep
 ORDER = 4  # as observed; the stencils' own five and six are seldom reached
-WALL_ORDER = 2  # S is mirrored at a wall, which a drift across it makes only twice differentiable
+WALL_ORDER = 2  # the half cell at a wall is of the first order
 
 
 class FrameLevel(SweptLevel):
@@ -62,8 +62,8 @@ class FrameLevel(SweptLevel):
     def leak(self) -> float:
         def measure() -> float:
             sweeps = self._sweeps
-            sides = open_ends(self._setting.survey.space, self._grid.frame.counts)[:, sweeps.operator.nodes]
-            faces = np.vstack([sides < 0, sides > 0]).astype(float)
+            ends = sides(self._setting.survey.space.open_ends, self._grid.frame.counts)[:, sweeps.operator.nodes]
+            faces = np.vstack([ends < 0, ends > 0]).astype(float)
             # Ripples cancel over a face.
             sums = np.array([faces @ sweeps.masses[k] for k in range(len(self._times))])
             return float(abs(self._team.comm.allreduce(sums)).sum(1).max())
@@ -81,7 +81,7 @@ class FrameLevel(SweptLevel):
         return FrameAnswer(setting.problem, setting.survey, self._grid, setting.lam, self.ends, *self._path(terminal))
 
     def finer(
-        self, answer: Any, terminal: Floats, changes: list[Floats], is_sound: bool, steps: int
+        self, answer: Any, terminal: Floats, changes: list[Floats], is_sound: bool, may_drop_steps: bool
     ) -> Successor | None:
         is_snug = self.leak() < SNUG[self.size.states]
 
@@ -93,8 +93,8 @@ class FrameLevel(SweptLevel):
                 grid = planner.finer(answer.outlines(), last, is_sound)
             if grid is None:
                 return None
-            if grid.layout == last.layout:
-                grid = dataclasses.replace(grid, times=with_steps(last.times, steps))
+            if may_drop_steps and grid.earlier_times is not None:
+                grid = dataclasses.replace(grid, times=grid.earlier_times, earlier_times=None)
             seen = sorted(self._setting.problem.seen)
             if not seen:
                 return Successor(grid, terminal, changes)
@@ -105,7 +105,8 @@ class FrameLevel(SweptLevel):
         return on_root(self._setting.comm, plan)
 
     def with_steps(self, steps: int) -> FrameGrid:
-        return dataclasses.replace(self._grid, times=with_steps(self._grid.times, steps))
+        times = self._grid.times
+        return dataclasses.replace(self._grid, times=with_steps(times, steps), earlier_times=times)
 
     def _build(self) -> Sweeps:
         setting, survey, grid = self._setting, self._setting.survey, self._grid

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
-from fem_memhorn.arrays import Floats, Ints
+from fem_memhorn.arrays import Flags, Floats, Ints
 from fem_memhorn.frames import kernels
 from fem_memhorn.frames.motion import Motion
 from fem_memhorn.frames.slab import Slab
@@ -16,7 +16,6 @@ from fem_memhorn.frames.stencils import stretched, unit_stencils
 from fem_memhorn.frames.system import Jacobian, Mixed, ShellSystem
 from fem_memhorn.frames.terms import Dynamics, Terms
 from fem_memhorn.geometry.frame import Frame
-from fem_memhorn.geometry.space import Space
 from fem_memhorn.parallel import together
 from fem_memhorn.storage.history import History
 
@@ -26,12 +25,12 @@ SHOCK = 1.0  # times the jump in velocity over a cell; with less, a ridge in S l
 UNCOUPLED = 1e-6  # a correlation of the noise along two axes that is only round-off
 
 
-def open_ends(space: Space, counts: Ints) -> Floats:
-    """For each axis and node: −1 on its low end and 1 on its high end, if these have no wall."""
-    sides = np.zeros((len(counts), *counts))
-    for k, is_open in enumerate(np.isinf(np.c_[space.low, space.high])):
-        np.moveaxis(sides[k], k, -1)[..., [0, -1]] = is_open * [-1, 1]
-    return sides.reshape(len(counts), -1)
+def sides(marked: Flags, counts: Ints) -> Floats:
+    """For each axis and node: −1 on its low end and 1 on its high end, if these are `marked`."""
+    found = np.zeros((len(counts), *counts))
+    for k, ends in enumerate(marked):
+        np.moveaxis(found[k], k, -1)[..., [0, -1]] = ends * [-1, 1]
+    return found.reshape(len(counts), -1)
 
 
 @dataclass
@@ -58,10 +57,10 @@ class Operator:
         self._units = [unit_stencils(*end) for end in ends]
         self._calm = CALM * frame.counts / np.ptp(frame.times)
         n = len(frame.counts)
-        outward = np.ascontiguousarray(open_ends(space, frame.counts)[:, slab.nodes])
+        outward = np.ascontiguousarray(sides(space.open_ends | space.walls, frame.counts)[:, slab.nodes])
         # A saturated input can hold nothing back.
         slack = WEAK * np.ptp(frame.times) / dynamics.unit if dynamics.problem.input_limits is None else 0.0
-        self._edges = outward, float(slack)
+        self._edges = outward, space.walls, float(slack)
         self._padded = slab.padded()
         self._differences, self._weights = np.empty((2, n, 3, slab.size))
         self._spacings, self._rate = np.empty((n, slab.size)), np.empty(slab.size)

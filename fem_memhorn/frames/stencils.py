@@ -1,7 +1,7 @@
 """Sixth-order differences along one axis, as bands: band b of node i weighs node i + offsets[b].
 
 Past an end the values go on linearly, which leaves an open end without any condition. At a wall
-the end node is half a cell with no flux through its outer face, and the flow may only leave it inward.
+the end node is half a cell with no flux through its outer face, and has half the slope of the face inside.
 """
 
 import functools
@@ -41,7 +41,6 @@ def unit_stencils(count: int, periodic: bool, walls: tuple[bool, bool]) -> Stenc
             for bands, flux in zip((damping, second), _FLUXES, strict=True):
                 bands[:, node] = 2 * _bands(count, False, np.r_[0, flux])[::inward, 0]
             first[:, node] /= 2
-            damping[:, node] += inward * first[:, node]
             outer[REACH, node] += 2 * inward
     offsets = np.arange(-REACH, REACH + 1)
     if periodic:

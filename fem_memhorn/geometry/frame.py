@@ -69,6 +69,7 @@ class FrameGrid:
     pilot: bool  # only there to find the path
     layout: int = 0  # how often the frame has been laid anew
     is_split: bool = False  # it is the last frame, with more nodes
+    earlier_times: Floats | None = None  # before steps were last added
 
 
 def _pack(layer: Layer, reference: Quadratic) -> Floats:

@@ -33,6 +33,10 @@ class Space:
         return np.isfinite(np.c_[self.low, self.high]) & ~self.periodic[:, None]
 
     @cached_property
+    def open_ends(self) -> Flags:
+        return np.isinf(np.c_[self.low, self.high])
+
+    @cached_property
     def limits(self) -> tuple[Floats, Floats]:
         """The walls' places; infinite for a periodic state."""
         return np.where(self.periodic, -np.inf, self.low), np.where(self.periodic, np.inf, self.high)

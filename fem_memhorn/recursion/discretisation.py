@@ -106,12 +106,12 @@ class Discretisation(Protocol):
     def answer(self, terminal: Floats) -> Answer: ...
 
     def finer(
-        self, answer: Answer, terminal: Floats, changes: list[Floats], is_sound: bool, steps: int
+        self, answer: Answer, terminal: Floats, changes: list[Floats], is_sound: bool, may_drop_steps: bool
     ) -> Successor | None:
         """The next grid along that path, with S(t1) and changes of it. None if the settings allow none.
 
         A grid that was not `is_sound` failed to hold the density, and needs to be better rather than finer.
-        `steps` are enough for the cost, if the nodes go on moving as they do here.
+        With `may_drop_steps`, the steps that were last added made no difference to the cost.
         """
 
     def with_steps(self, steps: int) -> Any:

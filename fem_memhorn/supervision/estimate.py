@@ -18,6 +18,7 @@ type Level = dict[str, Any]
 EDGE_ORDER = 1.0  # in space: an edge is rounded over one cell
 # Shares of a correction that stay in doubt. With one pair of grids they allow for an order of about 1.8 in place of 2.
 PAIR_DOUBT = 0.25
+HIGH_ORDER_DOUBT = 0.7  # or, in place of 4, for the 6 that the differences reach on the smoothest problems
 TIME_DOUBT = 0.2
 LAYOUT_DOUBT = 2.0  # a frame laid anew moves differently, and has another error in time
 FEW_STEPS = 10  # with so few the order does not show yet, and all of the correction is in doubt
@@ -25,6 +26,7 @@ CONFIRMED_DOUBT = 0.1  # when a third grid has shown the order
 ROUGH_DOUBT = 0.3  # even then, since it matters where an edge falls between the nodes, or how the nodes are graded
 OF_BOUND = 0.6  # the recursion stops on a generous bound for what it has left; this much of it is to be expected
 UPWIND_DOUBT = 0.15  # its share is found to first order only
+ROUNDING_DOUBT = 0.03  # and that of rounding an edge as if no mass had far to go
 
 
 @dataclass
@@ -70,10 +72,11 @@ def estimate(levels: list[Level], states: int, order: float, smooth: bool) -> Es
     in_time = _time_constants(levels, smooth)
     found: list[Nodes] = []
     for level in {level["mesh"]: level for level in levels}.values():
-        upwinding = level.get("upwinding", 0.0)
-        cost = level["cost_at_limit"] - upwinding + level.get("rounding", 0.0)
+        upwinding, rounding = level.get("upwinding", 0.0), level.get("rounding", 0.0)
+        cost = level["cost_at_limit"] - upwinding + rounding
         cost -= in_time[level.get("layout")][0] / level["steps"] ** 2
-        noise = math.hypot(UPWIND_DOUBT * upwinding, OF_BOUND * level["remainder"] * (level is not last))
+        unfinished = OF_BOUND * level["remainder"] * (level is not last)
+        noise = math.hypot(UPWIND_DOUBT * upwinding, ROUNDING_DOUBT * rounding, unfinished)
         hidden = level.get("next_order", 0.0) * abs(cost)
         found.append(Nodes(level["unknowns"] ** (-1 / states), cost, noise, level.get("split", False), hidden))
     correction, space = _in_space(found, order, smooth)
@@ -138,7 +141,7 @@ def _in_space(nodes: list[Nodes], order: float, smooth: bool) -> tuple[float, fl
 
     is_clean = smooth and nodes[-1].is_split
     least = order / 2 if smooth else EDGE_ORDER
-    power, doubt = order, PAIR_DOUBT * abs(correction(order))
+    power, doubt = order, (HIGH_ORDER_DOUBT if order > 2 else PAIR_DOUBT) * abs(correction(order))
     is_pair = len(nodes) < 3 or nodes[-2].size >= nodes[-3].size
     if is_pair:
         if not is_clean:

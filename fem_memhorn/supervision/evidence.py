@@ -135,18 +135,17 @@ class Evidence:
         return is_allowed and time > limit.TIME_SHARE * allowed and (is_larger or self.is_finest)
 
     @property
-    def steps_for_next_grid(self) -> int:
-        """The steps that were added to measure their error are dropped again if they made no difference."""
-        steps, estimate = self.size.steps, self.estimate
-        if estimate is None or estimate.time is None or not self.state.levels:
-            return steps
-        before, now = self.state.levels[-1], self._entry
+    def may_drop_steps(self) -> bool:
+        """Whether the steps that were just added to measure their error made no difference, and cost much."""
+        estimate, size, now = self.estimate, self.size, self._entry
+        if estimate is None or estimate.time is None or size.unknowns * size.steps < limit.SLIGHT_WORK:
+            return False
+        before = self.state.levels[-1]
         if before.get("mesh") != now["mesh"] or before["outcome"] != "done":
-            return steps
+            return False
         change = now["cost_at_limit"] - before["cost_at_limit"] if now["step_change"] is None else now["step_change"]
-        error = max(abs(change), estimate.time * (steps / before["steps"]) ** 3)
-        allowed = limit.SLIGHT_SHARE * self.goal.cost_tolerance(self.size) * self.goal.cost_scale(estimate.cost)
-        return before["steps"] if error < allowed else steps
+        error = max(abs(change), estimate.time * (size.steps / before["steps"]) ** 3)
+        return bool(error < limit.SLIGHT_SHARE * self.goal.cost_tolerance(size) * self.goal.cost_scale(estimate.cost))
 
     @property
     def has_settled(self) -> bool:

@@ -142,7 +142,7 @@ class Supervisor:
         if evidence.outcome == "done" and not evidence.size.pilot:
             secants = state.search.secants
         changes, is_sound = secants.moves + secants.responses, evidence.outcome != "astray"
-        successor = self.level.finer(self._path(), first.terminal, changes, is_sound, evidence.steps_for_next_grid)
+        successor = self.level.finer(self._path(), first.terminal, changes, is_sound, evidence.may_drop_steps)
         if successor is None:
             return False
         self._keep(evidence)

@@ -43,6 +43,7 @@ LEAK, LEAK_AT_ONCE = 2e-3, 0.03  # of the mass, on a frame's open ends; ripples 
 MOST_GRIDS = 12  # a frame that is still astray by then will not be cured by laying it again
 TIME_SHARE = 0.3  # of the cost's tolerance; a smaller error in time is not worth more steps
 SLIGHT_SHARE = 0.15  # and with one this small, the steps before the last rise will do
+SLIGHT_WORK = 50_000  # unknowns times steps; a smaller grid takes under a second, so it keeps them all
 MEANINGLESS = 0.05  # an estimated error beyond which the cost says little
 MISMATCHES = (0.0, 0.5, 0.8, 0.95, 1.0)  # closer together toward 1, where states lose their input
 SAME_MISS = 0.9  # numerical diffusion can put a target out of reach, so a true miss must not shrink with the cells
