@@ -19,6 +19,7 @@ import numpy as np
 HERE = Path(__file__).resolve().parent
 PROBLEM = HERE / "spring_a_quiet_soft.toml"
 REFERENCE_COST = 3.7882
+CLOSE = 2e-4
 BASELINE = """
 import json, sys, time, grid_baseline
 grid_baseline.solve(30)  # compiles it
@@ -41,7 +42,7 @@ def timed(command: list, **options) -> dict:
 
 def baseline(cells: int) -> dict:
     run = timed([sys.executable, "-c", BASELINE, cells], cwd=HERE)
-    return run | json.loads(run["output"])
+    return run | json.loads(run["output"]) | {"cells": cells}
 
 
 def product(folder: Path, ranks: int = 1, **settings: float) -> dict:
@@ -70,11 +71,16 @@ def against_the_baseline(folder: Path, repeats: int) -> None:
     found = in_turns(repeats, ours=lambda: product(folder), fine=lambda: baseline(100), coarse=lambda: baseline(40))
     ours, fine, coarse = found.values()
     for name, run in (("fem-memhorn", ours), ("baseline, 100 cells", fine), ("baseline, 40 cells", coarse)):
-        row(f"{name}: seconds to solve", run["solve"], f"cost off by {run['cost'] / REFERENCE_COST - 1:+.2%}")
+        row(f"{name}: seconds to solve", run["solve"], f"cost off by {run['cost'] / REFERENCE_COST - 1:+.3%}")
         row(f"{name}: peak MB", run["megabytes"], "under 500" * (run is ours))
-    row("solve / 100-cell baseline", ours["solve"] / fine["solve"], "at most 0.333")
-    row("solve / 40-cell baseline", ours["solve"] / coarse["solve"])
-    row("whole process / 100-cell baseline", ours["wall"] / fine["solve"], f"at most 1.5 ({ours['wall']:.1f} s)")
+    row("solve / 100-cell baseline", ours["solve"] / fine["solve"])
+    row("solve / 40-cell baseline", ours["solve"] / coarse["solve"], "at most 5")
+    row("fem-memhorn: seconds for the whole process", ours["wall"])
+    # Ours must know that it is this close. The baseline is given the first size that happens to be.
+    tight = product(folder, cost_tolerance=CLOSE)
+    rival = next(run for run in map(baseline, range(40, 400, 20)) if abs(run["cost"] / REFERENCE_COST - 1) <= CLOSE)
+    for name, run in (("fem-memhorn", tight), (f"baseline, {rival['cells']} cells", rival)):
+        row(f"{name}: seconds to {CLOSE:.2%}", run["solve"], f"cost off by {run['cost'] / REFERENCE_COST - 1:+.3%}")
 
 
 def scaling(folder: Path, repeats: int) -> None:
@@ -88,7 +94,7 @@ def scaling(folder: Path, repeats: int) -> None:
             run["epoch"],
             f"{run['solve']:.1f} s in all",
         )
-    row("ten times the unknowns: time an epoch", large["epoch"] / small["epoch"], "at most 15")
+    row("ten times the unknowns: time an epoch", large["epoch"] / small["epoch"], "at most 12")
     row(
         "ten times the unknowns: memory",
         large["megabytes"] / small["megabytes"],

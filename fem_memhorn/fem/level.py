@@ -23,7 +23,7 @@ from fem_memhorn.stepping.sweeps import Sweeps, stage_times
 
 FEWEST_NODES_A_RANK = 20
 # The usual errors of fourth and of second order, at fineness 1. They follow a smooth and a rough problem's own order.
-FOURTH_ORDER, SECOND_ORDER = 3.3, 0.15
+FOURTH_ORDER, SECOND_ORDER = 3.4, 0.15
 
 
 class MeshLevel(SweptLevel):

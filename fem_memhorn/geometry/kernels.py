@@ -30,21 +30,25 @@ def _barycentric(frames: Floats, cell: int, x: Floats, p: int, out: Floats, row:
 
 @compiled
 def fill_buckets(first: Ints, last: Ints, shape: Ints) -> tuple[Ints, Ints]:
-    """For each bucket of a three-way grid, the cells whose index ranges cover it, in CSR form."""
+    """For each bucket of a three-way grid, the cells whose index ranges cover it, in CSR form.
+
+    A cell that ends on a lattice line hardly enters its last buckets, so there it is listed after the others.
+    """
     starts = np.zeros(shape[0] * shape[1] * shape[2] + 1, np.int64)
     members = np.empty(0, np.int64)
-    for filling in (False, True):
+    for turn in range(3):  # to count, and then to fill from the back
         for cell in range(len(first)):
             for i in range(first[cell, 0], last[cell, 0] + 1):
                 for j in range(first[cell, 1], last[cell, 1] + 1):
                     for k in range(first[cell, 2], last[cell, 2] + 1):
                         bucket = (i * shape[1] + j) * shape[2] + k
-                        if filling:
+                        is_last = i == last[cell, 0] or j == last[cell, 1] or k == last[cell, 2] > 0
+                        if turn == 0:
+                            starts[bucket] += 1
+                        elif is_last == (turn == 1):
                             starts[bucket] -= 1
                             members[starts[bucket]] = cell
-                        else:
-                            starts[bucket] += 1
-        if not filling:
+        if turn == 0:
             starts = np.cumsum(starts)
             members = np.empty(starts[-1], np.int64)
     return starts, members

@@ -18,7 +18,7 @@ type Level = dict[str, Any]
 EDGE_ORDER = 1.0  # in space: an edge is rounded over one cell
 # Shares of a correction that stay in doubt. With one pair of grids they allow for an order of about 1.8 in place of 2.
 PAIR_DOUBT = 0.25
-HIGH_ORDER_DOUBT = 0.7  # or, in place of 4, for the 6 that the differences reach on the smoothest problems
+HIGH_ORDER_DOUBT = 1.0  # in place of 4, the differences reach 6 and more on the smoothest problems
 TIME_DOUBT = 0.2
 LAYOUT_DOUBT = 2.0  # a frame laid anew moves differently, and has another error in time
 FEW_STEPS = 10  # with so few the order does not show yet, and all of the correction is in doubt

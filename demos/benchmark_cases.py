@@ -1,10 +1,11 @@
-"""Problems with no domain, beside the first release, which must be given a box.
+"""The reference cases and the spring demo beside release 0.1, which needs a box, and one case beside POT.
 
-Each timing is `seconds.solve` of a fresh process. Start it without mpirun, in a git clone, on an idle machine.
-The release takes about ten minutes in all.
+Each case's timing is `seconds.solve` of a fresh process. Start it without mpirun, in a git clone, on an idle
+machine. All the parts together take about half an hour.
 """
 
 import argparse
+import functools
 import io
 import json
 import os
@@ -23,7 +24,7 @@ ROOT = Path(__file__).resolve().parent.parent
 CASES = ROOT / "tests" / "cases"
 RELEASE = "d0c4ae2"
 # The file, and a box if it has none.
-COMPARED = {
+WITHOUT_WALLS = {
     ROOT / "tests" / "problems" / "whisper.toml": None,
     ROOT / "tests" / "problems" / "double_integrator.toml": None,
     CASES / "gauss_3d_actuator_lag.toml": None,
@@ -42,6 +43,11 @@ def solved(text: str, folder: Path, package: Path = ROOT, ranks: int = 1) -> dic
     return run | summary | {"solve": summary["seconds"]["solve"]}
 
 
+def warm(folder: Path, package: Path) -> None:
+    for name in ("spring_a_quiet", "obstacle"):
+        solved((CASES / f"{name}.toml").read_text(), folder, package)
+
+
 def without_table(text: str, name: str) -> str:
     return re.sub(rf"\[{name}\]\n(.+\n)+", "", text)
 
@@ -55,23 +61,54 @@ def for_the_release(text: str, box: list | None) -> str:
     return text + (f"\n[domain]\nbox = {box}\n" if box else "")
 
 
-def unpack_release(folder: Path) -> Path:
-    archive = subprocess.run(["git", "archive", RELEASE, "fem_memhorn"], cwd=ROOT, capture_output=True, check=True)
+@functools.cache
+def release(folder: Path) -> Path:
+    """Unpacked, and with its compile caches warm."""
+    command = ["git", "archive", RELEASE, "fem_memhorn", "demos", "meshes"]
+    archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=True)
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(folder / "release", filter="data")
+    warm(folder, folder / "release")
     return folder / "release"
 
 
-def beside_the_release(folder: Path) -> None:
-    release, ratios = unpack_release(folder), []
-    solved((ROOT / "tests" / "problems" / "small.toml").read_text(), folder, release)  # warms its compile caches
-    for path, box in COMPARED.items():
-        text = path.read_text()
-        old, new = solved(for_the_release(text, box), folder, release), solved(without_table(text, "domain"), folder)
+def compare(folder: Path, texts: dict[str, tuple[str, str]], wanted: str) -> None:
+    """Each name has a problem file for the release, and one for this version."""
+    ratios = []
+    for name, (then, now) in texts.items():
+        old, new = solved(then, folder, release(folder)), solved(now, folder)
         ratios.append(old["solve"] / new["solve"])
         costs = f"costs {old['cost']:.5g} and {new['cost']:.5g}"
-        print(f"{path.stem:24}{old['solve']:7.1f} s {new['solve']:6.1f} s {ratios[-1]:6.1f} times  {costs}", flush=True)
-    print(f"geometric mean: {statistics.geometric_mean(ratios):.1f} times faster (at least 15)")
+        print(f"{name:24}{old['solve']:7.1f} s {new['solve']:6.1f} s {ratios[-1]:6.1f} times  {costs}", flush=True)
+    print(f"geometric mean: {statistics.geometric_mean(ratios):.2f} times faster ({wanted})")
+
+
+def with_walls(folder: Path) -> None:
+    compare(folder, {path.stem: (path.read_text(),) * 2 for path in sorted(CASES.glob("*.toml"))}, "at least 2")
+
+
+def without_walls(folder: Path) -> None:
+    texts = {
+        path.stem: (for_the_release(path.read_text(), box), without_table(path.read_text(), "domain"))
+        for path, box in WITHOUT_WALLS.items()
+    }
+    compare(folder, texts, "at least 15")
+
+
+def spring_demo(folder: Path) -> None:
+    def seconds(package: Path, name: str) -> float:
+        command = ["mpirun", "-n", 8, sys.executable, package / "demos" / "spring_mass.py", "--output", folder / name]
+        return timed(command, cwd=folder, env=os.environ | {"PYTHONPATH": str(package)})["wall"]
+
+    old, new = seconds(release(folder), "then"), seconds(ROOT, "now")
+    print(f"the demo on 8 ranks: {old:.0f} s and {new:.0f} s, {old / new:.2f} times faster (at least 2)")
+
+
+def beside_pot(folder: Path) -> None:
+    theirs = json.loads(timed([sys.executable, ROOT / "demos" / "static_coupling.py"])["output"].splitlines()[-1])
+    ours = solved((CASES / "whole_space" / "eight_blobs.toml").read_text(), folder)
+    for name, run in (("POT, the coupling alone", theirs), ("fem-memhorn, the policy and the path", ours)):
+        print(f"eight_blobs by {name}: {run['solve']:.2f} s, cost {run['cost']:.5g}")
 
 
 def each_case(folder: Path) -> None:
@@ -89,7 +126,14 @@ def two_ranks(folder: Path) -> None:
     print(f"two ranks against one: {one['solve'] / two['solve']:.2f} (at least 1.5)")
 
 
-PARTS = {"release": beside_the_release, "cases": each_case, "ranks": two_ranks}
+PARTS = {
+    "walls": with_walls,
+    "no-walls": without_walls,
+    "cases": each_case,
+    "ranks": two_ranks,
+    "demo": spring_demo,
+    "pot": beside_pot,
+}
 
 
 def main() -> None:
@@ -97,7 +141,8 @@ def main() -> None:
     parser.add_argument("--only", choices=PARTS, nargs="+", default=list(PARTS))
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        solved((CASES / "whole_space" / "inertial.toml").read_text(), Path(scratch))  # warms the compile caches
+        solved((CASES / "whole_space" / "inertial.toml").read_text(), Path(scratch))
+        warm(Path(scratch), ROOT)
         for name in options.only:
             PARTS[name](Path(scratch))
 
