@@ -97,10 +97,10 @@ def chosen_cases(options: argparse.Namespace) -> dict[str, Case]:
     return cases
 
 
-def chosen_settings(options: argparse.Namespace) -> fm.Settings:
+def chosen_settings(options: argparse.Namespace, crowded: bool) -> fm.Settings:
     if not options.paper:
         # Ranks that share a sweep wait for each other actively, which is ruinous unless each has a core.
-        alone = {"unknowns_per_rank": 1_000_000} if is_crowded(MPI.COMM_WORLD) else {}
+        alone = {"unknowns_per_rank": 1_000_000} if crowded else {}
         return fm.Settings(mesh_size=options.mesh_size, steps=options.steps, **alone)
     plain = {"acceleration": "none", "lambda_": 1, "hilbert_tolerance": 0.01, "unknowns_per_rank": 1}
     return fm.Settings(mesh_size=options.mesh_size or PAPER_SPACING, steps=options.steps, **plain)
@@ -118,13 +118,13 @@ def results_table(summaries: dict[str, Summary]) -> str:
     return "\n".join(lines)
 
 
-def ranks_table(summaries: dict[str, Summary], groups: Groups, pictures: int) -> str:
+def ranks_table(summaries: dict[str, Summary], groups: Groups, painters: int) -> str:
     """The sweeps take as many of a group's ranks as the grid is worth."""
     lines = [f"{'case':19}{'ranks':8}{'sweeping':>9}{'flying':>8}{'drawing':>9}{'unknowns':>10}{'epochs':>8}"]
     for name, summary in summaries.items():
         ranks, sweeping = groups.ranks(name), max(level["ranks"] for level in summary["levels"])
         span = f"{ranks[0]}" + f"-{ranks[-1]}" * (len(ranks) > 1)
-        line = f"{name:19}{span:8}{sweeping:9}{summary['ranks']:8}{min(pictures, len(ranks)):9}"
+        line = f"{name:19}{span:8}{sweeping:9}{summary['ranks']:8}{min(painters, len(ranks)):9}"
         lines.append(line + f"{summary['unknowns']:10,}{summary['epochs']:8}")
     return "\n".join(lines)
 
@@ -155,8 +155,10 @@ def main() -> int:
     options, world = arguments(), MPI.COMM_WORLD
     say = print if world.rank == 0 else lambda *_, **__: None
     warnings.filterwarnings("ignore", ".*outer walls")  # here the walls are part of the problem
-    cases, settings = chosen_cases(options), chosen_settings(options)
+    crowded = is_crowded(world)
+    cases, settings = chosen_cases(options), chosen_settings(options, crowded)
     pictures = PAPER_PICTURES if options.paper else PICTURES
+    painters = 1 if crowded else len(pictures)  # each must load VTK, which only a core of its own makes up for
 
     def work(name: str, group: MPI.Comm, board: Board) -> Summary:
         def report(record: Summary) -> None:
@@ -168,8 +170,8 @@ def main() -> int:
         if group.rank == 0:
             board.post(name, solution.status)
         with together(group):
-            if solution.status != "interrupted" and (mine := pictures[group.rank :: group.size]):
-                fm.plot(solution, only=mine)
+            if solution.status != "interrupted" and group.rank < painters:
+                fm.plot(solution, only=pictures[group.rank :: min(group.size, painters)])
         return solution.summary
 
     if options.paper:
@@ -181,7 +183,7 @@ def main() -> int:
     if len(summaries) < len(cases) or any(summary["status"] == "interrupted" for summary in summaries.values()):
         say("Stopped on request. Run it again to go on.")
         return 3
-    say(f"\n{results_table(summaries)}\n\n{ranks_table(summaries, groups, len(pictures))}")
+    say(f"\n{results_table(summaries)}\n\n{ranks_table(summaries, groups, painters)}")
     say(f"\nWhy the published targets cannot be met inside reflecting walls:\n{WHY}\n")
     if options.paper and world.rank == 0:
         print(*paper_figures(options.output, list(cases)), sep="\n")

@@ -4,10 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
 
 # Sums may be reordered and fused, so that loops vectorise; NaN and infinity keep their meaning.
 _FAST = {"reassoc", "contract", "nsz", "arcp"}
 _KNOWN = {(0, 68)}  # the releases whose private cache `_load_lightly` has been tested with
+
+unsigned: Any = np.uint64  # such an index needs no check for a negative one, so its loop can be vectorised
 
 
 def compiled(function: Callable[..., Any], fastmath: Any = False) -> Any:

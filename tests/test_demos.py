@@ -50,7 +50,7 @@ def test_groups_of_ranks_share_the_springs_and_an_error_in_one_ends_all(tmp_path
     run = python(*flags, "--output", tmp_path, ranks=3)
     assert run.returncode == 0, run.stdout + run.stderr
     assert [summary(tmp_path / f"{pair}_published")["ranks"] for pair in "ab"] == [2, 1]
-    assert re.search(r"a_published +0-1 +1 +2 +2 .*\nb_published +2 +1 +1 +1 ", run.stdout)
+    assert re.search(r"a_published +0-1 +1 +2 +[12] .*\nb_published +2 +1 +1 +1 ", run.stdout)
     assert len(list(tmp_path.glob("*/figures/*.png"))) == 4
     shutil.rmtree(tmp_path / "b_published")
     (tmp_path / "b_published").touch()

@@ -5,18 +5,14 @@ serving a `run` of neighbours in memory. A `padded` vector has this rank's nodes
 A field with a single column is the same at every node.
 """
 
-from typing import Any
-
 import numba
 import numpy as np
 
 from fem_memhorn.arrays import Flags, Floats, Ints
-from fem_memhorn.compiled import vectorised
+from fem_memhorn.compiled import unsigned, vectorised
 
 BLOCK = 1024  # nodes whose results stay in the first cache
 PLAIN = 7  # the bands that are evenly spaced, and are summed in one pass; any others wrap round
-
-_index: Any = np.uint64  # an index that cannot be negative needs no check, so its loop can be vectorised
 
 
 @numba.njit(inline="always")
@@ -33,28 +29,28 @@ def _add_product(out: Floats, a: Floats, b: Floats) -> None:
 @vectorised
 def apply(table: Floats, run: int, offsets: Ints, padded: Floats, origin: int, out: Floats, transposed: bool) -> None:
     """out = T padded; or, if transposed, padded += Tᵀ out."""
-    columns, stride = table.shape[1], _index(offsets[1] - offsets[0])
+    columns, stride = table.shape[1], unsigned(offsets[1] - offsets[0])
     length = run if run > 1 else columns
     for line in range(len(out) // length):
-        first, column = _index(line * length), _index(line % columns)
-        low = _index(origin + line * length + offsets[0])
+        first, column = unsigned(line * length), unsigned(line % columns)
+        low = unsigned(origin + line * length + offsets[0])
         if not transposed and run > 1:
-            for i in range(_index(length)):
+            for i in range(unsigned(length)):
                 total = 0.0
-                for band in range(_index(PLAIN)):
+                for band in range(unsigned(PLAIN)):
                     total += table[band, column] * padded[low + band * stride + i]
                 out[first + i] = total
         elif not transposed:
-            for i in range(_index(length)):
+            for i in range(unsigned(length)):
                 total = 0.0
-                for band in range(_index(PLAIN)):
+                for band in range(unsigned(PLAIN)):
                     total += table[band, i] * padded[low + band * stride + i]
                 out[first + i] = total
         for far in range(0 if transposed else PLAIN, len(offsets)):
-            other, tap = _index(origin + line * length + offsets[far]), table[far, column]
+            other, tap = unsigned(origin + line * length + offsets[far]), table[far, column]
             if run > 1 and tap == 0:
                 continue
-            for i in range(_index(length)):
+            for i in range(unsigned(length)):
                 weight = tap if run > 1 else table[far, i]
                 if transposed:
                     padded[other + i] += weight * out[first + i]
@@ -70,35 +66,35 @@ def multiply(
 
     B is not stored, since reading its bands would take longer than making them.
     """
-    columns, stride = tables.shape[2], _index(offsets[1] - offsets[0])
+    columns, stride = tables.shape[2], unsigned(offsets[1] - offsets[0])
     length = run if run > 1 else columns
     for line in range(len(own) // length):
-        first, column = _index(line * length), _index(line % columns)
-        low = _index(origin + line * length + offsets[0])
+        first, column = unsigned(line * length), unsigned(line % columns)
+        low = unsigned(origin + line * length + offsets[0])
         if not transposed and run > 1:
-            for i in range(_index(length)):
+            for i in range(unsigned(length)):
                 a = b = c = 0.0
-                for band in range(_index(PLAIN)):
+                for band in range(unsigned(PLAIN)):
                     x = padded[low + band * stride + i]
                     a += tables[0, band, column] * x
                     b += tables[1, band, column] * x
                     c += tables[2, band, column] * x
                 own[first + i] += a * weights[0, first + i] + b * weights[1, first + i] + c * weights[2, first + i]
         elif not transposed:
-            for i in range(_index(length)):
+            for i in range(unsigned(length)):
                 a = b = c = 0.0
-                for band in range(_index(PLAIN)):
+                for band in range(unsigned(PLAIN)):
                     x = padded[low + band * stride + i]
                     a += tables[0, band, i] * x
                     b += tables[1, band, i] * x
                     c += tables[2, band, i] * x
                 own[first + i] += a * weights[0, first + i] + b * weights[1, first + i] + c * weights[2, first + i]
         for far in range(0 if transposed else PLAIN, len(offsets)):
-            other = _index(origin + line * length + offsets[far])
+            other = unsigned(origin + line * length + offsets[far])
             a, b, c = tables[0, far, column], tables[1, far, column], tables[2, far, column]
             if run > 1 and a == b == c == 0:
                 continue
-            for i in range(_index(length)):
+            for i in range(unsigned(length)):
                 p, q, r = (a, b, c) if run > 1 else (tables[0, far, i], tables[1, far, i], tables[2, far, i])
                 weight = p * weights[0, first + i] + q * weights[1, first + i] + r * weights[2, first + i]
                 if transposed:

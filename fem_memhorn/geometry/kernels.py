@@ -1,31 +1,15 @@
 """Compiled loops over points: finding their cells, interpolating, and moving them between walls.
 
 A cell's `frame` is its first vertex followed by the gradients of its other barycentric coordinates.
+The loops call no helpers with arrays, since counting the references to these would take most of the time.
 """
 
-import numba
 import numpy as np
 
 from fem_memhorn.arrays import Floats, Ints
-from fem_memhorn.compiled import compiled
+from fem_memhorn.compiled import compiled, unsigned
 
 SLACK = 1e-9  # in barycentric coordinates
-
-
-@numba.njit(inline="always")
-def _barycentric(frames: Floats, cell: int, x: Floats, p: int, out: Floats, row: int) -> float:
-    """Write the coordinates of x[p] to out[row] and return the least."""
-    n = x.shape[1]
-    rest = least = 1.0
-    for i in range(1, n + 1):
-        value = 0.0
-        for k in range(n):
-            value += frames[cell, i, k] * (x[p, k] - frames[cell, 0, k])
-        out[row, i] = value
-        rest -= value
-        least = min(least, value)
-    out[row, 0] = rest
-    return min(least, rest)
 
 
 @compiled
@@ -63,14 +47,23 @@ def locate(
     cells, weights = np.full(count, -1, np.int64), np.empty((count, n + 1))
     slots = tables.shape[1]
     scale = slots / (bounds[1] - bounds[0])
-    for p in range(count):
+    for p in range(unsigned(count)):
         bucket = 0
-        for k in range(n):
-            slot = int(min(max(0.0, (x[p, k] - bounds[0, k]) * scale[k]), slots - 1.0))
+        for k in range(unsigned(n)):
+            slot = unsigned(min(max(0.0, (x[p, k] - bounds[0, k]) * scale[k]), slots - 1.0))
             bucket = bucket * shape[k] + tables[k, slot]
-        for m in range(starts[bucket], starts[bucket + 1]):
-            if _barycentric(frames, members[m], x, p, weights, p) >= -SLACK:
-                cells[p] = members[m]
+        for m in range(unsigned(starts[bucket]), unsigned(starts[bucket + 1])):
+            cell = unsigned(members[m])
+            u, v = x[p, 0] - frames[cell, 0, 0], x[p, 1] - frames[cell, 0, 1]
+            a, b = frames[cell, 1, 0] * u + frames[cell, 1, 1] * v, frames[cell, 2, 0] * u + frames[cell, 2, 1] * v
+            c = 0.0
+            if n == 3:
+                w = x[p, 2] - frames[cell, 0, 2]
+                a, b = a + frames[cell, 1, 2] * w, b + frames[cell, 2, 2] * w
+                c = frames[cell, 3, 0] * u + frames[cell, 3, 1] * v + frames[cell, 3, 2] * w
+            if min(a, b, c, 1 - a - b - c) >= -SLACK:
+                cells[p], weights[p, n] = cell, c
+                weights[p, 0], weights[p, 1], weights[p, 2] = 1 - a - b - c, a, b
                 break
     return cells, weights
 
@@ -78,13 +71,17 @@ def locate(
 @compiled
 def blend(vertices: Ints, cells: Ints, weights: Floats, early: Floats, late: Floats, share: float) -> Floats:
     """Interpolate (1 - share) early + share late, both (nodes, components). Zero outside the mesh."""
-    out = np.zeros((len(cells), early.shape[1]))
-    for p in range(len(cells)):
+    out, last = np.zeros((len(cells), early.shape[1])), unsigned(weights.shape[1] - 1)
+    for p in range(unsigned(len(cells))):
         if cells[p] >= 0:
-            for i in range(weights.shape[1]):
-                node = vertices[cells[p], i]
-                for c in range(early.shape[1]):
-                    out[p, c] += weights[p, i] * ((1 - share) * early[node, c] + share * late[node, c])
+            cell = unsigned(cells[p])
+            i, j, k = unsigned(vertices[cell, 0]), unsigned(vertices[cell, 1]), unsigned(vertices[cell, 2])
+            m = unsigned(vertices[cell, last])
+            a, b, c, d = weights[p, 0], weights[p, 1], weights[p, 2], weights[p, last] if last == 3 else 0.0
+            for part in range(unsigned(early.shape[1])):
+                before = a * early[i, part] + b * early[j, part] + c * early[k, part] + d * early[m, part]
+                after = a * late[i, part] + b * late[j, part] + c * late[k, part] + d * late[m, part]
+                out[p, part] = (1 - share) * before + share * after
     return out
 
 
@@ -92,38 +89,41 @@ def blend(vertices: Ints, cells: Ints, weights: Floats, early: Floats, late: Flo
 def walk(x: Floats, steps: Floats, cells: Ints, diffusion: Floats, frames: Floats, neighbours: Ints) -> Floats:
     """Follow each step from cell to cell; at a wall with normal n, reflect the rest along Σn."""
     n = x.shape[1]
-    ends = x + steps
-    path, at = np.empty((2, n)), np.empty((2, n + 1))
+    ends, starts = x + steps, x.copy()
     normal, conormal = np.empty(n), np.empty(n)
     for p in range(len(x)):
         cell, sigma = cells[p], min(p, len(diffusion) - 1)
-        for k in range(n):
-            path[0, k], path[1, k] = x[p, k], ends[p, k]
-        arrived = False
         for _ in range(100_000):
-            if _barycentric(frames, cell, path, 1, at, 1) >= -SLACK / 2:
-                arrived = True
+            face, fraction, depth = -1, np.inf, 0.0
+            rest_here = rest_there = 1.0
+            for i in range(n, -1, -1):  # each barycentric coordinate, at both ends of what is left of the step
+                here, there = (0.0, 0.0) if i else (rest_here, rest_there)
+                for k in range(n if i else 0):
+                    here += frames[cell, i, k] * (starts[p, k] - frames[cell, 0, k])
+                    there += frames[cell, i, k] * (ends[p, k] - frames[cell, 0, k])
+                rest_here, rest_there, here = rest_here - here, rest_there - there, max(here, 0.0)
+                if there < -SLACK / 2 and here / (here - there) <= fraction:
+                    face, fraction, depth = i, here / (here - there), there
+            if face < 0:
                 break
-            _barycentric(frames, cell, path, 0, at, 0)
-            face, fraction = 0, np.inf
-            for i in range(n + 1):
-                if at[1, i] < -SLACK / 2:
-                    ahead = max(at[0, i], 0.0)
-                    if ahead / (ahead - at[1, i]) < fraction:
-                        face, fraction = i, ahead / (ahead - at[1, i])
             for k in range(n):
-                path[0, k] += fraction * (path[1, k] - path[0, k])
+                starts[p, k] += fraction * (ends[p, k] - starts[p, k])
             if neighbours[cell, face] >= 0:
                 cell = neighbours[cell, face]
                 continue
-            for k in range(n):
-                normal[k] = frames[cell, face, k] if face else -frames[cell, 1:, k].sum()
+            normal[:] = 0
+            for i in range(face or 1, (face or n) + 1):
+                for k in range(n):
+                    normal[k] += frames[cell, i, k] if face else -frames[cell, i, k]
             length = 0.0
             for k in range(n):
-                conormal[k] = (diffusion[sigma, k] * normal).sum()
+                conormal[k] = 0
+                for j in range(n):
+                    conormal[k] += diffusion[sigma, k, j] * normal[j]
                 length += conormal[k] * normal[k]
             for k in range(n):
-                path[1, k] -= 2 * at[1, face] / length * conormal[k]
-        for k in range(n):
-            ends[p, k] = path[1 if arrived else 0, k]
+                ends[p, k] -= 2 * depth / length * conormal[k]
+        else:
+            for k in range(n):
+                ends[p, k] = starts[p, k]
     return ends

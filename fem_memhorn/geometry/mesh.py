@@ -96,8 +96,9 @@ class Mesh:
         if not len(near):
             return ends
         diffusion = np.ascontiguousarray(diffusion[near] if len(diffusion) > 1 else diffusion)
-        cells, _ = self.locate_nearest(x[near])
-        walked = kernels.walk(x[near], steps[near], cells, diffusion, self._frames, self.neighbours)
+        walked_on = self._box if self.is_box else self
+        cells, _ = walked_on.locate_nearest(starts := x[near])
+        walked = kernels.walk(starts, steps[near], cells, diffusion, walked_on._frames, walked_on.neighbours)
         ends[near] = np.clip(walked, *self.bounds)
         return ends
 
@@ -106,6 +107,13 @@ class Mesh:
         normals, offsets = self._hull[:, :-1], self._hull[:, -1]
         beyond: Flags = ((x - self.bounds[0]) / self.extent @ normals.T + offsets > 0).any(1)
         return beyond
+
+    @cached_property
+    def _box(self) -> "Mesh":
+        """The bounding box in a few cells, which a step crosses at once."""
+        corners = np.array(list(itertools.product(*self.bounds.T)))
+        strides = [2**k for k in range(self.dim)]
+        return Mesh(corners, np.array([np.cumsum([0, *order]) for order in itertools.permutations(strides)]))
 
     @cached_property
     def _hull(self) -> Floats:
