@@ -7,7 +7,8 @@ from petsc4py import PETSc
 
 from fem_memhorn.arrays import Floats
 
-STEP_CHANGE, OLDEST, FEW_ITERATIONS = 0.3, 6, 2
+STEP_CHANGE, OLDEST = 0.3, 6  # a factorisation serves steps that differ by this share, and this many matrices
+FILL_FROM = 25_000  # unknowns, with two states; from there on ILU(2) saves more iterations than it costs
 
 
 class AssembledSystem:
@@ -22,6 +23,7 @@ class AssembledSystem:
         self.matrix.setPreallocationCOO(*(pattern[::-1] if transposed else pattern))
         self.matrix.setValuesCOO(1.0 * (operator.rows == operator.columns))
         self.approximation = self.matrix.copy()
+        self._fill = 2 if operator.dim == 2 and operator.whole_size >= FILL_FROM else 0
         self._ksp: Any = None
         self._age, self._factorised_step = 0, 0.0
 
@@ -39,19 +41,19 @@ class AssembledSystem:
         self._ksp = ksp
 
     def _is_stale(self, step: float) -> bool:
-        """A factorisation costs as much as three iterations, so it is kept while the solves take few."""
+        """A factorisation costs as much as a few iterations, so it is kept while the solves take no more."""
         is_alike = abs(step - self._factorised_step) < STEP_CHANGE * step and self._age < OLDEST
-        return not is_alike or self._ksp.getIterationNumber() > FEW_ITERATIONS or self._ksp.getType() == "preonly"
+        return not is_alike or self._ksp.getIterationNumber() > 2 + 2 * self._fill or self._ksp.getType() == "preonly"
 
     def _iterative(self) -> dict[str, Any]:
         operator = self._operator
         options = {"ksp_type": "bcgs", "ksp_max_it": 500, "ksp_norm_type": "unpreconditioned", "ksp_pc_side": "right"}
         if operator.comm.size == 1:
-            return options | {"pc_type": "ilu"}
+            return options | {"pc_type": "ilu", "pc_factor_levels": self._fill}
         # With this overlap the iteration counts stay those of one rank; block Jacobi nearly triples them.
         across = (operator.whole_size / operator.comm.size) ** (1 / operator.dim)
         overlap = {"pc_type": "asm", "pc_asm_overlap": math.ceil(across / 40), "sub_pc_type": "ilu"}
-        return options | overlap | {"sub_pc_factor_mat_ordering_type": "rcm"}
+        return options | overlap | {"sub_pc_factor_mat_ordering_type": "rcm", "sub_pc_factor_levels": self._fill}
 
     def _direct(self) -> dict[str, Any]:
         if self._operator.comm.size == 1:

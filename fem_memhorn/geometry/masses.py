@@ -40,11 +40,15 @@ def entropy_of_rounding(density: Density, mesh: Mesh, volumes: Floats, states: l
 
 def _node_values(density: Density, mesh: Mesh, volumes: Floats, points: Floats, smooth: bool) -> tuple[Floats, Flags]:
     """And which of them are means."""
-    values, means = density(points), _hat_means(density, mesh, points)
+    values, seeks_edges = density(points), density.formula is not None and not smooth
+    at_centres = density(points[mesh.cells].mean(1)) @ mesh.volumes
+    if not seeks_edges and abs(values @ volumes - at_centres) < 0.005 * at_centres:  # spares the costly means
+        return values, np.zeros(len(values), bool)
+    means = _hat_means(density, mesh, points)
     if not means.max() > 0:
         raise InputError(f"{density.key}: has no mass on the mesh; give a smaller solver.mesh_size")
     unresolved = abs(values @ volumes / (means @ _hats(mesh)) - 1) > 0.02
-    rough = unresolved | ((density.formula is not None and not smooth) & (abs(values - means) > 0.04 * means.max()))
+    rough = unresolved | (seeks_edges & (abs(values - means) > 0.04 * means.max()))
     return np.where(rough, means, values), rough
 
 
