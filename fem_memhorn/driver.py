@@ -107,9 +107,12 @@ class Watcher:
             f"{size.steps} steps, {size.ranks} of {self.comm.size} ranks"
         )
 
-    def before_epoch(self, state: State, level: Discretisation, is_last: bool = False) -> None:
-        if is_last or self._journal.is_due():
-            self._journal.save(state, level)
+    def before_epoch(self, state: State, level: Discretisation) -> None:
+        if self._journal.is_due():
+            self.checkpoint(state, level)
+
+    def checkpoint(self, state: State, level: Discretisation) -> None:
+        self._journal.save(state, level)
 
     def after_epoch(self, state: State, record: Record) -> None:
         state.seconds = self.seconds

@@ -13,10 +13,20 @@ def test_the_chain_of_jumps_agrees_with_the_closed_form():
     assert line.cost() == pytest.approx(brownian_bridge_cost(1, 0.1, 0.6), rel=5e-6)
 
 
+@pytest.mark.ci
 @pytest.mark.slow
-def test_the_true_error_lies_within_the_estimate():
+@pytest.mark.parametrize("seed", [[0, 1, 3], [1, 1, 1]])
+def test_a_frame_settles_where_the_target_leans_on_a_wall(seed):
+    problem, exact = FAMILIES["one state, walls"][1](np.random.default_rng(seed))
+    solution = solve(problem, fm.Settings())
+    assert solution.cost == pytest.approx(exact, rel=1e-3) and solution.summary["epochs"] < 15
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_the_true_error_lies_within_the_estimate(seed):
     errors, estimates = [], []
-    for family, problem, exact in random_problems(seed=0):
+    for family, problem, exact in random_problems(seed):
         with unflown():
             solution = solve(problem, fm.Settings())
         errors.append(abs(solution.cost / exact - 1))

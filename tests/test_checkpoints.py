@@ -8,6 +8,7 @@ import signal
 import subprocess
 import tracemalloc
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -33,17 +34,24 @@ from helpers import (
 import fem_memhorn as fm
 from fem_memhorn import driver
 from fem_memhorn.checks import crowd, scouts
-from fem_memhorn.storage import history
+from fem_memhorn.storage import history, journal
 from fem_memhorn.storage.checkpoint import Checkpoint
 from fem_memhorn.storage.migration import from_version_1
 from fem_memhorn.supervision.state import Action, State
 
 STORED = ROOT / "tests" / "stored"
+SAVING_EVERY_EPOCH = """
+from fem_memhorn import cli, stack
+stack.require_stack()
+from fem_memhorn.storage import journal
+journal.LONGEST_PAUSE = 0
+raise SystemExit(cli.main())
+"""
 
 
 def stop_after(epoch, how, folder, *flags, ranks=1, whom="all", path=SMALL):
     """Signal a solve once it has printed that epoch. Returns its exit status and the last epoch printed."""
-    arguments = command("-m", "fem_memhorn", "solve", path, "-o", folder, *flags, ranks=ranks)
+    arguments = command("-c", SAVING_EVERY_EPOCH, "solve", path, "-o", folder, *flags, ranks=ranks)
     last = 0
     with subprocess.Popen(arguments, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True) as process:
         for line in process.stdout:
@@ -96,6 +104,19 @@ def test_killed_on_two_ranks_and_resumed_on_one(tmp_path, tiny_result):
     assert status != 0 and not (tmp_path / "summary.json").exists()
     assert saved_epochs(tmp_path) >= last - 1
     assert_resumes(tmp_path, tiny_result)
+
+
+@pytest.mark.parametrize(("cost", "pause"), [(0.01, 0.5), (10, 60)])
+def test_checkpoints_take_a_small_share_of_the_time_and_are_never_far_apart(monkeypatch, cost, pause):
+    clock = SimpleNamespace(now=100.0)
+    monkeypatch.setattr(journal, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    book = journal.Journal(SimpleNamespace(bcast=lambda value: value), None, None, None, saves=True)
+    assert book.is_due()
+    book.save(None, SimpleNamespace(stream_history=lambda _: setattr(clock, "now", 100 + cost)))
+    clock.now = 100 + 0.99 * pause
+    assert not book.is_due()
+    clock.now = 100 + 1.01 * pause
+    assert book.is_due()
 
 
 @in_ci
@@ -236,7 +257,7 @@ FULL_DISK = """
 import resource, signal, sys
 from mpi4py import MPI
 from fem_memhorn import cli
-from fem_memhorn.storage import history
+from fem_memhorn.storage import history, journal
 history.IN_MEMORY_BYTES = int(sys.argv[1])
 signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
 if MPI.COMM_WORLD.rank == int(sys.argv[2]):

@@ -88,9 +88,13 @@ def test_the_recursion_and_the_leak_count():
 def test_what_no_pair_of_grids_has_measured_is_unknown():
     assert of(grids(1)).space is None and of(grids(1)).cost == grids(1)[-1]["cost_at_limit"]
     assert of(grids()[1:]).time is None
+
+
+@pytest.mark.parametrize("change", [{"layout": 1}, {"steps": 20}], ids=["a new layout", "steps dropped again"])
+def test_an_error_in_time_that_was_measured_on_other_nodes_is_all_in_doubt(change):
     levels = grids()
-    levels[-1]["layout"] = 1
-    assert not of(levels).is_complete
+    levels[-1] |= change
+    assert of(levels).time > 0.003 * (20 / levels[-1]["steps"]) ** 2 > 3 * of(grids()).time
 
 
 def test_only_the_latest_solved_grids_are_compared():

@@ -66,6 +66,7 @@ CASES = {
         "well enough for a problem with edges": evidence(epoch(), levels=pair(1.006), traits={"smooth": False}),
         "on the user's steps": evidence(epoch(), levels=[level()], settings={"steps": 20}),
         "at the last epoch allowed": evidence(epoch(), levels=pair(), settings={"max_epochs": 1}),
+        "a new layout, after no error in time": evidence(epoch(), levels=pair(), size={"layout": 1}),
         "the user chose the grid": evidence(epoch(), size={"chosen": True}),
         "the same miss twice": evidence(epoch(0.4), lower=STALLING, levels=[level("unreachable", error=0.41)]),
         "a miss after a retreat": evidence(epoch(0.4), taken=[Action.RETREAT]),
@@ -74,7 +75,7 @@ CASES = {
     "the particles disagree": {"and there is a finer grid": evidence(epoch(), flown=DISAGREES)},
     "the error in time is in doubt": {
         "one grid alone": evidence(epoch()),
-        "a new layout": evidence(epoch(), levels=pair(), size={"layout": 1}),
+        "a new layout": evidence(epoch(), levels=pair(in_time=0.002), size={"layout": 1}),
         "it is the larger part": evidence(epoch(), levels=pair(in_time=0.01), taken=TIMED),
         "there is no finer mesh": evidence(epoch(), levels=pair(1.05, in_time=0.002), is_finest=True),
     },
@@ -153,6 +154,11 @@ def test_only_a_miss_enters_the_next_grid_at_the_penalty_before(error, penalty):
 
 def test_the_cost_is_extrapolated():
     assert evidence(epoch(cost=2.0), levels=pair(2.06, in_time=0.01)).cost == pytest.approx(2 - 0.06 / 3 - 0.01)
+
+
+@pytest.mark.parametrize(("change", "steps", "drops"), [(1e-5, 17, True), (1e-3, 17, False), (1e-5, 10, False)])
+def test_added_steps_are_dropped_only_if_they_surely_made_no_difference(change, steps, drops):
+    assert evidence(epoch(), levels=[level(cost=1 + change, steps=steps) | {"mesh": 0}]).may_drop_steps == drops
 
 
 def test_with_the_users_steps_there_is_no_estimate():

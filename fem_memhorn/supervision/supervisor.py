@@ -29,7 +29,8 @@ type Inspector = Callable[[Answer, Evidence], dict[str, Any] | None]  # flies pa
 class Observer(Protocol):
     def must_stop(self) -> bool: ...
     def on_grid(self, level: Discretisation) -> None: ...
-    def before_epoch(self, state: State, level: Discretisation, is_last: bool = False) -> None: ...
+    def before_epoch(self, state: State, level: Discretisation) -> None: ...
+    def checkpoint(self, state: State, level: Discretisation) -> None: ...
     def after_epoch(self, state: State, record: Record) -> None: ...
     def on_decision(self, action: Action, reason: str) -> None: ...
 
@@ -69,6 +70,7 @@ class Supervisor:
             elif action is Action.STOP:
                 return self._finish(reason, evidence, inspect)
             elif action is Action.FLY:
+                self._observer.checkpoint(self._state, self.level)  # the flight can be long, and may be the end
                 evidence = self._with_result(evidence)
                 if (flown := inspect(self._path(), evidence)) is None:
                     return self._finish("interrupted", evidence, inspect)
@@ -155,7 +157,7 @@ class Supervisor:
 
     def _finish(self, status: str, evidence: Evidence, inspect: Inspector) -> Result:
         if status in ("interrupted", "max_epochs"):
-            self._observer.before_epoch(self._state, self.level, is_last=True)  # the checkpoint to resume from
+            self._observer.checkpoint(self._state, self.level)
         if evidence.outcome == "running":
             evidence = dataclasses.replace(self._with_result(evidence), ending=status)
         if status == "max_epochs":
