@@ -48,6 +48,51 @@ def test_the_neck_costs_at_least_its_dual_bound():
     assert bounds == pytest.approx([expected("whole_space", "v_neck")] * 2, rel=2e-3)
 
 
+@numba.njit(fastmath=True)
+def cheapest_move(values, price):
+    """Along each row, the least of values[k] + price (k − j)², with a parabola between the nodes."""
+    out, count = np.empty_like(values), values.shape[1]
+    for i in range(len(values)):
+        for j in range(count):
+            best, least = j, values[i, j]
+            for k in range(max(j - 14, 0), min(j + 15, count)):
+                if values[i, k] + price * (k - j) ** 2 < least:
+                    best, least = k, values[i, k] + price * (k - j) ** 2
+            if 0 < best < count - 1:
+                below = values[i, best - 1] + price * (best - 1 - j) ** 2
+                above = values[i, best + 1] + price * (best + 1 - j) ** 2
+                if min(below, above) >= least and below + above > 2 * least:
+                    least -= (below - above) ** 2 / (8 * (below + above - 2 * least))
+            out[i, j] = least
+    return out
+
+
+def sampled_neck_bound(steps, h=0.025):
+    """The same bound for Euler's method on steps graded like a cosine, by dynamic programming around the mean."""
+    from scipy.ndimage import correlate1d
+
+    x, y = np.meshgrid(np.arange(-3.2 + h / 2, 3.2, h), np.arange(-2.6 + h / 2, 2.6, h), indexing="ij")
+    times, price = 1 - np.cos(np.linspace(0, np.pi, steps + 1)), 2 * (x**2 + y**2)
+    value = price
+    for t, dt in zip(times[-2::-1], np.diff(times)[::-1], strict=True):
+        variance, offsets = dt / h**2, np.arange(-12, 13)
+        taps = np.array([variance / 2, 1 - variance, variance / 2])
+        taps = taps if variance < 0.6 else np.exp(-(offsets**2) / (2 * variance))
+        for _ in range(2):
+            value = correlate1d(value, taps / taps.sum(), mode="nearest").T
+        for _ in range(2):
+            value = cheapest_move(value.T.copy(), 1 / (2 * variance))
+        for along in x - 7 + 7 * t + h * np.array([-1, 0, 1])[:, None, None] / 3:
+            value += dt * 500 * np.clip((abs(y) - np.sqrt(5 * along**2 + 0.36)) / h + 0.5, 0, 1)
+    return 1 + np.average(value - price, weights=np.exp(-(x**2 + y**2) / 0.4))
+
+
+def test_no_policy_flies_the_neck_at_that_cost_in_a_thousand_euler_steps():
+    bound = sampled_neck_bound(1000)
+    print(bound)
+    assert bound > 1.03 * expected("whole_space", "v_neck")
+
+
 def swing_up_cost(count, steps):
     """Dynamic programming along the characteristics, with cubic splines."""
     from scipy.ndimage import map_coordinates

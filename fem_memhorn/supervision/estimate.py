@@ -157,7 +157,8 @@ def _in_space(nodes: list[Nodes], order: float, smooth: bool) -> tuple[float, fl
         doubt = min(ROUGH_DOUBT * abs(correction(power)) + abs(gap(power)), abs(correction(power)))
     else:  # faster than expected, or changing sign: a small last change may be chance
         doubt = CONFIRMED_DOUBT * abs(correction(order)) if is_clean else abs(correction(least) - correction(order))
-        doubt = max(doubt, abs(gap(order)) * weight(order + 1))
+        between_pairs = math.sqrt(nodes[-3].size / nodes[-1].size)
+        doubt = max(doubt, abs(gap(order)) / (between_pairs ** (order + 1) - 1))
     if is_pair or not smooth:  # at edges a third grid cannot tell the next order from jitter
         doubt = math.hypot(doubt, nodes[-1].hidden)
     noise = math.hypot(nodes[-1].noise * (1 + weight(power)), nodes[-2].noise * weight(power))
