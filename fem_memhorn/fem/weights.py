@@ -2,15 +2,14 @@
 
 from typing import Any
 
-import dolfinx
 import numpy as np
-import ufl
 from dolfinx import fem, la
 from mpi4py import MPI
 
 from fem_memhorn.arrays import Floats, Ints
 from fem_memhorn.fem.compiler import cell_forms
 from fem_memhorn.fem.forms import coordinate_element
+from fem_memhorn.fem.partition import distributed
 from fem_memhorn.geometry.mesh import Mesh
 from fem_memhorn.model.problem import Problem
 from fem_memhorn.parallel import together
@@ -31,9 +30,7 @@ class Weights:
         self.comm, dim = comm, mesh.dim
         with together(comm):
             forms, stiffness, divergence = cell_forms(dim)
-        share = slice(None if comm.rank == 0 else 0)
-        element = ufl.Mesh(coordinate_element(forms.cell, dim))
-        self.domain = dolfinx.mesh.create_mesh(comm, mesh.cells[share], element, mesh.points[share] - mesh.bounds[0])
+        self.domain = distributed(comm, mesh, coordinate_element(forms.cell, dim), metric)
         space = fem.functionspace(self.domain, ("Lagrange", 1))
         vectors = fem.functionspace(self.domain, ("Lagrange", 1, (dim,)))
         self._field = fem.Function(fem.functionspace(self.domain, ("Lagrange", 1, (dim, dim))))
