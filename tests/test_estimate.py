@@ -10,7 +10,7 @@ from fem_memhorn.geometry.masses import entropy_of_rounding, node_masses
 from fem_memhorn.geometry.shapes import Shape
 from fem_memhorn.geometry.spacing import lattice_volumes
 from fem_memhorn.planning.survey import survey
-from fem_memhorn.supervision.estimate import OF_BOUND, estimate, solved_run
+from fem_memhorn.supervision.estimate import estimate, solved_run
 
 
 def grids(meshes=2, space=-0.004, time=-0.003, order=2.0, time_order=2.0, **changes):
@@ -43,6 +43,7 @@ def test_errors_in_space_and_time_that_cancel_are_both_seen():
 @pytest.mark.parametrize(
     ("meshes", "order", "smooth", "split"),
     [(2, 1.7, True, True), (2, 2.4, True, True), (2, 1.1, True, False), (2, 1, False, True), (2, 2, False, True)]
+    + [(2, order, False, False) for order in (1, 2)]
     + [(3, order, smooth, True) for order in (0.8, 1, 1.5, 3, 4) for smooth in (True, False)],
 )
 def test_another_order_stays_within_the_estimate(meshes, order, smooth, split):
@@ -58,6 +59,18 @@ def test_likewise_in_time(order):
 
 def test_three_meshes_show_the_order_at_an_edge():
     assert of(grids(3, order=1.2), smooth=False).cost == pytest.approx(1, abs=1e-9)
+
+
+def test_one_change_between_unrelated_meshes_at_an_edge_is_not_extrapolated():
+    levels = grids(time=0, split=False)
+    assert of(levels, smooth=False).cost == levels[-1]["cost_at_limit"]
+
+
+def test_jitter_between_meshes_of_nearly_one_size_is_not_magnified():
+    levels = grids(3, time=0, split=False)
+    near = levels[-1] | {"mesh": 9, "unknowns": levels[-1]["unknowns"] / 1.05}
+    near["cost_at_limit"] += 0.001
+    assert of([*levels[:-1], near, levels[-1]]) == of(levels)
 
 
 def test_two_costs_that_agree_by_chance_are_not_believed():
@@ -81,7 +94,7 @@ def test_a_pair_of_grids_that_agree_still_leaves_the_next_order_in_doubt():
 
 
 def test_the_recursion_and_the_leak_count():
-    assert of(grids(0, remainder=0.004 / OF_BOUND, leak=0.003)).total == pytest.approx(0.005, rel=0.01)
+    assert of(grids(0, remainder=0.004, leak=0.003)).total == pytest.approx(0.005, rel=0.01)
     assert of(grids(remainder=0.002)).space > of(grids()).space
 
 

@@ -63,7 +63,7 @@ CASES = {
     "the density has ripples": {"on a frame": evidence(unsolved(negative_mass=0.1), size=MOVING)},
     "the cost has settled": {
         "two grids agree": evidence(epoch(), levels=pair(1.002)),
-        "well enough for a problem with edges": evidence(epoch(), levels=pair(1.006), traits={"smooth": False}),
+        "well enough for a problem with edges": evidence(epoch(), levels=pair(1.004), traits={"smooth": False}),
         "on the user's steps": evidence(epoch(), levels=[level()], settings={"steps": 20}),
         "at the last epoch allowed": evidence(epoch(), levels=pair(), settings={"max_epochs": 1}),
         "a new layout, after no error in time": evidence(epoch(), levels=pair(), size={"layout": 1}),
@@ -85,7 +85,7 @@ CASES = {
         "one grid alone, on the user's steps": evidence(epoch(), settings={"steps": 20}),
         "the cost left is dear to remove": evidence(*improving(12, 0.004, remaining=0.02), levels=pair()),
         "a soft target is missed": evidence(epoch(0.4), soft=True, levels=pair(1.02)),
-        "two grids differ": evidence(epoch(), levels=pair(1.006)),
+        "two grids differ": evidence(epoch(), levels=pair(1.004)),
         "a tight tolerance": evidence(epoch(), levels=pair(1.002), settings={"cost_tolerance": 1e-4}),
         "the miss shrinks": evidence(epoch(0.4), lower=STALLING, levels=[level("unreachable", error=0.5)]),
         "the penalties run out": evidence(epoch(0.02), lower=stages(*[0.8**k for k in range(13)])),

@@ -16,6 +16,7 @@ from scipy.optimize import brentq
 type Level = dict[str, Any]
 
 EDGE_ORDER = 1.0  # in space: an edge is rounded over one cell
+LEAST_RATIO = 1.1  # of the cell sizes of two unrelated meshes that are worth comparing
 # Shares of a correction that stay in doubt. With one pair of grids they allow for an order of about 1.8 in place of 2.
 PAIR_DOUBT = 0.25
 HIGH_ORDER_DOUBT = 1.0  # in place of 4, the differences reach 6 and more on the smoothest problems
@@ -24,9 +25,9 @@ LAYOUT_DOUBT = 2.0  # a frame laid anew moves differently, and has another error
 FEW_STEPS = 10  # with so few the order does not show yet, and all of the correction is in doubt
 CONFIRMED_DOUBT = 0.1  # when a third grid has shown the order
 ROUGH_DOUBT = 0.3  # even then, since it matters where an edge falls between the nodes, or how the nodes are graded
-OF_BOUND = 0.6  # the recursion stops on a generous bound for what it has left; this much of it is to be expected
+UNSHARED = 0.6  # of what the recursion left on an earlier grid; the rest is left on the last too, and cancels
 UPWIND_DOUBT = 0.15  # its share is found to first order only
-ROUNDING_DOUBT = 0.03  # and that of rounding an edge as if no mass had far to go
+ROUNDING_DOUBT = 0.04  # and that of rounding an edge as if no mass had far to go
 
 
 @dataclass
@@ -75,16 +76,16 @@ def estimate(levels: list[Level], states: int, order: float, smooth: bool) -> Es
         upwinding, rounding = level.get("upwinding", 0.0), level.get("rounding", 0.0)
         cost = level["cost_at_limit"] - upwinding + rounding
         cost -= in_time[level.get("layout")][0] / level["steps"] ** 2
-        unfinished = OF_BOUND * level["remainder"] * (level is not last)
+        unfinished = UNSHARED * level["remainder"] * (level is not last)
         noise = math.hypot(UPWIND_DOUBT * upwinding, ROUNDING_DOUBT * rounding, unfinished)
         hidden = level.get("next_order", 0.0) * abs(cost)
         found.append(Nodes(level["unknowns"] ** (-1 / states), cost, noise, level.get("split", False), hidden))
-    correction, space = _in_space(found, order, smooth)
+    correction, space = _in_space(_well_apart(found), order, smooth)
     cost, time_doubt = found[-1].cost + correction, in_time[last.get("layout")][1]
     if space is None or (time_doubt is None and levels[0]["steps"] != last["steps"]):
         cost, space = last["cost_at_limit"], None  # correcting one error of several may as well do harm
     time = None if time_doubt is None else time_doubt / last["steps"] ** 2
-    return Estimate(cost, space, time, OF_BOUND * last["remainder"], last["leak"] * abs(cost))
+    return Estimate(cost, space, time, last["remainder"], last["leak"] * abs(cost))
 
 
 def _time_constants(levels: list[Level], smooth: bool) -> dict[Any, tuple[float, float | None]]:
@@ -124,6 +125,15 @@ def _time_constant(levels: list[Level], smooth: bool) -> tuple[float, float | No
     return constants[-1], math.hypot(doubt, noise, levels[-1]["cost_at_limit"] / levels[-1]["steps"])
 
 
+def _well_apart(nodes: list[Nodes]) -> list[Nodes]:
+    """Without the meshes that are nearly as fine as the next: the change between such a pair is mostly jitter."""
+    kept = nodes[-1:]
+    for earlier in nodes[-2::-1]:
+        if kept[0].is_split or earlier.size >= LEAST_RATIO * kept[0].size:
+            kept.insert(0, earlier)
+    return kept if len(kept) > 1 else nodes
+
+
 def _in_space(nodes: list[Nodes], order: float, smooth: bool) -> tuple[float, float | None]:
     """Richardson's correction to the last cost, and its error."""
     if len(nodes) < 2 or nodes[-1].size >= nodes[-2].size:
@@ -143,7 +153,10 @@ def _in_space(nodes: list[Nodes], order: float, smooth: bool) -> tuple[float, fl
     least = order / 2 if smooth else EDGE_ORDER
     power, doubt = order, (HIGH_ORDER_DOUBT if order > 2 else PAIR_DOUBT) * abs(correction(order))
     is_pair = len(nodes) < 3 or nodes[-2].size >= nodes[-3].size
-    if is_pair:
+    if is_pair and not smooth and not nodes[-1].is_split:
+        # Unrelated meshes meet the edges differently, so their one change may be jitter, which a correction magnifies.
+        power, doubt = math.inf, abs(correction(least))
+    elif is_pair:
         if not is_clean:
             power = order if smooth else math.sqrt(least * order)
             doubt = abs(correction(least) - correction(order))
