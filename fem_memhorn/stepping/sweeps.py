@@ -41,9 +41,7 @@ class Sweeps:
         self._euler_from = 0 if euler else self.steps - 1
         self.history = History(2 * self.steps + 1, operator.size, scratch)
         self.masses = History(self.steps + 1, operator.size, scratch)
-        self._rates = History(
-            2 * self.steps, operator.size, scratch
-        )  # of the masses, in each forward stage, last epoch
+        self._rates = History(2 * self.steps, operator.size, scratch)  # of the masses in each stage, last epoch
         self.remembers = False
         self._mismatch = 1.0
         self._newton = NewtonStage(operator, options)
