@@ -27,7 +27,7 @@ class Slab:
         self.origin = self._margin + int(self.nodes[0])
         self.own = slice(self.origin, self.origin + self.size)
         self._halos = [self._halo(side, wraps) for side in (-1, 1)] if comm.size > 1 else []
-        self._received = np.zeros(REACH * self.strides[0])
+        self._received = [np.zeros(REACH * self.strides[0]) for _ in self._halos]
         self.scratch = self.padded(), self.padded(), np.empty(self.size)
 
     def padded(self) -> Floats:
@@ -36,16 +36,15 @@ class Slab:
     def spread(self, values: Floats, padded: Floats) -> None:
         """Put in this rank's values, and fetch the neighbours' nearest layers."""
         padded[self.own] = values
-        for (to, edge, _), (source, _, beyond) in zip(self._halos, self._halos[::-1], strict=True):
-            self._comm.Sendrecv(padded[edge], to, 0, padded[beyond], source, 0)
+        self._exchange([padded[edge] for _, edge, _ in self._halos], [padded[beyond] for *_, beyond in self._halos])
 
     def collect(self, padded: Floats) -> None:
         """Add what was put on the neighbours' layers to their own."""
-        for (to, _, beyond), (source, edge, _) in zip(self._halos, self._halos[::-1], strict=True):
-            self._comm.Sendrecv(padded[beyond], to, 1, self._received, source, 1)
+        self._exchange([padded[beyond] for *_, beyond in self._halos], self._received)
+        for (neighbour, edge, beyond), received in zip(self._halos, self._received, strict=True):
             padded[beyond] = 0
-            if source != MPI.PROC_NULL:
-                padded[edge] += self._received
+            if neighbour != MPI.PROC_NULL:
+                padded[edge] += received
 
     def whole(self, part: Floats) -> Floats:
         result = np.empty(self.whole_size)
@@ -62,6 +61,15 @@ class Slab:
         if axis and bands.shape[-1] < SHORT_LINE:
             bands = np.tile(bands, self.shape[axis - 1])
         return bands, 1
+
+    def _exchange(self, sent: list[Floats], received: list[Floats]) -> None:
+        """With both sides at once. The tag is the sender's side, since on a ring of two one rank is on both."""
+        requests = []
+        for side, (neighbour, *_) in enumerate(self._halos):
+            requests.append(self._comm.Irecv(received[side], neighbour, 1 - side))
+            requests.append(self._comm.Isend(sent[side], neighbour, side))
+        if requests:
+            MPI.Request.Waitall(requests)
 
     def _halo(self, side: int, wraps: bool) -> tuple[int, slice, slice]:
         """The neighbour on one side, the layers that it needs from here, and those needed from it."""
