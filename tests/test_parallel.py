@@ -92,9 +92,11 @@ def test_a_stale_compile_cache_is_repaired(tmp_path):
 
 
 @pytest.mark.slow
-def test_two_hundred_solves_in_one_process_leak_nothing():
+@pytest.mark.parametrize("solves", [pytest.param(3, marks=pytest.mark.ci), 200])
+def test_solves_in_one_process_leak_nothing(solves):
     on_ranks(
         2,
+        f"solves = {solves}"
         """
 import gc, os
 from fem_memhorn.checks import verification
@@ -116,7 +118,7 @@ def held():
 
 costs = {solve(problem(), settings, check=False).cost}
 before = held()
-costs |= {solve(problem(), settings, check=False).cost for _ in range(200)}
+costs |= {solve(problem(), settings, check=False).cost for _ in range(solves)}
 assert held() == before, (held(), before)
 assert max(costs) - min(costs) < 1e-3 * max(costs)  # the partition may differ
 """,

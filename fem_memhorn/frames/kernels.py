@@ -71,7 +71,7 @@ def multiply(
     for line in range(len(own) // length):
         first, column = unsigned(line * length), unsigned(line % columns)
         low = unsigned(origin + line * length + offsets[0])
-        if not transposed and run > 1:
+        if not transposed and run > 1:  # apart from the next loop, so that each reads its tables at a fixed stride
             for i in range(unsigned(length)):
                 a = b = c = 0.0
                 for band in range(unsigned(PLAIN)):

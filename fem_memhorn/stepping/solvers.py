@@ -98,7 +98,7 @@ class NewtonStage(_Stage):
         self._right, self._step = np.zeros(operator.size), 0.0
         self._solver.setFunction(self._residual, self._b)
         self._solver.setJacobian(self._jacobian, self._matrix, self.system.approximation)
-        ksp = self._solver.getKSP()
+        ksp = self._ksp = self._solver.getKSP()
         self.system.attach(ksp)
         self._cautious = cautious
         if cautious:
@@ -116,11 +116,15 @@ class NewtonStage(_Stage):
             ksp.setUp()
             ksp.setUpOnBlocks()
 
+    def close(self) -> None:
+        self._ksp.destroy()  # a reference of its own, which the system may keep
+        super().close()
+
     def set_tolerance(self, per_node: float) -> None:
         if not self._options.is_chosen("snes_atol"):
             self._solver.setTolerances(atol=per_node * math.sqrt(self._operator.whole_size))
         if not self._options.is_chosen("ksp_atol"):
-            self._solver.getKSP().setTolerances(atol=LINEAR_SHARE * self._solver.getTolerances()[1])
+            self._ksp.setTolerances(atol=LINEAR_SHARE * self._solver.getTolerances()[1])
 
     def solve(self, right: Floats, step: float, guess: Floats) -> Floats:
         self._right, self._step = right, step
