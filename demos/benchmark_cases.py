@@ -1,7 +1,7 @@
 """The reference cases and the spring demo beside release 0.1, which needs a box, and one case beside POT.
 
 Each case's timing is `seconds.solve` of a fresh process. Start it without mpirun, in a git clone, on an idle
-machine. All the parts together take about half an hour.
+machine. All the parts together take 10 to 25 minutes.
 """
 
 import argparse
