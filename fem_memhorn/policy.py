@@ -20,7 +20,8 @@ from fem_memhorn.storage.archive import Archive, write_archive
 from fem_memhorn.storage.frame_arrays import frame_arrays, read_frame
 
 FILE_NAME = "policy.npz"
-FORMAT_VERSION = 2  # on a moving frame; a policy on a fixed mesh is still version 1
+FORMAT_VERSION = 3  # the newest; a policy is written in the oldest version that reads it rightly
+JUMP = 1e-8  # of the horizon; a shorter step stands for a jump in time
 
 
 class Policy:
@@ -92,7 +93,8 @@ def write_frame_policy(
     path: Path, states: list[str], frame: Frame, space: Space, controls: Iterable[Floats], gains: Floats, limits: Floats
 ) -> None:
     """`gains` is the feedback beyond the frame, at each of its times."""
-    _write(path, FORMAT_VERSION, states, frame_arrays(frame, space) | {"gains": gains, "limits": limits}, controls)
+    version = 3 if np.diff(frame.times).min() < JUMP * np.ptp(frame.times) else 2
+    _write(path, version, states, frame_arrays(frame, space) | {"gains": gains, "limits": limits}, controls)
 
 
 def _write(path: Path, version: int, states: list[str], arrays: dict[str, Any], controls: Iterable[Floats]) -> None:
