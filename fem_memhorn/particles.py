@@ -1,6 +1,5 @@
 """Flying particles through the stochastic equation itself. Nothing here uses the weak forms."""
 
-import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Protocol
@@ -8,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from fem_memhorn.arrays import Flags, Floats
+from fem_memhorn.geometry.pieces import cut_steps, from_within, hairs, step_count
 from fem_memhorn.model.problem import Problem
 
 type Law = Callable[[float, Floats], Floats]
@@ -40,9 +40,8 @@ class Moment:
 
 
 def flight_times(times: Floats, least: int) -> Floats:
-    """The solver's time steps, each cut into equal parts so that there are at least `least`."""
-    parts = -(-least // (len(times) - 1))
-    return np.interp(np.arange((len(times) - 1) * parts + 1) / parts, np.arange(len(times)), times)
+    """The solver's time steps, each cut into equal parts so that there are at least `least`, with the jumps."""
+    return cut_steps(times, max(-(-(least - len(hairs(times))) // step_count(times)), 1))
 
 
 def fly(
@@ -50,7 +49,8 @@ def fly(
 ) -> Iterator[Moment]:
     """Heun's method for the drift, Itô's noise, and walls that reflect along the conormal.
 
-    `normals(p)` gives standard normal numbers of shape (N, p).
+    `normals(p)` gives standard normal numbers of shape (N, p). At a jump in time the particles stand still, and
+    only the control and the rates change.
     """
 
     def closed_loop(t: float, x: Floats) -> tuple[Floats, Floats]:
@@ -63,17 +63,21 @@ def fly(
         found[1] = problem.state_cost(t, x)
         return found
 
-    u, velocity = closed_loop(times[0], x)
-    parts, rate = np.zeros((3, len(x))), rates(times[0], x, u)
-    yield Moment(times[0], x, u, velocity, parts, x, np.zeros_like(x), np.zeros((1, x.shape[1], x.shape[1])))
-    for start, end in itertools.pairwise(times):
+    parts, within, firsts = np.zeros((3, len(x))), from_within(times), {0, *(hairs(times) + 1).tolist()}
+    for k, end in enumerate(times):
+        if k in firsts:
+            u, velocity = closed_loop(within[k], x)
+            rate = rates(within[k], x, u)
+            yield Moment(end, x, u, velocity, parts, x, np.zeros_like(x), np.zeros((1, x.shape[1], x.shape[1])))
+            continue
+        start = times[k - 1]
         dt, sigma = end - start, problem.noise((start + end) / 2, x)
         kick, diffusion = apply_each(np.sqrt(dt) * sigma, normals(sigma.shape[2])), sigma @ sigma.mT
-        _, ahead = closed_loop(end, walls.move(x, dt * velocity + kick, diffusion))
+        _, ahead = closed_loop(within[k], walls.move(x, dt * velocity + kick, diffusion))
         step = dt / 2 * (velocity + ahead) + kick
         unreflected, x = x + step, walls.move(x, step, diffusion)
-        u, velocity = closed_loop(end, x)
-        before, rate = rate, rates(end, x, u)
+        u, velocity = closed_loop(within[k], x)
+        before, rate = rate, rates(within[k], x, u)
         parts = parts + dt / 2 * (before + rate)
         if end == problem.horizon[1] and problem.terminal_cost is not None:
             parts[2] = problem.terminal_cost(end, x)

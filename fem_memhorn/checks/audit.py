@@ -9,6 +9,7 @@ from fem_memhorn.arrays import Floats
 from fem_memhorn.checks.arrival import compare_ends
 from fem_memhorn.checks.crowd import Course, Crowd
 from fem_memhorn.checks.scouts import Flight, Scouts
+from fem_memhorn.geometry.pieces import step_count
 from fem_memhorn.recursion.claim import Promise
 from fem_memhorn.recursion.discretisation import Answer
 
@@ -54,7 +55,7 @@ class Audit:
         start_means = np.array([self._start_value(x).mean() for x in starts])
         found: dict[str, Any] = {
             "particles": len(crowd.ends),
-            "steps": len(self._like_crowd.times) - 1,
+            "steps": step_count(self._like_crowd.times),
             "touched_outer_walls": float(crowd.touched.mean()),
         }
         found |= self._cost(crowd, start_means) | self._optimum(targets, start_means)

@@ -14,7 +14,8 @@ import numpy as np
 from fem_memhorn.arrays import Floats
 from fem_memhorn.checks.crowd import Course
 from fem_memhorn.errors import InputError
-from fem_memhorn.particles import Moment, flight_times, fly
+from fem_memhorn.geometry.pieces import cut_steps
+from fem_memhorn.particles import Moment, fly
 
 SHOWN_PATHS = 24
 MOST_HALVINGS = 4
@@ -71,7 +72,7 @@ class Scouts:
                 waiting.extend(_split(streams[0].standard_normal((count, p)), streams[1:]))
             return waiting.pop(0)
 
-        times = flight_times(times, (len(times) - 1) * 2**halvings)
+        times = cut_steps(times, 2**halvings)
         moments = fly(course.problem, course.walls, course.policy, self.starts, times, normals)
         last, luck = next(moments), np.zeros(count)
         bounced = np.zeros(self.starts.shape, bool)

@@ -10,6 +10,7 @@ from mpi4py import MPI
 from fem_memhorn.arrays import Floats
 from fem_memhorn.checks.audit import Audit
 from fem_memhorn.checks.crowd import Course, fly_crowd
+from fem_memhorn.geometry.pieces import cut_steps
 from fem_memhorn.model.problem import Problem
 from fem_memhorn.model.settings import Settings
 from fem_memhorn.parallel import on_root, together
@@ -41,7 +42,7 @@ class Inspection:
         first = self._attempt(course, answer, promise, times, 0)
         if first is None or first["agrees"]:
             return first
-        return self._attempt(course, answer, promise, flight_times(times, SECOND_STEPS * (len(times) - 1)), 1)
+        return self._attempt(course, answer, promise, cut_steps(times, SECOND_STEPS), 1)
 
     def _attempt(
         self, course: Course, answer: Answer, promise: Promise, times: Floats, number: int

@@ -14,6 +14,7 @@ from fem_memhorn.fem.ends import MeshEnds
 from fem_memhorn.geometry.gradient import Gradient
 from fem_memhorn.geometry.grid import Grid, Series
 from fem_memhorn.geometry.mesh import Mesh
+from fem_memhorn.geometry.pieces import from_within
 from fem_memhorn.model.problem import Problem
 from fem_memhorn.policy import write_policy
 from fem_memhorn.recursion.claim import Claim, Value, with_curvature
@@ -53,7 +54,7 @@ class MeshAnswer:
 
     def control(self, k: int) -> Floats:
         """u = R⁻¹ gᵀ ∇S, within the limits."""
-        gain = self.problem.gain(self.times[k], self.grid.mesh.points)
+        gain = self.problem.gain(from_within(self.times)[k], self.grid.mesh.points)
         control: Floats = np.einsum("kij,kj->ki", gain, self.gradient(self.values[k]))
         return control.clip(*self.problem.limits(control.shape[1]).T)
 

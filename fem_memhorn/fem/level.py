@@ -11,7 +11,8 @@ from fem_memhorn.fem.classical import classical_recursion
 from fem_memhorn.fem.edges import Channels, Operator
 from fem_memhorn.fem.ends import MeshEnds
 from fem_memhorn.geometry.gradient import Gradient
-from fem_memhorn.geometry.grid import Grid, with_steps
+from fem_memhorn.geometry.grid import Grid
+from fem_memhorn.geometry.pieces import step_count, with_steps
 from fem_memhorn.geometry.spacing import dual_lengths
 from fem_memhorn.parallel import Team, on_root
 from fem_memhorn.planning.survey import Survey
@@ -41,7 +42,7 @@ class MeshLevel(SweptLevel):
             self.close()
             raise
         chosen = on_root(comm, lambda: setting.planner.is_chosen(grid))
-        steps = len(grid.times) - 1
+        steps = step_count(grid.times)
         self.size = Size(mesh.dim, len(mesh.points), steps, team.size, grid.fineness, grid.pilot, grid.draft, chosen)
         is_smooth = setting.survey.traits.smooth
         next_order = FOURTH_ORDER / grid.fineness**4 if is_smooth else SECOND_ORDER / grid.fineness**2
@@ -67,7 +68,8 @@ class MeshLevel(SweptLevel):
 
     def first_epochs(self, terminal: Floats, objective: Objective, most: int) -> tuple[Floats, list[Record]]:
         traits = self._setting.survey.traits
-        if not traits.matched or self._setting.problem.target is None:
+        # The classical sweeps take equal steps, which would miss a pulse or draw it out.
+        if not traits.matched or self._setting.problem.target is None or self._setting.survey.instants:
             return terminal, []
         operator = self._sweeps and self._sweeps.operator
         times, travel = self._grid.times, traits.travel_cost

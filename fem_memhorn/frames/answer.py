@@ -18,6 +18,7 @@ from fem_memhorn.frames.survey import Survey
 from fem_memhorn.geometry.frame import Frame, FrameGrid
 from fem_memhorn.geometry.layer import Layer
 from fem_memhorn.geometry.moving import MovingSeries
+from fem_memhorn.geometry.pieces import from_within
 from fem_memhorn.geometry.space import Space
 from fem_memhorn.model.problem import Problem
 from fem_memhorn.policy import write_frame_policy
@@ -72,7 +73,7 @@ class FrameAnswer:
         problem, guess_times = self.problem, self.survey.guess.path.times
 
         def controls() -> Iterator[Floats]:
-            for k, t in enumerate(self.times):
+            for k, t in enumerate(from_within(self.times)):
                 layer, _, slope = self._value(k)
                 gain = problem.gain(t, self.walls.fold(layer.points))
                 yield slope @ gain[0].T if len(gain) == 1 else np.einsum("kij,kj->ki", gain, slope)

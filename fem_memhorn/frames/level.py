@@ -16,7 +16,7 @@ from fem_memhorn.frames.stencils import REACH
 from fem_memhorn.frames.survey import Survey
 from fem_memhorn.frames.terms import Dynamics
 from fem_memhorn.geometry.frame import FrameGrid
-from fem_memhorn.geometry.grid import with_steps
+from fem_memhorn.geometry.pieces import step_count, with_steps
 from fem_memhorn.parallel import Team, on_root
 from fem_memhorn.recursion.discretisation import Size, Successor
 from fem_memhorn.recursion.objective import Objective
@@ -43,7 +43,7 @@ class FrameLevel(SweptLevel):
         self.ends = on_root(setting.comm, lambda: frame_ends(setting.problem, setting.survey, setting.lam, grid))
         super().__init__(team, setting.lam, grid.times, scratch, self._build)
         is_chosen = settings.mesh_size is not None and not grid.pilot
-        steps = len(grid.times) - 1
+        steps = step_count(grid.times)
         self.size = Size(
             states=dim,
             unknowns=unknowns,

@@ -8,6 +8,7 @@ from scipy.linalg import expm
 from fem_memhorn.arrays import Floats
 from fem_memhorn.frames.clouds import normal_points
 from fem_memhorn.frames.linear import LinearSystem
+from fem_memhorn.geometry.pieces import from_within
 from fem_memhorn.geometry.space import Space
 from fem_memhorn.geometry.spacing import dual_lengths, middles
 from fem_memhorn.model.coefficients import Coefficient
@@ -93,7 +94,7 @@ class Linearisation:
 
     def _along(self, part: Coefficient) -> Floats:
         """At each time and point. The points' axis has length 1 if no state appears."""
-        times, points = self._path.times, self.points
+        times, points = from_within(self._path.times), self.points
         if "t" in part.symbols:
             return np.array(np.broadcast_arrays(*(part(t, x) for t, x in zip(times, points, strict=True))))
         values = part(times[0], points.reshape(-1, points.shape[2]))

@@ -8,6 +8,7 @@ from scipy.interpolate import PchipInterpolator
 
 from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
+from fem_memhorn.features.steps import planned_times
 from fem_memhorn.frames.answer import FrameAnswer
 from fem_memhorn.frames.first_outlines import add_ends, guessed_outlines
 from fem_memhorn.frames.outline import Outline
@@ -15,6 +16,7 @@ from fem_memhorn.frames.placement import AxisPlan, deviations, lay_frame, plan_a
 from fem_memhorn.frames.smoothing import changes
 from fem_memhorn.frames.survey import Survey
 from fem_memhorn.geometry.frame import Frame, FrameGrid
+from fem_memhorn.geometry.pieces import pieces, step_count
 from fem_memhorn.model.checks import MAX_NODES, MAX_STEPS
 from fem_memhorn.model.settings import Settings
 
@@ -99,7 +101,7 @@ class Planner:
         frame = self._frame(outlines, shear, plans, counts)
         if is_step and self._layout.pinned.all():  # nothing moves, so the error in time stays as it was measured
             return dataclasses.replace(last, frame=frame, fineness=fineness)
-        steps = 0 if last.pilot else math.floor((len(last.times) - 1) / MORE_STEPS)
+        steps = 0 if last.pilot else math.floor(step_count(last.times) / MORE_STEPS)
         times = self._times(outlines, steps, pilot)
         return FrameGrid(_thinned(frame, round(KNOTS * len(times))), times, fineness, pilot, last.layout + 1)
 
@@ -128,14 +130,17 @@ class Planner:
         for cloud, wait, sign in ((self._survey.initial, fine, 0.4), (self._survey.target, 1 - fine, -1.2)):
             if cloud is not None and cloud.has_edges:
                 taken += sign * np.log((wait + EDGE_TIME) / (wait[0] + EDGE_TIME))
-        steps = min(max(math.ceil(taken[-1] * (1 if pilot else STEPS[self._dim])), fewest), MAX_STEPS)
-        if self._settings.steps is not None and not pilot:
-            steps = self._settings.steps
-        # The last step is first order, so it is made short.
-        places = np.r_[np.arange(steps) / (steps - 1 + LAST_STEP), 1] * taken[-1]
-        found: Floats = times[0] + np.ptp(times) * np.interp(places, taken, fine)
-        found[-1] = times[-1]
-        return found
+
+        def graded(steps: int) -> Floats:
+            # The last step is first order, so it is made short.
+            places = np.r_[np.arange(steps) / (steps - 1 + LAST_STEP), 1] * taken[-1]
+            found: Floats = times[0] + np.ptp(times) * np.interp(places, taken, fine)
+            found[-1] = times[-1]
+            return found
+
+        usual = math.ceil(taken[-1] * (1 if pilot else STEPS[self._dim]))
+        given = None if pilot else self._settings.steps
+        return planned_times(graded, self._survey.instants, usual, given or fewest, given or MAX_STEPS)
 
 
 def _within(counts: Floats, most: float) -> Floats:
@@ -144,5 +149,8 @@ def _within(counts: Floats, most: float) -> Floats:
 
 
 def _thinned(frame: Frame, knots: int) -> Frame:
-    kept = np.unique(np.linspace(0, len(frame.times) - 1, max(knots, 4)).round().astype(int))
+    """Each piece between jumps in time keeps its ends, and its share of the knots."""
+    share = knots / len(frame.times)
+    places = [np.linspace(p.start, p.stop - 1, max(round(share * (p.stop - p.start)), 4)) for p in pieces(frame.times)]
+    kept = np.unique(np.concatenate(places).round().astype(int))
     return dataclasses.replace(frame, times=frame.times[kept], rows=frame.rows[kept])

@@ -8,10 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_memhorn.arrays import Floats
+from fem_memhorn.features.instants import Instants
+from fem_memhorn.features.steps import with_instants
 from fem_memhorn.frames.clouds import Cloud
 from fem_memhorn.frames.linear import LinearSystem, matching_curvature, riccati
 from fem_memhorn.frames.linearisation import Gaussians, Linearisation
 from fem_memhorn.geometry.frame import Quadratic
+from fem_memhorn.geometry.pieces import hairs
 from fem_memhorn.geometry.space import Space
 from fem_memhorn.geometry.spacing import middles
 from fem_memhorn.model.problem import Problem
@@ -62,8 +65,8 @@ class Steering:
                 )
                 yield other
 
-    def straight_path(self) -> Gaussians:
-        """On times that resolve a narrow start, a narrow target and the drift's own motion."""
+    def straight_path(self, features: Instants) -> Gaussians:
+        """On times that resolve a narrow start, a narrow target, the drift's own motion and the features in time."""
         t0, t1 = self._problem.horizon
         rough = self.between_ends(np.linspace(t0, t1, 9))
         fit = Linearisation(self._problem, self._space, rough)
@@ -79,7 +82,7 @@ class Steering:
         turns = abs(np.linalg.eigvals(fit.jacobians)).max(1).mean() * (t1 - t0)
         count = (24 + 4 * turns) * shares + 4 * np.log(early / late)
         even = np.linspace(count[0], count[-1], min(round(np.ptp(count)), MOST_TIMES))
-        return self.between_ends(t0 + (t1 - t0) * np.interp(even, count, shares))
+        return self.between_ends(with_instants(t0 + (t1 - t0) * np.interp(even, count, shares), features))
 
     def solve(self, path: Gaussians, lam: float, penalty: float) -> Steered:
         """The most settled of some rounds, each of which moves the path part of the way."""
@@ -132,6 +135,7 @@ class Steering:
         moves = centre.means(self._first[0] - path.means[0])
         # The sweeps hold S just before each time's cost, and all but the first have paid too much of it.
         unpaid = np.r_[0, np.full(len(moves) - 2, 0.5), 1][:, None]
+        unpaid[hairs(path.times)], unpaid[hairs(path.times) + 1] = 1, 0
         slopes = centre.slopes - np.einsum("tij,tj->ti", centre.curvatures, moves)
         slopes += unpaid * (system.cost_slopes + np.einsum("tij,tj->ti", system.cost_curvatures, moves))
         curvatures = spread.curvatures - unpaid[..., None] * system.cost_curvatures

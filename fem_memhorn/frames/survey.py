@@ -6,6 +6,7 @@ import numpy as np
 
 from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
+from fem_memhorn.features.instants import Instants, find_instants
 from fem_memhorn.frames.clouds import Cloud, find_cloud
 from fem_memhorn.frames.features import cost_features, detours
 from fem_memhorn.frames.layout import Layout
@@ -42,6 +43,7 @@ class Survey:
     has_rough_cost: bool
     detours: Floats
     returning: Floats  # at each of the guess's times, the gain of a feedback that brings a stray state back
+    instants: Instants
     traits: Traits
 
     @property
@@ -63,7 +65,9 @@ def survey(problem: Problem) -> Survey:
     space = space_of(problem)
     initial, target = find_cloud(problem.initial, space), _target_cloud(problem, space)
     steering = Steering(problem, space, initial, target)
-    straight = steering.straight_path()
+    between = Linearisation(problem, space, steering.between_ends(np.linspace(*problem.horizon, 5))).points
+    instants = find_instants(problem, between.reshape(-1, between.shape[2]))
+    straight = steering.straight_path(instants)
     fit = Linearisation(problem, space, straight)
     if not fit.inputs.any():
         raise InputError("input: is zero everywhere, so nothing can be steered")
@@ -96,6 +100,7 @@ def survey(problem: Problem) -> Survey:
         has_rough_cost=jump,
         detours=np.maximum(*(detours(problem, space, path, guess.path, unit) for path in (straight, guess.path))),
         returning=_returning_gains(fit, guess),
+        instants=instants,
         traits=Traits(
             lam, matched, is_direct, float(travel), warnings, is_smooth, _hopeless_from(problem, space, fit, guess)
         ),

@@ -4,6 +4,7 @@ import numpy as np
 
 from fem_memhorn.frames.outline import Outline, path_outlines
 from fem_memhorn.frames.survey import Survey
+from fem_memhorn.geometry.pieces import jump_times
 from fem_memhorn.model.problem import Problem
 from fem_memhorn.solution import Solution
 from fem_memhorn.storage.fields import FrameFields
@@ -27,6 +28,8 @@ def is_near(start: Solution, survey: Survey) -> bool:
 def earlier_outlines(start: Solution, problem: Problem, survey: Survey) -> list[Outline] | None:
     """Its path, if it was found on a frame like the one that this problem needs."""
     if start.summary["format_version"] == 1 or start.policy.horizon != problem.horizon:
+        return None
+    if not np.array_equal(jump_times(start.times), survey.instants.breaks):  # its frame has kinks at other times
         return None
     fields, space = FrameFields(start.folder), survey.space
     same_box = all(

@@ -12,6 +12,7 @@ from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
 from fem_memhorn.geometry import kernels
 from fem_memhorn.geometry.mesh import Mesh
+from fem_memhorn.geometry.pieces import hairs
 
 CACHE_BYTES = 2**25
 
@@ -27,12 +28,6 @@ class Grid:
     # If not None, the drift along an edge e goes without upwinding up to Péclet number 1 / |central @ e|.
     central: Floats | None = None
     is_split: bool = False  # made from the grid before by shrinking all its cells alike
-
-
-def with_steps(times: Floats, steps: int) -> Floats:
-    """That many steps, graded as `times` is."""
-    places = np.linspace(0, len(times) - 1, steps + 1)
-    return np.interp(places, np.arange(len(times)), times)
 
 
 def checked_points(t: float, x: ArrayLike, dim: int) -> Floats:
@@ -51,7 +46,7 @@ class Series:
     """A field, linear in time and on each cell. `read(k)` gives its (nodes, components) at times[k]."""
 
     def __init__(self, mesh: Mesh, times: Floats, read: Callable[[int], Floats]) -> None:
-        self.mesh, self.times = mesh, times
+        self.mesh, self.times, self._hairs = mesh, times, set(hairs(times).tolist())
 
         def columns(k: int) -> Floats:
             return np.ascontiguousarray(read(k), float).reshape(len(mesh.points), -1)
@@ -65,5 +60,7 @@ class Series:
         located = self.mesh.locate_nearest(rows) if extend else self.mesh.locate(rows)
         k = min(max(int(self.times.searchsorted(t)), 1), len(self.times) - 1)
         share = min(max((t - self.times[k - 1]) / (self.times[k] - self.times[k - 1]), 0.0), 1.0)
+        if k - 1 in self._hairs:  # round-off in a jump's time must not bring back the earlier field
+            share = 1.0
         values = kernels.blend(self.mesh.cells, *located, self._read(k - 1), self._read(k), share)
         return values if np.ndim(x) == 2 else values[0]

@@ -1,5 +1,6 @@
 """Fields on a moving frame."""
 
+import bisect
 import functools
 from collections.abc import Callable
 
@@ -10,6 +11,7 @@ from fem_memhorn.arrays import Floats
 from fem_memhorn.geometry.frame import Frame
 from fem_memhorn.geometry.grid import CACHE_BYTES, checked_points
 from fem_memhorn.geometry.layer import Layer
+from fem_memhorn.geometry.pieces import pieces
 from fem_memhorn.geometry.space import Space
 
 
@@ -21,6 +23,8 @@ class MovingSeries:
 
     def __init__(self, frame: Frame, space: Space, read: Callable[[int], Floats]) -> None:
         self.frame, self.space = frame, space
+        self._pieces = pieces(frame.times)
+        self._ends = [float(frame.times[piece.stop - 1]) for piece in self._pieces]
 
         def columns(k: int) -> Floats:
             return np.ascontiguousarray(read(k), float).reshape(frame.counts.prod(), -1)
@@ -47,15 +51,19 @@ class MovingSeries:
         return np.tensordot(weights, [part[0] for part in parts], 1), parts[0][1], layer
 
     def weights(self, t: float) -> tuple[int, Floats]:
-        """The first of the times to mix, and their weights. t1 can be rough, so only the last step uses it."""
-        times = self.frame.times
+        """The first of the times to mix, and their weights. All lie between the same two jumps.
+
+        t1 can be rough, so only the last step uses it.
+        """
+        piece = self._pieces[min(bisect.bisect_left(self._ends, t), len(self._ends) - 1)]
+        times, is_last = self.frame.times[piece], piece is self._pieces[-1]
         t = min(max(float(t), times[0]), times[-1])
         step = min(int(times.searchsorted(t, "right")), len(times) - 1) - 1
-        first, count = min(max(step - 1, 0), len(times) - 5), 4
-        if step == len(times) - 2 or first < 0:
+        first, count = min(max(step - 1, 0), len(times) - 4 - is_last), 4
+        if (is_last and step == len(times) - 2) or first < 0:
             first, count = step, 2
         near = times[first : first + count].tolist()
-        return first, np.array([np.prod([(t - b) / (a - b) for b in near if b != a]) for a in near])
+        return piece.start + first, np.array([np.prod([(t - b) / (a - b) for b in near if b != a]) for a in near])
 
     def _layer(self, first: int, weights: Floats) -> Layer:
         return self.frame.layer(weights @ self.frame.rows[first : first + len(weights)])

@@ -8,8 +8,10 @@ import numpy as np
 
 from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
+from fem_memhorn.features.steps import planned_times
 from fem_memhorn.geometry.chart import spread
-from fem_memhorn.geometry.grid import Grid, with_steps
+from fem_memhorn.geometry.grid import Grid
+from fem_memhorn.geometry.pieces import regraded, step_count
 from fem_memhorn.geometry.shapes import Shape
 from fem_memhorn.geometry.spacing import dual_lengths, lattice_volumes, middles
 from fem_memhorn.model.checks import MAX_NODES, MAX_STEPS
@@ -105,10 +107,10 @@ class Planner:
         is_lattice = self._dim == 2 or self._shape.outline.is_box
         if last.draft or self._is_given or not is_lattice:
             return None
-        ratio = min(SPLIT[self._dim], (self._most(len(last.times) - 1) / self._nodes(last.axes)) ** (1 / self._dim))
+        ratio = min(SPLIT[self._dim], (self._most(step_count(last.times)) / self._nodes(last.axes)) ** (1 / self._dim))
         if ratio < LEAST_SPLIT:
             return None
-        axes = [with_steps(axis, math.floor(ratio * len(axis)) - 1) for axis in last.axes]
+        axes = [regraded(axis, math.floor(ratio * len(axis)) - 1) for axis in last.axes]
         mesh = self._shape.mesh(axes, self._chart)
         return dataclasses.replace(last, mesh=mesh, axes=axes, fineness=ratio * last.fineness, is_split=True)
 
@@ -124,11 +126,11 @@ class Planner:
         return (self._settings.max_unknowns or UNKNOWNS[self._dim]) * min(1, math.sqrt(USUAL_STEPS / steps))
 
     def _grid(self, needs: Needs, fineness: float, pilot: bool = False, last: Grid | None = None) -> Grid:
-        steps, axes, draft = self._steps(needs, fineness, pilot, last), needs.lattice(fineness), False
+        times, axes, draft = self._times(needs, fineness, pilot, last), needs.lattice(fineness), False
         if self._uniform is not None and self._is_time_for_uniform(axes, pilot, last):
             axes = self._uniform
         elif not self._shape.fixed:
-            most = self._most(steps)
+            most = self._most(step_count(times))
             flow_share = self._flow_share(needs, fineness, last, most)
             axes, draft = needs.lattice(fineness, flow_share), flow_share < 0.7
             # The early grids leave room for later ones.
@@ -140,7 +142,7 @@ class Planner:
         central = None
         if needs.reach.any() and not self._settings.plain:
             central = self._chart.inverse / np.maximum(needs.reach, 1e-9 * self._chart.outline.extent)[:, None]
-        return Grid(mesh, needs.time_grid(steps), axes, fineness, pilot, draft, central)
+        return Grid(mesh, times, axes, fineness, pilot, draft, central)
 
     def _flow_share(self, needs: Needs, fineness: float, last: Grid | None, most: float) -> float:
         """Most epochs are spent before the drift is resolved, so its cells are added a part at a time."""
@@ -150,14 +152,12 @@ class Planner:
             share *= 0.9
         return share
 
-    def _steps(self, needs: Needs, fineness: float, pilot: bool, last: Grid | None) -> int:
-        if self._settings.steps is not None and not pilot:
-            return self._settings.steps
+    def _times(self, needs: Needs, fineness: float, pilot: bool, last: Grid | None) -> Floats:
         in_time = fineness if pilot or self._is_given else FIRST_STEPS * max(fineness, FIRST[self._dim])
-        steps = needs.step_count(in_time * IN_TIME[self._dim])
-        if last is not None:  # which may have needed more steps than were planned
-            steps = max(steps, math.ceil((len(last.times) - 1) * math.sqrt(fineness / last.fineness)))
-        return min(steps, MAX_STEPS)
+        usual, given = needs.step_count(in_time * IN_TIME[self._dim]), None if pilot else self._settings.steps
+        # The last grid may have needed more steps than were planned.
+        fewest = 0 if last is None else math.ceil(step_count(last.times) * math.sqrt(fineness / last.fineness))
+        return planned_times(needs.time_grid, self._survey.instants, usual, given or fewest, given or MAX_STEPS)
 
     def _is_time_for_uniform(self, axes: list[Floats], pilot: bool, last: Grid | None) -> bool:
         """A fine mesh of the user's choice is reached through one of ours, which is cheap to iterate on."""

@@ -8,6 +8,8 @@ import numpy as np
 
 from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
+from fem_memhorn.features.instants import Instants, find_instants
+from fem_memhorn.features.steps import with_instants
 from fem_memhorn.geometry.chart import Chart, choose_chart
 from fem_memhorn.geometry.lattice import tensor_points
 from fem_memhorn.geometry.mesh import Mesh
@@ -34,6 +36,7 @@ class Survey:
     chart: Chart
     traits: Traits
     needs: Needs
+    instants: Instants
 
 
 def survey(problem: Problem, outline: Mesh) -> Survey:
@@ -42,7 +45,9 @@ def survey(problem: Problem, outline: Mesh) -> Survey:
         _refuse_poles(part, outline, points, times)
     if place := singular_place(problem, outline):
         raise InputError(SINGULAR.format(problem.noise.place(*place) if problem.noise.symbols else "every point"))
-    ratios = np.concatenate([_channel_ratios(problem, t, points) for t in channel_times(problem)])
+    instants, times = find_instants(problem, points), channel_times(problem)
+    times = with_instants(times, instants) if len(times) > 1 else times
+    ratios = np.concatenate([_channel_ratios(problem, t, points) for t in times])
     if not ratios.max() > 0:
         raise InputError("input: is zero everywhere, so nothing can be steered")
     metric, chart = lay_chart(problem, outline, points)
@@ -60,7 +65,7 @@ def survey(problem: Problem, outline: Mesh) -> Survey:
         smooth=is_smooth(problem, outline, chart, axes),
     )
     path = [Snapshot(ends[0]), Snapshot(ends[-1])]  # with no target, the start stands in for the end
-    return Survey(metric, chart, traits, measure(axes, inside, path, np.array(problem.horizon), chart))
+    return Survey(metric, chart, traits, measure(axes, inside, path, np.array(problem.horizon), chart), instants)
 
 
 def channel_times(problem: Problem) -> Floats:

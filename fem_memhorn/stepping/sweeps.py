@@ -9,6 +9,7 @@ import numpy as np
 
 from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import SweepFailed
+from fem_memhorn.geometry.pieces import from_within, hairs
 from fem_memhorn.parallel import together
 from fem_memhorn.stepping.operator import Operator
 from fem_memhorn.stepping.solvers import LinearStage, NewtonStage
@@ -21,14 +22,15 @@ REACH = (1 - GAMMA) / GAMMA
 
 def stage_times(times: Floats) -> Floats:
     """The times at which the operator is needed, in the order of the history's rows."""
-    return np.stack([times[:-1], times[1:] - GAMMA * np.diff(times)], axis=1).ravel()
+    return np.stack([from_within(times)[:-1], times[1:] - GAMMA * np.diff(times)], axis=1).ravel()
 
 
 class Sweeps:
     """Every method is collective, and takes and gives whole vectors.
 
     `history` row 2k holds S = λ log φ at times[k], and row 2k + 1 the inner stage of the step
-    that ends there. `masses` row k holds each node's share of ρ = φ φ̂.
+    that ends there. `masses` row k holds each node's share of ρ = φ φ̂. A jump in time has rows for
+    both its sides, and no equation is solved across it.
     """
 
     def __init__(
@@ -36,7 +38,7 @@ class Sweeps:
     ) -> None:
         """`accuracy` is the forward solves' tolerance. With `euler` all steps are first order, and keep ρ positive."""
         self.operator, self.times, self._options = operator, times, options
-        self.steps = len(times) - 1
+        self.steps, self._hairs = len(times) - 1, set(hairs(times).tolist())
         # One backward Euler step damps the kinks of S(t1).
         self._euler_from = 0 if euler else self.steps - 1
         self.history = History(2 * self.steps + 1, operator.size, scratch)
@@ -67,7 +69,9 @@ class Sweeps:
 
         for k in reversed(range(self.steps)):
             step = self.times[k + 1] - self.times[k]
-            if k >= self._euler_from:
+            if k in self._hairs:
+                self.history[2 * k] = self.history[2 * k + 1] = value
+            elif k >= self._euler_from:
                 value = stage(2 * k, value, step)
             else:
                 inner = stage(2 * k + 1, value, GAMMA * step)
@@ -92,6 +96,9 @@ class Sweeps:
 
         for k in range(self.steps):
             step = self.times[k + 1] - self.times[k]
+            if k in self._hairs:
+                self.masses[k + 1] = mass
+                continue
             if k >= self._euler_from:
                 mass = carry(2 * k, mass, step)
             else:

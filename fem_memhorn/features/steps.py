@@ -1,0 +1,55 @@
+"""Putting time steps on the jumps, kinks and pulses."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fem_memhorn.arrays import Floats
+from fem_memhorn.features.instants import Instants
+from fem_memhorn.geometry.pieces import hair_length, step_count, with_steps
+from fem_memhorn.geometry.spacing import middles
+
+PIECE_STEPS = 5  # at least: enough for a cubic in time, and 1.6 times as many is a whole number
+FEWEST_PIECE_STEPS, MANY_STEPS = 2, 120  # where the pieces are so many that they would take more than this
+GROWTH = 0.6  # of a step, per unit of time away from a brief feature: S answers a strong one on every time scale
+APPROACH = 2.0 ** -np.arange(1, 30, 0.5)  # of the horizon: the distances from a feature at which steps are sized
+
+
+def with_instants(times: Floats, instants: Instants) -> Floats:
+    """Steps no longer than those of `times`, with a hair before each break, and shorter in and near what is brief."""
+    if not instants:
+        return times
+    ends: Floats = np.r_[times[0], instants.breaks, times[-1]]
+    least = int(np.clip(MANY_STEPS // (len(ends) - 1), FEWEST_PIECE_STEPS, PIECE_STEPS))
+    places, taken = _steps_taken(times, instants, ends, least)
+    marks, parts = np.interp(ends, places, taken), []
+    for k in range(len(ends) - 1):
+        count = max(round(marks[k + 1] - marks[k]), least)
+        part = np.interp(np.linspace(marks[k], marks[k + 1], count + 1), taken, places)
+        part[[0, -1]] = ends[k], ends[k + 1] - hair_length(times) * (k < len(ends) - 2)
+        parts.append(part)
+    return np.concatenate(parts)
+
+
+def planned_times(graded: Callable[[int], Floats], instants: Instants, usual: int, fewest: int, most: int) -> Floats:
+    """`graded(usual)` with what the instants add, and then all steps scaled alike to a number within the bounds."""
+    if not instants:
+        return graded(min(max(usual, fewest), most))
+    times = with_instants(graded(min(usual, most)), instants)
+    return with_steps(times, min(max(step_count(times), fewest), most))
+
+
+def _steps_taken(times: Floats, instants: Instants, ends: Floats, least: int) -> tuple[Floats, Floats]:
+    """Close times, and the number of steps up to each."""
+    sources = np.r_[ends[:-1], ends[1:], instants.knots]
+    wanted = np.r_[np.tile(np.diff(ends) / least, 2), 1 / instants.rates]
+    around = np.r_[ends, instants.knots[:: 1 + len(instants.knots) // 200]][:, None]
+    near = around + np.ptp(times) * np.r_[-APPROACH, APPROACH]
+    places = np.unique(np.r_[times, sources, near.ravel()].clip(times[0], times[-1]))
+    sizes, since = np.full(len(places), np.inf), GROWTH * (places - places[0])
+    np.minimum.at(sizes, places.searchsorted(sources), wanted)
+    sizes = np.minimum.accumulate(sizes - since) + since
+    sizes = np.minimum.accumulate((sizes + since)[::-1])[::-1] - since
+    sizes = np.minimum(middles(sizes), (np.diff(ends) / least)[ends.searchsorted(places[:-1], "right") - 1])
+    sizes = np.minimum(sizes, np.diff(times)[times.searchsorted(places[:-1], "right") - 1])
+    return places, np.r_[0, np.cumsum(np.diff(places) / sizes)]
