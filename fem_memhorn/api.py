@@ -2,9 +2,7 @@
 
 import os
 import shutil
-import tempfile
 import warnings
-import weakref
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -15,8 +13,9 @@ from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
 from fem_memhorn.model.problem import Problem
 from fem_memhorn.model.settings import Settings
-from fem_memhorn.solution import NotConverged, Solution
+from fem_memhorn.solution import NotConverged, Solution, make_temporary
 from fem_memhorn.stack import require_stack
+from fem_memhorn.storage.temporary import temporary_folder
 
 
 def solve(
@@ -48,9 +47,7 @@ def solve(
     if resume and (output is None or overwrite):
         raise InputError("resume needs an output folder, and cannot be used with overwrite")
     temporary = output is None
-    folder = on_root(
-        comm, lambda: Path(tempfile.mkdtemp(prefix="fem-memhorn-") if output is None else output).absolute()
-    )
+    folder = on_root(comm, lambda: temporary_folder() if output is None else Path(output).absolute())
     try:
         options: dict[str, Any] = {
             "resume": resume,
@@ -67,14 +64,9 @@ def solve(
         raise
     if comm.rank == 0:
         if temporary:
-            weakref.finalize(solution, _remove, folder, os.getpid())
+            make_temporary(solution)
         for text in solution.summary["warnings"]:
             warnings.warn(text, stacklevel=2)
     if check and solution.status != "converged":
         raise NotConverged(solution)
     return solution
-
-
-def _remove(folder: Path, owner: int) -> None:
-    if os.getpid() == owner:  # a forked worker has a copy of the Solution, which is not the last
-        shutil.rmtree(folder, ignore_errors=True)

@@ -10,14 +10,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_memhorn.arrays import Floats
-from fem_memhorn.errors import StorageError
 from fem_memhorn.geometry.frame import Frame
 from fem_memhorn.geometry.grid import Series, checked_points
 from fem_memhorn.geometry.mesh import Mesh
 from fem_memhorn.geometry.moving import MovingSeries
 from fem_memhorn.geometry.space import Space
-from fem_memhorn.storage.archive import Archive, write_archive
+from fem_memhorn.geometry.trajectories import at_times
+from fem_memhorn.storage.archive import write_archive
 from fem_memhorn.storage.frame_arrays import frame_arrays, read_frame
+from fem_memhorn.storage.policy_file import PolicyFile
 
 FILE_NAME = "policy.npz"
 FORMAT_VERSION = 3  # the newest; a policy is written in the oldest version that reads it rightly
@@ -27,46 +28,42 @@ JUMP = 1e-8  # of the horizon; a shorter step stands for a jump in time
 class Policy:
     """`policy(t, x)` gives u of shape (N, m) for x of shape (N, n), or (m,) for one point (n,).
 
-    A point beyond a wall, or a time outside the horizon, gets the nearest value. Where there are no
-    walls, the policy goes on beyond the solved region as a linear feedback toward it.
-    Threads and forked processes may share one policy.
+    t is one time, or one for each point. A point beyond a wall, or a time outside the horizon, gets the
+    nearest value. Where there are no walls, the policy goes on beyond the solved region as a linear
+    feedback toward it. Threads and forked processes may share one policy.
     """
 
-    def __init__(self, path: Path) -> None:
-        self._path, archive = path.absolute(), Archive(path, "policy", FORMAT_VERSION)
-        self._file = archive.file
-        times = archive["times"]
-        self._law: Callable[[float, ArrayLike], Floats]
-        if archive.header["format_version"] == 1:
-            self._law = _mesh_law(archive)
-        else:
-            self._law = _FrameLaw(archive)
-        self.states: list[str] = archive.header["states"]
-        self.horizon = (float(times[0]), float(times[-1]))
+    def __init__(self, source: Path | bytes | PolicyFile) -> None:
+        """Pickles call this with the file's content; those of earlier releases, with its path."""
+        self._file = file = source if isinstance(source, PolicyFile) else open_policy(source)
+        if isinstance(source, bytes):
+            file.hold()
+        self._law = _mesh_law(file) if file.header["format_version"] == 1 else _FrameLaw(file)
+        self.states: list[str] = file.header["states"]
+        self.horizon = (float(file["times"][0]), float(file["times"][-1]))
+        self(self.horizon[0], np.zeros(len(self.states)))  # compiles now, and not in the control loop
 
-    def __call__(self, t: float, x: ArrayLike) -> Floats:
-        return self._law(t, x)
+    def __call__(self, t: ArrayLike, x: ArrayLike) -> Floats:
+        return at_times(self._law, t, x, len(self.states))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Worker processes receive the path, and must find the same policy there."""
-        if not self._file.is_in_place():
-            raise StorageError(f"{self._path}: has been replaced or removed, so its policy cannot be pickled")
-        return Policy, (self._path,)
+        return Policy, (self._file.content(),)
 
 
-def _mesh_law(archive: Archive) -> Callable[[float, ArrayLike], Floats]:
+def _mesh_law(file: PolicyFile) -> Callable[[float, ArrayLike], Floats]:
     """The stored control is within its limits, but interpolation can pass them by round-off."""
-    series = Series(Mesh(archive["points"], archive["cells"]), archive["times"], lambda k: archive[f"control/{k}"])
-    limits = archive.get("limits")
+    mesh = Mesh(file["points"], file["cells"])
+    mesh.prepare_for_points_outside()
+    series, limits = Series(mesh, file["times"], lambda k: file[f"control/{k}"]), file.get("limits")
     return series if limits is None else lambda t, x: series(t, x).clip(*limits.T)
 
 
 class _FrameLaw:
     """The stored control is not yet limited, so that it stays smooth where it is interpolated."""
 
-    def __init__(self, archive: Archive) -> None:
-        self._series = MovingSeries(*read_frame(archive), lambda k: archive[f"control/{k}"])
-        self._gains, self._limits = archive["gains"], archive["limits"]
+    def __init__(self, file: PolicyFile) -> None:
+        self._series = MovingSeries(*read_frame(file), lambda k: file[f"control/{k}"])
+        self._gains, self._limits = file["gains"], file["limits"]
 
     def __call__(self, t: float, x: ArrayLike) -> Floats:
         times, points = self._series.frame.times, checked_points(t, x, self._gains.shape[2])
@@ -76,10 +73,17 @@ class _FrameLaw:
         return control if np.ndim(x) == 2 else control[0]
 
 
+def open_policy(source: Path | bytes) -> PolicyFile:
+    return PolicyFile(source, FORMAT_VERSION)
+
+
 def load_policy(folder: str | os.PathLike[str]) -> Policy:
-    """The policy in a result folder, or in a `policy.npz` copied from one."""
+    """The policy in a result folder, or in a `policy.npz` copied from one.
+
+    It is checked, held in memory and compiled, so that no later call reads a file or waits for a compiler.
+    """
     path = Path(folder)
-    return Policy(path if path.is_file() else path / FILE_NAME)
+    return Policy(open_policy(path if path.is_file() else path / FILE_NAME).hold())
 
 
 def write_policy(

@@ -12,7 +12,6 @@ class SharedFile:
     """It stays readable when another file takes its name. Each reader takes a `cursor` of its own."""
 
     def __init__(self, path: Path) -> None:
-        self._path = path.absolute()
         self._descriptor = os.open(path, os.O_RDONLY | getattr(os, "O_BINARY", 0))
         # Not at exit, since another exit handler may still want the policy.
         weakref.finalize(self, os.close, self._descriptor).atexit = False
@@ -29,10 +28,6 @@ class SharedFile:
         with self._lock:  # Windows, which does not fork
             os.lseek(self._descriptor, offset, os.SEEK_SET)
             return os.read(self._descriptor, count)
-
-    def is_in_place(self) -> bool:
-        """Whether opening the path again would give this same file."""
-        return self._path.exists() and os.path.samestat(self._path.stat(), os.fstat(self._descriptor))
 
 
 class Cursor(io.RawIOBase):

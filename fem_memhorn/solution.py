@@ -1,6 +1,10 @@
 """A result, read from its folder. It needs neither MPI nor DOLFINx."""
 
+import contextlib
+import functools
+import json
 import os
+import pickle
 import shutil
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,13 +15,16 @@ from numpy.typing import ArrayLike
 
 from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError, MemhornError, StorageError
+from fem_memhorn.geometry.trajectories import at_times
 from fem_memhorn.model import checks
 from fem_memhorn.model.problem import Problem
 from fem_memhorn.particles import flight_times, fly
-from fem_memhorn.policy import load_policy
+from fem_memhorn.policy import FILE_NAME, Policy, open_policy
 from fem_memhorn.storage.archive import writing
 from fem_memhorn.storage.fields import Fields, FrameFields
-from fem_memhorn.storage.folder import RESULT_FILES, read_summary
+from fem_memhorn.storage.folder import RESULT_FILES, SUMMARY, read_summary
+from fem_memhorn.storage.temporary import remove_with, temporary_folder
+from fem_memhorn.storage.xdmf import DATA, INDEX
 
 
 @dataclass(frozen=True)
@@ -31,7 +38,10 @@ class Trajectories:
 
 
 class Solution:
-    """What `solve` returns. `summary` is the content of `summary.json`, and `history` its epochs."""
+    """What `solve` returns. `summary` is the content of `summary.json`, and `history` its epochs.
+
+    In `control`, `density` and `value`, t is one time, or one for each point.
+    """
 
     def __init__(self, folder: str | os.PathLike[str], problem: Problem | None = None) -> None:
         self.folder, self._problem = Path(folder).absolute(), problem
@@ -41,32 +51,46 @@ class Solution:
         self.cost: float = summary["cost"]
         self.terminal_error: float | None = summary["terminal_error"]
         self.history: list[dict[str, Any]] = summary["history"]
-        self.policy = load_policy(self.folder)
-        is_mesh = summary["format_version"] == 1
-        self._fields = Fields(self.folder, len(summary["states"])) if is_mesh else FrameFields(self.folder)
+        self._policy_file, self._dim = open_policy(self.folder / FILE_NAME), len(summary["states"])
+        self._fields = Fields(self.folder, self._dim) if summary["format_version"] == 1 else FrameFields(self.folder)
         self.times: Floats = self._fields.times
+        self._is_temporary = False
+        self._index = b""
+        with contextlib.suppress(OSError):  # only ParaView needs it
+            self._index = (self.folder / INDEX).read_bytes()
 
     def __repr__(self) -> str:
         error = "" if self.terminal_error is None else f", terminal_error={self.terminal_error:.2g}"
         return f"Solution({self.status}, cost={self.cost:.5g}{error})"
 
-    def control(self, t: float, x: ArrayLike) -> Floats:
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The files go with it, since the folder may be gone by the time that it is unpickled."""
+        files = {FILE_NAME: self._policy_file.content(), DATA: self._fields.content(), INDEX: self._index}
+        files[SUMMARY] = json.dumps(self.summary, indent=1).encode()
+        return _unpickled, (None if self._is_temporary else str(self.folder), files, _if_it_pickles(self._problem))
+
+    @functools.cached_property
+    def policy(self) -> Policy:
+        """As `load_policy` gives it."""
+        return Policy(self._policy_file.hold())
+
+    def control(self, t: ArrayLike, x: ArrayLike) -> Floats:
         """u(t, x), of shape (N, m) for x of shape (N, n)."""
         return self.policy(t, x)
 
-    def density(self, t: float, x: ArrayLike) -> Floats:
+    def density(self, t: ArrayLike, x: ArrayLike) -> Floats:
         """ρ(t, x), of shape (N,); zero outside the domain or the solved region."""
-        return np.maximum(self._fields.density(t, x), 0)
+        return np.maximum(at_times(self._fields.density, t, x, self._dim), 0)
 
-    def value(self, t: float, x: ArrayLike) -> Floats:
+    def value(self, t: ArrayLike, x: ArrayLike) -> Floats:
         """S(t, x) = λ log φ, which is fixed up to a constant."""
-        return self._fields.value(t, x, self.summary["stability"]["lambda"])
+        return at_times(functools.partial(self._fields.value, lam=self.summary["stability"]["lambda"]), t, x, self._dim)
 
     def simulate(self, particles: int | ArrayLike = 1000, seed: int = 0) -> Trajectories:
         """Fly that many particles from the start density, or fly from the given points."""
         if self._problem is None:
             raise InputError("simulate needs the dynamics: use load_solution(folder, problem)")
-        walls, dim, rng = self._fields.walls, len(self.summary["states"]), np.random.default_rng(seed)
+        walls, dim, rng = self._fields.walls, self._dim, np.random.default_rng(seed)
         if np.ndim(particles) == 0:
             count = checks.count("particles", particles, 1, 10**7)
             x = self._fields.starts(self._problem.initial, count, rng)
@@ -97,9 +121,45 @@ def load_solution(folder: str | os.PathLike[str], problem: Problem | None = None
     return Solution(folder, problem)
 
 
+def make_temporary(solution: Solution) -> None:
+    """Its folder is removed with it."""
+    solution._is_temporary = True
+    remove_with(solution, solution.folder)
+
+
+def _if_it_pickles(problem: Problem | None) -> Problem | None:
+    """A lambda in the dynamics must not keep a worker from handing back its result."""
+    try:
+        pickle.dumps(problem)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return None
+    return problem
+
+
+def _unpickled(folder: str | None, files: dict[str, bytes], problem: Problem | None) -> Solution:
+    """In its own folder if that still holds it, and otherwise in a temporary one. Pickles name this function."""
+    with contextlib.suppress(StorageError):
+        if folder is not None and read_summary(Path(folder)) == json.loads(files[SUMMARY]):
+            return Solution(folder, problem)
+    copy = temporary_folder()
+    try:
+        with writing(copy):
+            for name, content in files.items():
+                (copy / name).write_bytes(content)
+        solution = Solution(copy, problem)
+    except BaseException:
+        shutil.rmtree(copy, ignore_errors=True)
+        raise
+    make_temporary(solution)
+    return solution
+
+
 class NotConverged(MemhornError):
     """The solve ended with a status other than `converged`. `solution` is the best result found."""
 
     def __init__(self, solution: Solution) -> None:
         super().__init__(f"{solution.status}: {solution.message}")
         self.solution = solution
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.solution,)

@@ -7,6 +7,7 @@ import os
 import pickle
 import shutil
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import h5py
 import numpy as np
@@ -43,7 +44,8 @@ except fm.MemhornError as error:
 def clock_policy(folder):
     """u(t, x) = t, so that any mix-up of two times shows."""
     write_policy(folder / "policy.npz", ["x", "y"], MESH, TIMES, (np.full((len(MESH.points), 1), t) for t in TIMES))
-    return fm.load_policy(folder)
+    with mock.patch("fem_memhorn.storage.policy_file.IN_MEMORY_BYTES", 0):  # read on demand, as a large one is
+        return fm.Policy(folder / "policy.npz")
 
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
@@ -71,12 +73,11 @@ def test_threads_share_a_policy(tmp_path, monkeypatch, has_pread):
         assert list(pool.map(lambda t: policy(t, [0.5, 0.5])[0], TIMES)) == pytest.approx(TIMES)
 
 
-def test_a_replaced_policy_goes_on_working_but_is_not_pickled_as_the_new_one(tmp_path):
+def test_a_replaced_policy_goes_on_working_and_is_pickled_as_it_was(tmp_path):
     policy = clock_policy(tmp_path)
     write_policy(tmp_path / "policy.npz", ["x", "y"], MESH, TIMES[:2], np.zeros((2, len(MESH.points), 1)))
     assert policy(150, [0.5, 0.5]) == pytest.approx(150)
-    with pytest.raises(fm.StorageError, match="replaced"):
-        pickle.dumps(policy)
+    assert pickle.loads(pickle.dumps(policy))(150, [0.5, 0.5]) == pytest.approx(150)
 
 
 @pytest.mark.parametrize("mode", ["r", "r+"])

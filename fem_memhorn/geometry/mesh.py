@@ -62,7 +62,7 @@ class Mesh:
 
     def locate(self, x: Floats) -> tuple[Ints, Floats]:
         """The cell of each point (-1 outside) and its barycentric coordinates."""
-        return kernels.locate(np.ascontiguousarray(x, float), self.bounds, *self._buckets, self._frames)
+        return kernels.locate(_plain(x), self.bounds, *self._buckets, self._frames)
 
     def contains(self, x: Floats) -> Flags:
         return self.locate(x)[0] >= 0
@@ -78,9 +78,14 @@ class Mesh:
                 cells[lost], weights[lost] = self._nearest_wall(x[lost])
         return cells, weights
 
+    def prepare_for_points_outside(self) -> None:
+        """Build now what `locate_nearest` would build for the first such point. A box needs nothing."""
+        if not self.is_box:
+            self._nearest_wall(self.bounds[:1])
+
     def interpolate(self, values: Floats, located: tuple[Ints, Floats]) -> Floats:
         """Nodal values at located points; zero outside."""
-        columns = np.ascontiguousarray(values, float).reshape(len(values), -1)
+        columns = _plain(values).reshape(len(values), -1)
         return kernels.blend(self.cells, *located, columns, columns, 0.0).reshape(-1, *values.shape[1:])
 
     def move(self, x: Floats, steps: Floats, diffusion: Floats) -> Floats:
@@ -188,3 +193,9 @@ class Mesh:
         frames = self._frames[cells]
         rest = np.einsum("kij,kj->ki", frames[:, 1:], feet[rows, best] * self.extent - frames[:, 0])
         return cells, np.c_[1 - rest.sum(1), rest]
+
+
+def _plain(values: Floats) -> Floats:
+    """Numba would compile anew for an array that is read-only, unaligned or strided."""
+    values = np.asarray(values, float)
+    return values if values.flags.carray else values.copy()

@@ -3,6 +3,7 @@
 The weak forms and the particles both read a coefficient through this one class.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -29,7 +30,7 @@ class Coefficient:
     def __init__(
         self, key: str, value: Any, states: Sequence[str], shape: Shape, constants: Constants = NO_CONSTANTS
     ) -> None:
-        self.key, self._states, self._shape, self._constants = key, list(states), shape, constants
+        self.key, self._states, self._shape, self._constants = key, list(states), shape, dict(constants)
         self._function: UserFunction | None = None
         self.symbols: set[str] = set()
         if callable(value) and not symbolic.is_symbolic(value):
@@ -95,8 +96,7 @@ class Coefficient:
             return expression
         if symbolic.is_symbolic(entry):
             return self._symbolic_entry(key, entry)
-        constant = number(key, entry)
-        return lambda names: constant
+        return functools.partial(_constant, number(key, entry))
 
     def _symbolic_entry(self, key: str, entry: Any) -> Entry:
         used, function = symbolic.as_function(entry)
@@ -105,9 +105,12 @@ class Coefficient:
             if name not in known:
                 raise InputError(f"{key}: unknown symbol '{name}'; {suggest(name, known)}")
         self.symbols |= set(used) - set(self._constants)
+        return functools.partial(self._evaluate_symbolic, used, function)
 
-        def evaluate(names: dict[str, Any]) -> Floats:
-            values = {**self._constants, **names}
-            return guarded(self.key, function, *(values[name] for name in used))
+    def _evaluate_symbolic(self, used: list[str], function: Callable[..., Any], names: dict[str, Any]) -> Floats:
+        values = {**self._constants, **names}
+        return guarded(self.key, function, *(values[name] for name in used))
 
-        return evaluate
+
+def _constant(value: float, _names: dict[str, Any]) -> float:
+    return value

@@ -15,6 +15,7 @@ from fem_memhorn.errors import InputError
 from fem_memhorn.model import checks
 from fem_memhorn.model.coefficients import Coefficient
 from fem_memhorn.model.expressions import NO_CONSTANTS, Constants
+from fem_memhorn.model.functions import timeless
 from fem_memhorn.model.mixtures import Component, effective_count, fit_mixture, log_gaussian
 from fem_memhorn.model.samples.reading import Samples as Samples
 from fem_memhorn.model.samples.reading import SampleSet, check_spread, read_samples
@@ -37,7 +38,7 @@ class Density:
         self, key: str, value: Any, states: Sequence[str], t: float, constants: Constants = NO_CONSTANTS
     ) -> None:
         self.key, self._states, self._t = key, list(states), t
-        self._constants = constants
+        self._constants = dict(constants)
         self._formula: Coefficient | None = None
         self._samples: Samples | None = None
         self._given: list[Component] = []
@@ -49,7 +50,7 @@ class Density:
         elif isinstance(value, Samples):
             self._samples = value
         elif callable(value) and not hasattr(value, "free_symbols"):
-            self._formula = Coefficient(key, lambda t, x: value(x), states, ())
+            self._formula = Coefficient(key, timeless(value), states, ())
             self._formula.symbols -= {"t"}
         elif isinstance(value, np.ndarray | os.PathLike) or hasattr(value, "columns"):
             raise InputError(f"{key}: wrap an array, a table or a file of points as Samples(points)")

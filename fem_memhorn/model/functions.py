@@ -1,5 +1,6 @@
 """Calling a user's Python function, whether it was written for many points or for one."""
 
+import functools
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -148,6 +149,15 @@ class UserFunction:
                 f"{self._key}: your function is called once for each point, which is slow; {_FIX}", stacklevel=2
             )
         return values
+
+
+def timeless(function: Callable[[Floats], Any]) -> Callable[[float, Floats], Any]:
+    """A function of x as one of (t, x), which pickles if the first does."""
+    return functools.partial(_without_time, function)
+
+
+def _without_time(function: Callable[[Floats], Any], t: float, x: Floats) -> Any:
+    return function(x)
 
 
 def guarded(key: str, function: Callable[..., Any], *arguments: Any) -> Floats:

@@ -15,6 +15,11 @@ from fem_memhorn.model.wording import brief
 
 type Operation = Callable[..., Any]
 
+
+def _fold(operation: Operation, *values: Any) -> Any:
+    return functools.reduce(operation, values)
+
+
 _SAME_IN_NUMPY = (
     "sin cos tan asin acos atan arcsin arccos arctan sinh cosh tanh asinh acosh atanh "
     "exp expm1 log log2 log10 log1p sqrt cbrt abs sign floor ceil"
@@ -29,8 +34,8 @@ FUNCTIONS: dict[str, tuple[Operation, int | None]] = {
     "pow": (np.power, 2),
     "mod": (np.mod, 2),
     "where": (np.where, 3),
-    "min": (lambda *values: functools.reduce(np.minimum, values), None),
-    "max": (lambda *values: functools.reduce(np.maximum, values), None),
+    "min": (functools.partial(_fold, np.minimum), None),
+    "max": (functools.partial(_fold, np.maximum), None),
 }
 RESERVED = {"t", "pi", *FUNCTIONS}
 # What NumPy and SymPy call things. These are not reserved, so a state may still be called `power`.

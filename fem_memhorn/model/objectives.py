@@ -10,6 +10,7 @@ from fem_memhorn.errors import InputError
 from fem_memhorn.model import checks, symbolic
 from fem_memhorn.model.coefficients import Coefficient
 from fem_memhorn.model.expressions import Constants
+from fem_memhorn.model.functions import timeless
 
 
 def input_limits(value: Any, weight: Floats, constants: Constants) -> Floats:
@@ -24,7 +25,7 @@ def terminal_cost(value: Any, states: list[str], constants: Constants) -> Coeffi
     if value is None:
         return None
     if callable(value) and not symbolic.is_symbolic(value) and not _needs_two_arguments(value):
-        return Coefficient("terminal_cost", lambda t, x: value(x), states, ())
+        return Coefficient("terminal_cost", timeless(value), states, ())
     return Coefficient("terminal_cost", value, states, (), constants)
 
 

@@ -17,11 +17,24 @@ def name_of(value: Any) -> Any:
 
 def as_function(expression: Any) -> tuple[list[str], Callable[..., Any]]:
     """The names in the expression, and a NumPy function of their values."""
-    import sympy
-
     plain = _with_plain_symbols(expression)
     symbols = sorted(plain.free_symbols, key=str)
-    return [plain_name(str(symbol)) for symbol in symbols], sympy.lambdify(symbols, plain, dummify=True)
+    return [plain_name(str(symbol)) for symbol in symbols], _Lambdified(symbols, plain)
+
+
+class _Lambdified:
+    """SymPy's own functions do not pickle, but their expressions do."""
+
+    def __init__(self, symbols: list[Any], expression: Any) -> None:
+        import sympy
+
+        self._recipe, self._function = (symbols, expression), sympy.lambdify(symbols, expression, dummify=True)
+
+    def __call__(self, *values: Any) -> Any:
+        return self._function(*values)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Lambdified, self._recipe
 
 
 def _with_plain_symbols(expression: Any) -> Any:

@@ -4,6 +4,7 @@ Nothing in it is pickled, and every member has a checksum.
 """
 
 import contextlib
+import io
 import json
 import os
 import threading
@@ -45,14 +46,19 @@ def replacing(path: Path) -> Iterator[Any]:
 
 def write_archive(path: Path, header: dict[str, Any], arrays: Iterable[tuple[str, Any]]) -> None:
     """Write atomically, one array at a time."""
-    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+    with replacing(path) as file:
+        pack(file, header, arrays)
+
+
+def pack(file: Any, header: dict[str, Any], arrays: Iterable[tuple[str, Any]]) -> None:
+    with zipfile.ZipFile(file, "w") as archive:
         archive.writestr("header.json", json.dumps(header))
         for name, values in arrays:
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, np.asarray(values), allow_pickle=False)
 
 
-def check_version(path: Path, header: Any, kind: str, newest: int) -> None:
+def check_version(path: Path | str, header: Any, kind: str, newest: int) -> None:
     if not isinstance(header, dict) or header.get("format") != f"fem-memhorn {kind}":
         raise StorageError(f"{path}: is not a fem-memhorn {kind}")
     if header.get("format_version") not in range(1, newest + 1):
@@ -65,37 +71,40 @@ def check_version(path: Path, header: Any, kind: str, newest: int) -> None:
 class Archive:
     """Reads arrays on demand, in any thread or forked process. Replacing the file does not disturb it."""
 
-    def __init__(self, path: Path, kind: str, newest: int) -> None:
-        self._path, self._kind = path, kind
+    def __init__(self, source: Path | bytes, kind: str, newest: int) -> None:
+        self._path, self._kind = "a pickle" if isinstance(source, bytes) else source, kind
         self._local = threading.local()
         with self.reading():
-            self.file = SharedFile(path)
+            self._open = (lambda: io.BytesIO(source)) if isinstance(source, bytes) else SharedFile(source).cursor
+            self.size: int = self._open().seek(0, os.SEEK_END)
             self.header: dict[str, Any] = json.loads(self._zip.read("header.json"))
-        check_version(path, self.header, kind, newest)
+        check_version(self._path, self.header, kind, newest)
 
     @property
     def _zip(self) -> zipfile.ZipFile:
         # One for each thread: a shared one has a lock, which a fork could copy while it is held.
         if not hasattr(self._local, "zip"):
-            self._local.zip = zipfile.ZipFile(self.file.cursor())
+            self._local.zip = zipfile.ZipFile(self._open())
         return self._local.zip
 
-    def get(self, name: str, default: Any = None) -> Any:
+    def names(self) -> list[str]:
+        """Of all the arrays."""
         with self.reading():
-            is_there = f"{name}.npy" in self._zip.namelist()
-        return self[name] if is_there else default
+            return [name.removesuffix(".npy") for name in self._zip.namelist() if name != "header.json"]
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self[name] if name in self.names() else default
 
     def __getitem__(self, name: str) -> Any:
-        with self.reading(), self._zip.open(f"{name}.npy") as member:
-            values = np.lib.format.read_array(member, allow_pickle=False)
-            member.read()  # the checksum is compared at the end of the member
-        return values
+        with self.reading():
+            member = self._zip.read(f"{name}.npy")  # whole, so that the checksum is compared before it is parsed
+            return np.lib.format.read_array(io.BytesIO(member), allow_pickle=False)
 
     @contextlib.contextmanager
     def reading(self) -> Iterator[None]:
         try:
             yield
-        except StorageError:
+        except (StorageError, MemoryError):
             raise
         except (FileNotFoundError, PermissionError, NotADirectoryError) as error:
             raise StorageError(f"{self._path}: cannot read the {self._kind}: {error.strerror}") from None

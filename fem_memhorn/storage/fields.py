@@ -38,6 +38,11 @@ class _Arrays:
     def __contains__(self, name: str) -> bool:
         return bool(self._read(lambda data: name in data))
 
+    def content(self) -> bytes:
+        """The file that was opened, even if another has since taken its name."""
+        self._file.cursor().readinto(data := bytearray(self._file.size))
+        return bytes(data)
+
     def _read(self, take: Callable[[Any], Any]) -> Any:
         h5py = require("h5py", "h5py", "reading a solution's fields")
         try:

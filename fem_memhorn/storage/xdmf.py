@@ -12,7 +12,7 @@ from fem_memhorn.arrays import Floats
 from fem_memhorn.geometry.grid import Grid
 from fem_memhorn.storage.archive import replacing
 
-DATA = "solution.h5"
+DATA, INDEX = "solution.h5", "solution.xdmf"
 _SIMPLICES = {3: "Triangle", 4: "Tetrahedron"}
 _BOXES = {2: "Polyline", 4: "Quadrilateral", 8: "Hexahedron"}
 
@@ -57,7 +57,7 @@ def series_file(folder: Path, arrays: dict[str, Any]) -> Iterator[SeriesFile]:
         series = SeriesFile(data)
         yield series
     xml.indent(series.root)
-    with replacing(folder / "solution.xdmf") as file:
+    with replacing(folder / INDEX) as file:
         xml.ElementTree(series.root).write(file, encoding="utf-8", xml_declaration=True)
 
 

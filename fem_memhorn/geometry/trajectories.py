@@ -1,0 +1,32 @@
+"""Reading a field at one time for all the points, or at one time for each."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fem_memhorn.arrays import Floats
+from fem_memhorn.errors import InputError
+from fem_memhorn.geometry.grid import checked_points
+from fem_memhorn.model.wording import brief
+
+
+def at_times(field: Callable[[float, ArrayLike], Floats], t: ArrayLike, x: ArrayLike, dim: int) -> Floats:
+    """`field` takes one time. N times go with N points, or all with the same one."""
+    if isinstance(t, float):
+        return field(t, x)
+    try:
+        times = np.asarray(t, float)
+    except (TypeError, ValueError):
+        raise InputError(f"t: expected a time, or one for each point, got {brief(t)}") from None
+    if times.ndim == 0:
+        return field(float(times), x)
+    points = checked_points(0.0, np.reshape(x, (-1, 1)) if dim == 1 and np.ndim(x) == 1 else x, dim)
+    if times.size != len(times) or (len(times) != len(points) and 1 not in (len(times), len(points))):
+        raise InputError(f"t: expected one time, or one for each of the {len(points)} points, got shape {times.shape}")
+    times, points = np.broadcast_arrays(times.reshape(-1, 1), points)
+    if not len(points):
+        return field(0.0, np.empty((0, dim)))
+    order = np.argsort(times[:, 0], kind="stable")
+    groups = np.split(order, np.flatnonzero(np.diff(times[order, 0])) + 1)
+    return np.concatenate([field(times[rows[0], 0], points[rows]) for rows in groups])[np.argsort(order)]
