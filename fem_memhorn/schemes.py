@@ -6,10 +6,13 @@ from collections.abc import Callable
 import numpy as np
 from mpi4py import MPI
 
+from fem_memhorn.checks.end_densities import seam_warnings, state_with_no_variance, unit_warnings
 from fem_memhorn.errors import InputError
 from fem_memhorn.fem.limits import has_limits, why_edges_cannot_limit
 from fem_memhorn.fem.scheme import AS_A_COST, MeshScheme
+from fem_memhorn.frames.clouds import find_cloud
 from fem_memhorn.frames.scheme import FrameScheme
+from fem_memhorn.frames.survey import space_of
 from fem_memhorn.geometry.lattice import lattice_simplices
 from fem_memhorn.model.domain import Box
 from fem_memhorn.model.problem import Problem
@@ -33,6 +36,7 @@ def choose_scheme(
     warnings = on_root(comm, lambda: _read_densities(problem, say))
     scheme: Scheme
     if on_root(comm, lambda: _needs_frame(problem)):
+        warnings += on_root(comm, lambda: _check_ends(problem))
         scheme = FrameScheme(comm, problem, settings)
     else:
         scheme = MeshScheme(comm, problem, settings, say)
@@ -51,6 +55,30 @@ def _read_densities(problem: Problem, say: Callable[[str], None]) -> list[str]:
             for note in density.notes:
                 say(note)
             warnings += density.warnings
+    return warnings
+
+
+def _check_ends(problem: Problem) -> list[str]:
+    """Warnings about the densities on rings and toward open sides. A hard target at no finite cost is refused."""
+    warnings, heavy = [], {}
+    for density, states in ((problem.initial, list(range(len(problem.states)))), (problem.target, problem.seen)):
+        space, names = space_of(problem).of(states), [problem.states[k] for k in states]
+        if density is None or space.walls.all():
+            continue
+        if density.formula is None:
+            warnings += unit_warnings(density, names, space)
+            continue
+        cloud = find_cloud(density, space)
+        warnings += seam_warnings(density, names, space, cloud.points, cloud.weights)
+        if (k := state_with_no_variance(density, space, cloud.points, cloud.weights)) is not None:
+            heavy[density.key] = f"{density.key}: its tail is so heavy that '{names[k]}' has no variance"
+    if list(heavy) == ["target"] and problem.penalty is None:
+        raise InputError(
+            f"{heavy['target']}, so reaching it has no finite cost; bound that state in domain.box, cut the tail "
+            "off, or make the target soft with a penalty"
+        )
+    if "initial" in heavy:
+        warnings.append(f"{heavy['initial']}; the cost leaves out the far tail, and the true cost may be infinite")
     return warnings
 
 

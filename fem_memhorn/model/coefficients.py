@@ -36,7 +36,7 @@ class Coefficient:
         if callable(value) and not symbolic.is_symbolic(value):
             sizes = ["N", *("k" if size is None else str(size) for size in shape)]
             wanted = f"({', '.join(sizes)})" if shape else "(N,)"
-            self._function = UserFunction(key, value, self._arranged, wanted)
+            self._function = UserFunction(key, value, self._arranged, wanted, states)
             self.symbols = {"t", *states}
             return
         given = table(key, value)
@@ -49,7 +49,10 @@ class Coefficient:
 
     def __call__(self, t: float, x: Floats) -> Floats:
         """Values at the points x, shape (N, ...). The first axis has length 1 if no state appears."""
-        values = self.unchecked(t, x)
+        return self.checked(t, x, self.unchecked(t, x))
+
+    def checked(self, t: float, x: Floats, values: Floats) -> Floats:
+        """The values, if they are all finite."""
         if not np.isfinite(values).all():
             first = int(np.argmin(np.isfinite(values).reshape(len(values), -1).all(1)))
             cause = "NaN" if np.isnan(values[first]).any() else "infinite"

@@ -14,8 +14,10 @@ from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
 from fem_memhorn.model import checks
 from fem_memhorn.model.coefficients import Coefficient
+from fem_memhorn.model.distributions import is_distribution, read_distribution
 from fem_memhorn.model.expressions import NO_CONSTANTS, Constants
 from fem_memhorn.model.functions import timeless
+from fem_memhorn.model.limits import with_limits
 from fem_memhorn.model.mixtures import Component, effective_count, fit_mixture, log_gaussian
 from fem_memhorn.model.samples.reading import Samples as Samples
 from fem_memhorn.model.samples.reading import SampleSet, check_spread, read_samples
@@ -42,6 +44,9 @@ class Density:
         self._formula: Coefficient | None = None
         self._samples: Samples | None = None
         self._given: list[Component] = []
+        if is_distribution(value):
+            read = read_distribution(key, value, states)
+            value = read if callable(read) else [Gaussian(mean, spread, weight) for weight, mean, spread in read]
         if isinstance(value, Gaussian | list | tuple):
             parts = [value] if isinstance(value, Gaussian) else value
             self._given = [self._component(f"{key}.gaussians[{i}]", part) for i, part in enumerate(parts)]
@@ -60,11 +65,17 @@ class Density:
     def __call__(self, x: Floats) -> Floats:
         if self._formula is None:
             return self._mixture(x)
-        values = np.broadcast_to(self._formula(self._t, x), len(x))
+        values = self._formula.checked(self._t, x, with_limits(self.unchecked, x))
         if len(x) and values.min() < -1e-12 * values.max():
             where = self._formula.place(self._t, x[values.argmin()])
             raise InputError(f"{self._formula.key}: the density is negative ({values.min():.3g}) at {where}")
         return np.maximum(values, 0)
+
+    def unchecked(self, x: Floats) -> Floats:
+        """The values as they come, which for a formula may be negative or not finite."""
+        return (
+            self._mixture(x) if self._formula is None else np.broadcast_to(self._formula.unchecked(self._t, x), len(x))
+        )
 
     @property
     def formula(self) -> Coefficient | None:
@@ -134,4 +145,5 @@ class Density:
         return values / sum(part[0] for part in self.components)
 
 
-type DensityLike = Gaussian | Sequence[Gaussian] | Samples | str | Callable[[Floats], ArrayLike]
+type Distribution = Any  # one of SciPy's or scikit-learn's, which share no base class
+type DensityLike = Gaussian | Sequence[Gaussian] | Samples | str | Callable[[Floats], ArrayLike] | Distribution

@@ -1,14 +1,16 @@
 """Calling a user's Python function, whether it was written for many points or for one."""
 
+import contextlib
 import functools
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
+from fem_memhorn.model.signatures import Order, argument_order
 
 # More than there are states, so that the points' axis cannot be taken for another one.
 FEW_POINTS = 7
@@ -16,6 +18,7 @@ FIRST_CHECKED_POINTS = 500
 AGREEMENT = 1e-4  # of the largest value; a network in single precision rounds differently for each batch
 
 _FIX = "x has shape (N, n), so write x[:, 0] for a state and axis=1 in sums and norms"
+_ORDER_FIX = "it is called as (t, x), and not in odeint's order; name its parameters t and x, to say which is which"
 
 
 class _Unreadable:
@@ -47,10 +50,19 @@ class _Unreadable:
 class UserFunction:
     """A function of (t, x). `arrange` gives values for N points their proper shape, or None if they have another."""
 
+    _order: Order = "time first"  # for pickles from before there was a choice
+
     def __init__(
-        self, key: str, function: Callable[..., Any], arrange: Callable[[Floats], Floats | None], wanted: str
+        self,
+        key: str,
+        function: Callable[..., Any],
+        arrange: Callable[[Floats], Floats | None],
+        wanted: str,
+        states: Sequence[str],
     ) -> None:
-        self._key, self._function, self._arrange, self._wanted = key, function, arrange, wanted
+        self._key, self._arrange, self._wanted = key, arrange, wanted
+        self._order = argument_order(function, states)
+        self._function = functools.partial(_swapped, function) if self._order == "time second" else function
         self._has_warned = False
         self._unchecked = FIRST_CHECKED_POINTS
         self._known_point: Floats | None = None
@@ -60,8 +72,15 @@ class UserFunction:
         if len(x):
             self._known_point = x[:1].copy()
         points = x if len(x) >= FEW_POINTS else self._padded(x)
+        if self._order == "state first":
+            self._refuse_unless_time_is_unread(_spread(points, FEW_POINTS))
         with np.errstate(all="ignore"):
-            return self._evaluate(t, points)[: len(x)]
+            try:
+                return self._evaluate(t, points)[: len(x)]
+            except InputError as error:
+                if self._order == "unknown" and self._works_swapped(t, points):
+                    raise InputError(f"{error}; {_ORDER_FIX}") from error.__cause__
+                raise
 
     def _padded(self, x: Floats) -> Floats:
         spare = np.ones((1, x.shape[1])) if self._known_point is None else self._known_point
@@ -83,6 +102,7 @@ class UserFunction:
             return values
         constant = self._arrange(result[None])
         if constant is not None and self._ignores_points(t, few, result):
+            self._refuse_time_as_state(t, few, result)
             return constant
         complaint = InputError(
             f"{self._key}: for x of shape (N, n) = {few.shape} your function must return "
@@ -108,6 +128,36 @@ class UserFunction:
         except InputError:
             return False
         return np.array_equal(blind, result, equal_nan=True)
+
+    def _refuse_unless_time_is_unread(self, x: Floats) -> None:
+        for points in (x, x[0]):
+            with contextlib.suppress(InputError):
+                guarded(self._key, self._function, _Unreadable(x), points.copy())
+                return
+        raise InputError(
+            f"{self._key}: your function's first parameter is named like a state, but it is called as (t, x), with "
+            "the time and then all the states in one array; name its parameters t and x, in that order"
+        )
+
+    def _refuse_time_as_state(self, t: float, x: Floats, result: Floats) -> None:
+        """`lambda a, b: -a` reads its first argument alone, and makes as much sense of the state as of the time."""
+        if self._order != "unknown" or result.size > 1:
+            return
+        try:
+            guarded(self._key, self._function, _Unreadable(x), _Unreadable(x))
+        except InputError:
+            if self._works_swapped(t, x):
+                raise InputError(f"{self._key}: your function reads only its first argument") from None
+
+    def _works_swapped(self, t: float, x: Floats) -> bool:
+        """Whether it gives proper values as a function of (x, t), for several points or for one."""
+        few = _spread(x, FEW_POINTS)
+        with contextlib.suppress(InputError):
+            if self._for_each(guarded(self._key, self._function, few, t), few) is not None:
+                return True
+        with contextlib.suppress(InputError):
+            return self._arrange(guarded(self._key, self._function, few[0], t)[None]) is not None
+        return False
 
     def _refuse_mixed_points(self, t: float, x: Floats, values: Floats) -> None:
         """`x / np.linalg.norm(x)` has the right shape, but each value depends on all the points."""
@@ -158,6 +208,10 @@ def timeless(function: Callable[[Floats], Any]) -> Callable[[float, Floats], Any
 
 def _without_time(function: Callable[[Floats], Any], t: float, x: Floats) -> Any:
     return function(x)
+
+
+def _swapped(function: Callable[[Floats, float], Any], t: float, x: Floats) -> Any:
+    return function(x, t)
 
 
 def guarded(key: str, function: Callable[..., Any], *arguments: Any) -> Floats:

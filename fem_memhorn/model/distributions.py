@@ -1,0 +1,107 @@
+"""SciPy's and scikit-learn's models as densities. They are told by their members, so neither is imported for it."""
+
+import functools
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from fem_memhorn.arrays import Floats
+from fem_memhorn.errors import InputError
+from fem_memhorn.model.functions import guarded
+from fem_memhorn.model.mixtures import Component
+from fem_memhorn.model.samples.names import column_named
+
+UNDERFLOW = 39  # standard deviations
+BLOCK = 2**16  # pairs of a point and a kernel, so that they stay in the cache
+
+type Reading = list[Component] | Callable[[Floats], Floats]
+
+
+def is_distribution(value: Any) -> bool:
+    return any(hasattr(value, name) for name in ("logpdf", "logpmf", "score_samples"))
+
+
+def read_distribution(key: str, model: Any, states: Sequence[str]) -> Reading:
+    """Its Gaussians where it has a few, since they wrap round a ring and need no search; or else a function of x."""
+    kinds = {kind.__name__ for kind in type(model).__mro__}
+    if isinstance(model, type) or "multi_rv_generic" in kinds:
+        raise InputError(f"{key}: is a family of distributions; call it with its parameters")
+    if hasattr(model, "score_samples"):
+        return _from_scikit_learn(key, model, states)
+    if "DiscreteDistribution" in kinds or not hasattr(model, "pdf"):
+        raise InputError(f"{key}: is a discrete distribution, which has no density")
+    if "gaussian_kde" in kinds:
+        _check_dimension(key, model.d, states)
+        return functools.partial(_kernel_sum, model.dataset.T, model.weights, model.covariance)
+    if hasattr(model, "median"):
+        return _from_univariate(key, model, states, kinds)
+    _check_dimension(key, getattr(model, "dim", len(states)), states)
+    return [(1.0, model.mean, model.cov)] if "multivariate_normal_frozen" in kinds else model.pdf
+
+
+def _from_univariate(key: str, model: Any, states: Sequence[str], kinds: set[str]) -> Reading:
+    """With a vector of parameters it describes independent states."""
+    middles = guarded(key, model.median).ravel()
+    if not np.isfinite(middles).all():
+        raise InputError(f"{key}: the distribution's parameters are out of range")
+    _check_dimension(key, len(middles), states)
+    if "Normal" in kinds or getattr(getattr(model, "dist", model), "name", None) == "norm":
+        variances = model.variance() if "Normal" in kinds else model.var()
+        return [(1.0, middles, np.diag(np.ravel(variances)))]
+    return functools.partial(_product, model)
+
+
+def _from_scikit_learn(key: str, model: Any, states: Sequence[str]) -> Reading:
+    is_mixture = hasattr(model, "covariance_type")
+    if not (is_mixture or hasattr(model, "bandwidth")):
+        raise InputError(f"{key}: {type(model).__name__} is no density; fit a GaussianMixture or a KernelDensity")
+    if not hasattr(model, "n_features_in_"):
+        raise InputError(f"{key}: the {type(model).__name__} is not fitted; call its fit(points) first")
+    _check_dimension(key, model.n_features_in_, states)
+    columns = _columns(list(getattr(model, "feature_names_in_", [])), states)
+    if not is_mixture:
+        return functools.partial(_from_scores, model, np.argsort(columns))
+    spreads = model.covariances_
+    if model.covariance_type in ("diag", "spherical"):
+        spreads = spreads.reshape(len(spreads), -1, 1) * np.eye(len(states))
+    spreads = np.broadcast_to(spreads, (len(model.means_), len(states), len(states)))
+    spreads = (spreads + spreads.mT) / 2  # a fit in single precision is not quite symmetric
+    return list(zip(model.weights_, model.means_[:, columns], spreads[:, columns][:, :, columns], strict=True))
+
+
+def _columns(names: list[str], states: Sequence[str]) -> list[int]:
+    """The feature of each state: by name where the model was fitted to a table, and the rest in order."""
+    named = [column_named(state, names) for state in states]
+    rest = (k for k in range(len(states)) if k not in named)
+    return [next(rest) if column is None else column for column in named]
+
+
+def _check_dimension(key: str, dimension: int, states: Sequence[str]) -> None:
+    if dimension != len(states):
+        raise InputError(
+            f"{key}: the distribution has {dimension} dimension(s), and must have one for each of {', '.join(states)}"
+        )
+
+
+def _kernel_sum(centres: Floats, weights: Floats, covariance: Floats, x: Floats) -> Floats:
+    """What `gaussian_kde` gives, several times sooner: by matrix products, and only where it does not underflow."""
+    factor, middle = np.linalg.cholesky(covariance), centres.mean(0)
+    centres, z = (np.linalg.solve(factor, (points - middle).T).T for points in (centres, x))
+    near = np.flatnonzero((abs(z - z.clip(centres.min(0), centres.max(0))) < UNDERFLOW).all(1))
+    right = np.vstack([centres.T, -(centres**2).sum(1) / 2, np.ones(len(centres))])
+    values = np.zeros(len(x))
+    for rows in np.array_split(near, 1 + len(near) * len(centres) // BLOCK):
+        exponents = np.c_[z[rows], np.ones(len(rows)), -(z[rows] ** 2).sum(1) / 2] @ right
+        values[rows] = np.exp(exponents, out=exponents) @ weights
+    return np.asarray(values / (np.sqrt(2 * np.pi) * factor.diagonal()).prod())
+
+
+def _product(model: Any, x: Floats) -> Floats:
+    return np.asarray(np.prod(model.pdf(x), axis=-1))
+
+
+def _from_scores(model: Any, order: Any, x: Floats) -> Floats:
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # that the columns have no names
+        return np.asarray(np.exp(model.score_samples(x[:, order])))
