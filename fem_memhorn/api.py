@@ -39,7 +39,7 @@ def solve(
     """
     world = require_stack()
     from fem_memhorn.driver import solve_into
-    from fem_memhorn.parallel import on_root, together
+    from fem_memhorn.parallel import all_or_none, on_root, together
 
     comm, settings = world if comm is None else comm, settings or Settings()
     if not (isinstance(problem, Problem) and isinstance(settings, Settings)):
@@ -55,7 +55,8 @@ def solve(
             "checkpoints": not temporary,
             "progress": progress,
         }
-        solve_into(folder, comm, problem, settings, start, **options)
+        with all_or_none(comm):
+            solve_into(folder, comm, problem, settings, start, **options)
         with together(comm):
             solution = Solution(folder, problem)
     except BaseException:

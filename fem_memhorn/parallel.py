@@ -4,45 +4,78 @@ Every function here is collective.
 """
 
 import contextlib
+import math
 import signal
+import sys
 import threading
 import time
+import traceback
 from collections.abc import Callable, Iterator
 from typing import Any
 
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 from fem_memhorn.errors import MemhornError
 
+PATIENCE = 10.0  # seconds that a rank with an error waits for the others to leave their collective work
+LONGEST_NAP = 0.005
 
-def wait(comm: MPI.Comm) -> None:
-    """A barrier that sleeps, so that idle ranks leave the cores to those at work."""
+
+def wait(comm: MPI.Comm, patience: float = math.inf) -> bool:
+    """A barrier that sleeps, so that idle ranks leave the cores to those at work. False if patience runs out."""
     request, start = comm.Ibarrier(), time.perf_counter()
     while not request.Test():
-        time.sleep(min(0.005, (time.perf_counter() - start) / 20))
+        time.sleep(nap := min(LONGEST_NAP, (time.perf_counter() - start) / 20))
+        patience -= nap  # and not by the clock, which runs on while a job is suspended
+        if patience < 0:
+            return False
+    return True
 
 
 @contextlib.contextmanager
-def together(comm: MPI.Comm) -> Iterator[None]:
-    """Raise an error from any rank on all of them. The body must not fail between collective calls."""
-    failure: Exception | None = None
+def together(comm: MPI.Comm, is_collective: bool = False) -> Iterator[None]:
+    """Raise an error from any rank on all of them.
+
+    A body that `is_collective` must use another communicator. There the other ranks may be left waiting in MPI for
+    the one that failed, and nothing can reach them; then the error is printed and the job is ended.
+    """
+    failure: BaseException | None = None
     try:
         yield
-    except Exception as error:
+    except BaseException as error:
         failure = error
     if comm.size > 1:
-        wait(comm)
+        is_own = failure is not None and not is_shared(failure, comm)
+        if not wait(comm, PATIENCE if is_collective and is_own else math.inf):
+            _abort(comm, failure)
         reports = comm.allgather(None if failure is None else _portable(failure, comm.rank))
-        first = next((report for report in reports if report is not None), None)
-        if first is not None and first is not reports[comm.rank]:
-            raise first
+        first = next((rank for rank, report in enumerate(reports) if report is not None), comm.rank)
+        if first != comm.rank and (failure is None or is_own):
+            failure = reports[first]
     if failure is not None:
+        vars(failure)["_ranks"] = comm.size
         raise failure
 
 
-def _portable(error: Exception, rank: int) -> Exception:
+def is_shared(error: BaseException | None, comm: MPI.Comm) -> bool:
+    """Whether every rank is known to have this error. Not collective."""
+    return bool(getattr(error, "_ranks", 1) >= comm.size)
+
+
+def _abort(comm: MPI.Comm, error: BaseException | None) -> None:
+    heading = f"fem-memhorn: error: rank {comm.rank} failed while the others were waiting for it, so the job ends\n"
+    print(heading + "".join(traceback.format_exception(error)), end="", file=sys.stderr, flush=True)
+    time.sleep(0.5)  # mpirun drops the output that it has not yet passed on
+    comm.Abort(1)
+
+
+def _portable(error: BaseException, rank: int) -> BaseException:
     if isinstance(error, MemhornError):
         return type(error)(str(error))
+    for kind in (KeyboardInterrupt, MemoryError):
+        if isinstance(error, kind):
+            return kind(f"on rank {rank}: {error}")
     return RuntimeError(f"rank {rank} failed with {type(error).__name__}: {error}")
 
 
@@ -50,7 +83,23 @@ def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
     """Do the work on rank 0, and give every rank its result or its error."""
     with together(comm):
         result = work() if comm.rank == 0 else None
-    return comm.bcast(result) if comm.size > 1 else result  # type: ignore[return-value]
+    return _broadcast(comm, result) if comm.size > 1 else result  # type: ignore[return-value]
+
+
+def _broadcast(comm: MPI.Comm, result: Any) -> Any:
+    """Before MPI 4, the communicator's own `bcast` fails on a pickle of 2 GiB."""
+    return pkl5.Intracomm(comm).bcast(result)
+
+
+@contextlib.contextmanager
+def all_or_none(comm: MPI.Comm) -> Iterator[None]:
+    """`together`, for a body that is collective over this same communicator."""
+    spare = comm.Dup()
+    try:
+        with together(spare, is_collective=True):
+            yield
+    finally:
+        spare.Free()
 
 
 class Team:
@@ -65,10 +114,10 @@ class Team:
     def run[T](self, work: Callable[[], T]) -> T:
         """Do collective work on the members, and give its result or its error to the others too."""
         result: Any = None
-        with together(self.everyone):
+        with together(self.everyone, is_collective=self.size > 1):
             if self.is_member:
                 result = work()
-        return self.everyone.bcast(result) if self.size < self.everyone.size else result
+        return _broadcast(self.everyone, result) if self.size < self.everyone.size else result
 
     def close(self) -> None:
         if self.comm != MPI.COMM_NULL:

@@ -91,3 +91,15 @@ def test_the_fallbacks_stay_exact_whatever_the_settings_or_the_environment_say()
 def test_a_single_sweep_is_not_taken_for_a_solution(attempt):
     with pytest.raises(SweepFailed, match="left a residual"):
         attempt()
+
+
+@pytest.mark.parametrize("kind", [KeyboardInterrupt, MemoryError, InputError])
+@pytest.mark.parametrize("options", [{}, {"backward_snes_rtol": 0}])
+@pytest.mark.parametrize("callback", ["rate", "implicit"])
+def test_an_error_in_a_callback_is_raised_as_itself(monkeypatch, kind, options, callback):
+    def fail(*_arguments):
+        raise kind("the original")
+
+    monkeypatch.setattr(OPERATOR, callback, fail)
+    with pytest.raises(kind, match=r"^the original$"):
+        newton_error(options)

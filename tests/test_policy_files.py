@@ -5,9 +5,10 @@ import json
 import shutil
 import zipfile
 
+import h5py
 import numpy as np
 import pytest
-from helpers import ROOT, python
+from helpers import ROOT, problem, python, sketch
 
 import fem_memhorn as fm
 from fem_memhorn.geometry.lattice import lattice_simplices
@@ -127,3 +128,12 @@ def test_one_time_for_each_point(version, name):
     for bad, cause in [(times[:4], "each of the 6 points"), ([np.nan, *times[1:]], "finite"), ("noon", "a time")]:
         with pytest.raises(fm.InputError, match=cause):
             field(bad, x)
+
+
+@pytest.mark.parametrize(("periodic", "columns"), [((), 3), ("x", 2)])
+def test_a_frames_fields_are_laid_out_as_the_manual_says(periodic, columns):
+    box = fm.Box([[-np.pi, np.pi], [-np.inf, np.inf]], periodic=periodic)
+    solution = sketch(problem(domain=box), {"max_epochs": 1})
+    with h5py.File(solution.folder / "solution.h5") as file:
+        assert "volumes" not in file and file["control/0"].shape == (file["counts"][()].prod(), columns)
+        assert file["view/control/0" if periodic else "control/0"].shape == file["points/0"].shape

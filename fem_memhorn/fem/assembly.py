@@ -16,11 +16,10 @@ from typing import Any
 import cffi
 import ffcx.codegeneration
 import ffcx.compiler
-import ffcx.options
 import numpy as np
 
 from fem_memhorn.arrays import Floats, Ints
-from fem_memhorn.fem.compiler import FLAGS, from_cache
+from fem_memhorn.fem.compiler import FLAGS, OPTIONS, from_cache
 from fem_memhorn.fem.forms import EdgeForms
 
 _LOOPS = Path(__file__).with_name("edge_loops.c")
@@ -51,7 +50,7 @@ class EdgeAssembler:
 def _module(aligned: bool) -> Any:
     forms = EdgeForms(aligned)
     kernels = {"HAMILTONIAN": forms.hamiltonian, "GENERATOR": forms.generator}
-    recipe = [ffcx.__version__, *FLAGS, _LOOPS.read_text(), *(form.signature() for form in kernels.values())]
+    recipe = [_LOOPS.read_text(), *(form.signature() for form in kernels.values())]
     name = "edges_" + hashlib.sha256(repr(recipe).encode()).hexdigest()
 
     def load(folder: Path) -> Any:
@@ -67,7 +66,7 @@ def _module(aligned: bool) -> Any:
 def _build(name: str, kernels: dict[str, Any], file: Path) -> None:
     source, loops = _INLINE, _LOOPS.read_text()
     for macro, form in kernels.items():
-        (_, code), _ = ffcx.compiler.compile_ufl_objects([form], ffcx.options.get_options(), namespace=macro)
+        (_, code), _ = ffcx.compiler.compile_ufl_objects([form], dict(OPTIONS), namespace=macro)
         (kernel,) = re.findall(r"^void (tabulate_tensor\w+)", code, re.MULTILINE)
         source += code.replace(f"void {kernel}", f"static INLINE void {kernel}") + f"\n#define {macro} {kernel}\n"
     builder = cffi.FFI()

@@ -12,8 +12,25 @@ from fem_memhorn.errors import InputError
 
 # Put after a solver's prefix, this names its direct fallback, which the solver's own options must not reach.
 EXACT = "exact_"
+OUT_OF_MEMORY = 55  # PETSC_ERR_MEM
 # These take the name of a viewer, so PETSc would read `false` as one.
 _SHOWS = re.compile(r"_(monitor|view|converged_reason|converged_rate)(_|$)")
+
+
+@contextlib.contextmanager
+def original_errors() -> Iterator[None]:
+    """petsc4py wraps what a callback raises, even Ctrl-C, in an error of its own."""
+    try:
+        yield
+    except PETSc.Error as error:
+        cause: BaseException = error
+        while isinstance(cause, PETSc.Error) and cause.__cause__ is not None:
+            cause = cause.__cause__
+        if not isinstance(cause, PETSc.Error):
+            raise cause from cause.__cause__
+        if error.ierr == OUT_OF_MEMORY:
+            raise MemoryError(f"PETSc has run out of memory: {error}") from None
+        raise
 
 
 class SolverOptions:
@@ -40,7 +57,7 @@ class SolverOptions:
 
     def solving(self) -> contextlib.AbstractContextManager[None]:
         """Wrap each `solve` in this, since options such as `snes_view` are read only then."""
-        return self._lent(self._chosen) if self._chosen else contextlib.nullcontext()
+        return self._lent(self._chosen) if self._chosen else original_errors()
 
     def warn_of_unread(self) -> None:
         """Call it after a solve that took an iteration, and so has read all that it will.
@@ -57,7 +74,8 @@ class SolverOptions:
         try:
             for name, value in options.items():
                 self._database[name] = value
-            yield
+            with original_errors():
+                yield
         except PETSc.Error as error:
             lines = [line.split("] ", 1)[-1] for line in str(error).splitlines() if "() at " not in line]
             cause = " ".join(lines)

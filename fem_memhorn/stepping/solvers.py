@@ -1,6 +1,7 @@
 """One implicit stage in each direction: SNES going backward, KSP going forward."""
 
 import math
+import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,8 +10,9 @@ from petsc4py import PETSc
 
 from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import SweepFailed
+from fem_memhorn.parallel import is_shared
 from fem_memhorn.stepping.operator import Operator
-from fem_memhorn.stepping.petsc_options import EXACT, SolverOptions
+from fem_memhorn.stepping.petsc_options import EXACT, SolverOptions, original_errors
 
 _NEWTON = {"snes_linesearch_type": "basic", "snes_max_it": 40, "snes_rtol": 0, "snes_stol": 0}
 _NEWTON |= {"snes_divergence_tolerance": "unlimited"}
@@ -32,11 +34,16 @@ class _Stage:
         self.system: Any = operator.system(transposed)
         self._matrix = self.system.matrix
         self._x, self._b = self._matrix.createVecs()
+        self._parts = [solver, self._matrix, self.system.approximation, self._x, self._b]
+        self._callers_error = sys.exception()
         solver.setOptionsPrefix(prefix)
 
     def close(self) -> None:
+        error, comm = sys.exception(), self._operator.comm
+        if error not in (None, self._callers_error) and not (isinstance(error, SweepFailed) or is_shared(error, comm)):
+            return  # this rank may be alone, and a parallel factorisation would wait for the others to free it too
         # Left to the garbage collector, parallel PETSc objects leak their communicators.
-        for part in (self._solver, self._matrix, self.system.approximation, self._x, self._b):
+        for part in self._parts:
             part.destroy()
 
 
@@ -78,7 +85,7 @@ class LinearStage(_Stage):
     def _check_residual(self, right: Floats) -> None:
         """`preonly` reports success after one sweep of any preconditioner."""
         size = self._b.norm()
-        self._matrix.mult(self._x, self._b)
+        self._multiply()
         self._b.array[:] -= right
         if not (residual := self._b.norm()) <= UNMEASURED_RESIDUAL * size:
             raise SweepFailed(f"KSP left a residual of {residual:.2g} for a right side of {size:.2g}")
@@ -86,8 +93,12 @@ class LinearStage(_Stage):
     def solve_conserving(self, mass: Floats, guess: Floats) -> Floats:
         """The matrix's columns sum to one, so adding the residual conserves mass to round-off."""
         result = self.solve(mass, guess)
-        self._matrix.mult(self._x, self._b)
+        self._multiply()
         return result + (mass - self._b.array_r)
+
+    def _multiply(self) -> None:
+        with original_errors():
+            self._matrix.mult(self._x, self._b)
 
 
 class NewtonStage(_Stage):
@@ -99,6 +110,7 @@ class NewtonStage(_Stage):
         self._solver.setFunction(self._residual, self._b)
         self._solver.setJacobian(self._jacobian, self._matrix, self.system.approximation)
         ksp = self._ksp = self._solver.getKSP()
+        self._parts.insert(0, ksp)  # a reference of its own, which the system may keep
         self.system.attach(ksp)
         self._cautious = cautious
         if cautious:
@@ -115,10 +127,6 @@ class NewtonStage(_Stage):
             ksp.setOperators(self._matrix, self.system.approximation)
             ksp.setUp()
             ksp.setUpOnBlocks()
-
-    def close(self) -> None:
-        self._ksp.destroy()  # a reference of its own, which the system may keep
-        super().close()
 
     def set_tolerance(self, per_node: float) -> None:
         if not self._options.is_chosen("snes_atol"):
@@ -142,7 +150,8 @@ class NewtonStage(_Stage):
 
     def _check_residual(self) -> None:
         """`ksponly` reports success after one step of Newton's method."""
-        self._solver.computeFunction(self._x, self._b)
+        with original_errors():
+            self._solver.computeFunction(self._x, self._b)
         _, tolerance, *_ = self._solver.getTolerances()
         if not (residual := self._b.norm()) <= tolerance:
             raise SweepFailed(f"SNES left a residual of {residual:.2g}")

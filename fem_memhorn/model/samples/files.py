@@ -2,11 +2,16 @@
 
 import bz2
 import contextlib
+import functools
 import gzip
 import io
 import json
 import lzma
+import os
+import pickle
 import re
+import subprocess
+import sys
 import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -16,11 +21,13 @@ import numpy as np
 
 from fem_memhorn.errors import InputError
 from fem_memhorn.model.formats import ZIP, binary_format
+from fem_memhorn.model.samples import native
 from fem_memhorn.model.samples.delimited import read_delimited
 from fem_memhorn.model.samples.table import Request, Table
 from fem_memhorn.model.samples.variables import read_object
 from fem_memhorn.model.text import MAX_FILE_BYTES, decode, plain_signs, read_bytes
 
+READING_SECONDS, SLOWEST_BYTES_A_SECOND = 60, 1e6
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # as East Asian keyboards type ASCII
 
 
@@ -98,36 +105,20 @@ def _npz(data: bytes) -> dict[str, Any]:
         return {member.filename.removesuffix(".npy"): _npy(archive.read(member)) for member in members}
 
 
-def _matlab(data: bytes) -> dict[str, Any]:
-    if data.startswith(b"MATLAB 7.3"):
-        return _hdf5(data)
-    from scipy.io.matlab import MatlabOpaque, loadmat
-
-    content = loadmat(io.BytesIO(data), simplify_cells=True)
-    variables = {name: value for name, value in content.items() if not name.startswith("__")}
-    readable = {name: value for name, value in variables.items() if not isinstance(value, MatlabOpaque)}
-    if variables and not readable:
-        raise InputError("holds a MATLAB table or other object; use writetable, or save table2array of it")
-    return readable
-
-
-def _hdf5(data: bytes) -> dict[str, Any]:
-    import h5py
-
-    datasets = {}
-
-    def collect(name: str, item: Any) -> None:
-        is_numbers = isinstance(item, h5py.Dataset) and item.dtype.kind in "fiuV"
-        # Only what is in the file itself, and not MATLAB's own #refs#.
-        if is_numbers and not (name.startswith("#") or item.is_virtual or item.external):
-            datasets[name.replace("/", ".")] = item
-
-    with h5py.File(io.BytesIO(data), "r") as file:
-        if any("pandas_type" in item.attrs for item in file.values() if item is not None):
-            raise InputError("is an HDF5 file in pandas' own layout; write it with to_csv")
-        file.visititems(collect)
-        _within_limit(sum(dataset.nbytes for dataset in datasets.values()))
-        return {name: dataset[()] for name, dataset in datasets.items()}
+def _in_a_process(kind: str, data: bytes) -> dict[str, Any]:
+    command = [sys.executable, "-P", native.__file__, kind, str(MAX_FILE_BYTES)]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path)), "OPENBLAS_NUM_THREADS": "1"}
+    seconds = READING_SECONDS + len(data) / SLOWEST_BYTES_A_SECOND
+    try:
+        run = subprocess.run(command, input=data, capture_output=True, env=environment, timeout=seconds)
+    except subprocess.TimeoutExpired:
+        raise InputError(f"is {kind} that cannot be read (its reader hangs, so it is damaged)") from None
+    if run.returncode:
+        raise InputError(f"is {kind} that cannot be read (its reader crashes, so it is damaged)")
+    answer: str | dict[str, Any] = pickle.loads(run.stdout)  # written by the script, and no part of the file
+    if isinstance(answer, str):
+        raise InputError(answer)
+    return answer
 
 
 def _octave(text: str) -> dict[str, Any]:
@@ -146,6 +137,5 @@ def _octave(text: str) -> dict[str, Any]:
 _ARRAY_READERS: dict[str | None, Callable[[bytes], Any]] = {
     "a NumPy array": _npy,
     "a NumPy archive": _npz,
-    "a MATLAB file": _matlab,
-    "an HDF5 file": _hdf5,
+    **{kind: functools.partial(_in_a_process, kind) for kind in ("a MATLAB file", "an HDF5 file")},
 }
