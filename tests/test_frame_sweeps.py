@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from mpi4py import MPI
 
 import fem_memhorn as fm
+from fem_memhorn.features.edges import Edges
 from fem_memhorn.frames.clouds import find_cloud
 from fem_memhorn.frames.motion import Motion
 from fem_memhorn.frames.operator import Operator
@@ -42,7 +43,7 @@ def sweeps_for(case, count, steps):
     references = [Quadratic(t, 0.2 * t * space.free, 0.1 * np.diag(space.free * 1.0)) for t in knots]
     frame = Frame.of(knots, [moving_layer(space, count, t) for t in knots], references)
     times = np.r_[np.linspace(0, 1 - 1e-4, steps), 1]
-    operator = Operator(MPI.COMM_SELF, Dynamics(case, space, 1.0, 1.0, False), frame, stage_times(times), None)
+    operator = Operator(MPI.COMM_SELF, Dynamics(case, space, 1.0, 1.0, Edges()), frame, stage_times(times), None)
     sweeps = Sweeps(operator, times, None, {}, 1e-13, euler=False)
     try:
         yield sweeps, *((layer, part(layer.coordinates)) for layer, part in map(Motion(frame).at, (0, 1)))

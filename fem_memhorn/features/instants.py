@@ -13,8 +13,8 @@ from fem_memhorn.model.problem import Problem
 JUMP = 2 * BEND  # of the coefficient's size; the samples close in on no lower one
 KINK = 1.0  # sizes over the horizon: a lesser change of slope misplaces about 1e-4 of the integral on usual steps
 SUDDEN = 8.0  # times the curvature beside it, for a bend to be a kink
-STEPS_A_BEND = 3.0  # steps per unit of √curvature, which gives a Gaussian pulse about fifteen
-BRIEF = 75.0  # steps over the horizon; a feature that asks for fewer is met by any grid's own
+STEPS_A_BEND = 4.0  # steps per unit of √curvature, which gives a Gaussian pulse about twenty
+BRIEF = 100.0  # steps over the horizon; a feature that asks for fewer is met by any grid's own
 SHORTEST_PIECE = 1e4  # hairs, so that its steps can be told from one
 MOST_BREAKS = 256  # the largest are kept; more are a staircase that steps sample well enough
 

@@ -1,17 +1,21 @@
 """Putting time steps on the jumps, kinks and pulses."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 
 from fem_memhorn.arrays import Floats
 from fem_memhorn.features.instants import Instants
-from fem_memhorn.geometry.pieces import hair_length, step_count, with_steps
+from fem_memhorn.geometry.pieces import cut_steps, hair_length, step_count, with_steps
 from fem_memhorn.geometry.spacing import middles
 
 PIECE_STEPS = 5  # at least: enough for a cubic in time, and 1.6 times as many is a whole number
 FEWEST_PIECE_STEPS, MANY_STEPS = 2, 120  # where the pieces are so many that they would take more than this
-GROWTH = 0.6  # of a step, per unit of time away from a brief feature: S answers a strong one on every time scale
+GROWTH = 0.4  # of a step, per unit of time away from a brief feature: S answers a strong one on every time scale
+# Of the horizon, by the number of states: about the time in which an edge spreads over the finest cell that they allow.
+EDGE_WAIT = {1: 3e-8, 2: 1e-6, 3: 1e-5, 4: 1e-4}
+EDGE_STEPS = 1.2  # for each factor of e in the time that is left
 APPROACH = 2.0 ** -np.arange(1, 30, 0.5)  # of the horizon: the distances from a feature at which steps are sized
 
 
@@ -37,6 +41,21 @@ def planned_times(graded: Callable[[int], Floats], instants: Instants, usual: in
         return graded(min(max(usual, fewest), most))
     times = with_instants(graded(min(usual, most)), instants)
     return with_steps(times, min(max(step_count(times), fewest), most))
+
+
+def with_more_steps(times: Floats, steps: int, instants: Instants) -> Floats:
+    """At least that many. Steps around a pulse differ so much that only halving each changes all their errors alike."""
+    return cut_steps(times, math.ceil(steps / step_count(times))) if instants else with_steps(times, steps)
+
+
+def steps_toward_an_edge(shares: Floats, states: int) -> Floats:
+    """The steps to add up to each share of the horizon, if the terminal cost jumps.
+
+    S then changes on every time scale down to a cell's. All must be resolved from the first grid on, or the error
+    in time would grow as the cells shrink.
+    """
+    waits = 1 + EDGE_WAIT[states] - shares
+    return EDGE_STEPS * np.log(waits[0] / waits)
 
 
 def _steps_taken(times: Floats, instants: Instants, ends: Floats, least: int) -> tuple[Floats, Floats]:

@@ -9,6 +9,8 @@ from dolfinx import fem, la
 from mpi4py import MPI
 
 from fem_memhorn.arrays import Floats, Ints
+from fem_memhorn.features.edges import Edges
+from fem_memhorn.features.means import NodalCoefficients
 from fem_memhorn.fem.assembly import EdgeAssembler
 from fem_memhorn.fem.forms import upwind_flux, upwind_ramps
 from fem_memhorn.fem.limits import NO_LIMIT, felt_range, has_limits
@@ -32,6 +34,7 @@ class Channels(NamedTuple):
     metric: Floats  # the mean of Σ
     lam: float  # the largest λ with λG ⪯ Σ
     chart: Chart
+    edges: Edges = Edges()
 
 
 class Operator:
@@ -45,7 +48,7 @@ class Operator:
     ) -> None:
         self.comm, self._problem = comm, problem
         self._times, self._lam = times, channels.lam
-        weights = Weights(comm, grid.mesh, channels.metric)
+        weights = Weights(comm, grid.mesh, channels.metric, problem, channels.edges)
         self.dim = grid.mesh.dim
         self.whole_volumes = weights.volumes
         self.whole_size = len(weights.volumes)
@@ -59,7 +62,7 @@ class Operator:
         self.volumes = self.whole_volumes[self.nodes]
         self._signs = np.where(local[self._ends[:, 0]] == weights.edges[self._parents, 0], 1.0, -1.0)
         self._peclet = _upwind_peclet(grid, local[self._ends])
-        self._costs = self._tabulate_costs(grid.mesh.points[self.nodes], scratch)
+        self._costs = self._tabulate_costs(NodalCoefficients(problem, channels.edges, grid.mesh, self.nodes), scratch)
         self._ranges = self._tabulate_ranges(channels.chart, grid.mesh.points[local[self._ends]], scratch)
         self.varies = len(self._table) > 1 or len(self._costs) > 1
         self._loaded: tuple[int, float] | None = None
@@ -159,19 +162,19 @@ class Operator:
         small = NEGLIGIBLE * weights.volumes[weights.edges].min(1) / weights.lengths
         aligned = True
         for row, t in enumerate(times):
-            noise, _, control = values = weights.at(problem, t)
+            noise, _, control = values = weights.at(t)
             table[row] = values.ravel()
             active |= np.maximum(abs(noise), self._lam * abs(control)) > small
             aligned &= bool((abs(2 * self._lam * control - noise) <= 1.01 * noise + small).all())
         return table, np.flatnonzero(active).astype(np.int32), self.comm.allreduce(aligned, MPI.LAND)
 
-    def _tabulate_costs(self, x: Floats, scratch: Path) -> History:
+    def _tabulate_costs(self, read: NodalCoefficients, scratch: Path) -> History:
         cost = self._problem.state_cost
         times = self._times if "t" in cost.symbols else self._times[:1]
         table = History(len(times), self.size, scratch)
         with together(self.comm):
             for row, t in enumerate(times):
-                table[row] = np.broadcast_to(cost(t, x), self.size)
+                table[row] = np.broadcast_to(read(cost, t), self.size)
         return table
 
     def _tabulate_ranges(self, chart: Chart, ends: Floats, scratch: Path) -> History:

@@ -8,12 +8,15 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from fem_memhorn.arrays import Floats
+from fem_memhorn.features.cells import HatCells
+from fem_memhorn.features.means import terminal_means
 from fem_memhorn.geometry.gradient import Gradient
 from fem_memhorn.geometry.grid import Grid
 from fem_memhorn.geometry.masses import MeshLayer, entropy_of_rounding, node_masses
 from fem_memhorn.geometry.shadow import Shadow
 from fem_memhorn.geometry.transfer import transfer
 from fem_memhorn.model.problem import Problem
+from fem_memhorn.planning.survey import Survey
 from fem_memhorn.recursion.claim import Claim, Marginal
 from fem_memhorn.recursion.ends import Ends
 
@@ -26,8 +29,8 @@ class MeshEnds:
         is_partial = 0 < len(self._seen) < grid.mesh.dim
         self._shadow = Shadow(grid.mesh, self._seen, grid.axes) if is_partial else None
 
-    def ends(self, volumes: Floats, smooth: bool = False) -> Ends:
-        problem, mesh = self._problem, self._mesh
+    def ends(self, volumes: Floats, survey: Survey | None = None) -> Ends:
+        problem, mesh, smooth = self._problem, self._mesh, survey is not None and survey.traits.smooth
         initial = node_masses(problem.initial, mesh, volumes, smooth=smooth)
         target, sizes = np.ones(1), np.ones(1)
         if problem.target is not None:
@@ -39,6 +42,8 @@ class MeshEnds:
             target /= target.sum()
         floor = problem.floor / (1 - problem.floor) * sizes / sizes.sum()
         ends = Ends(initial, target, floor, self._marginal, self._fixed)
+        if survey is not None and "terminal_cost" in survey.edges:
+            ends.fixed = -terminal_means(problem, survey.traits.safe_lambda, HatCells(mesh, np.arange(len(volumes))))
         if problem.target is not None and self._shadow is None and not smooth:
             ends.rounding = entropy_of_rounding(problem.target, mesh, volumes, problem.seen)
         return ends

@@ -5,14 +5,19 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from fem_memhorn.arrays import Floats
+from fem_memhorn.features.cells import HatCells
+from fem_memhorn.features.means import cliff_price
+from fem_memhorn.features.steps import with_more_steps
 from fem_memhorn.fem.answer import MeshAnswer
 from fem_memhorn.fem.classical import classical_recursion
 from fem_memhorn.fem.edges import Channels, Operator
 from fem_memhorn.fem.ends import MeshEnds
 from fem_memhorn.geometry.gradient import Gradient
 from fem_memhorn.geometry.grid import Grid
-from fem_memhorn.geometry.pieces import step_count, with_steps
+from fem_memhorn.geometry.pieces import step_count
 from fem_memhorn.geometry.spacing import dual_lengths
 from fem_memhorn.parallel import Team, on_root
 from fem_memhorn.planning.survey import Survey
@@ -37,7 +42,7 @@ class MeshLevel(SweptLevel):
         super().__init__(team, setting.lam, grid.times, scratch, self._build)
         try:
             self._volumes: Floats = team.run(lambda: self._sweeps.operator.whole_volumes)
-            self.ends = on_root(comm, lambda: self._nodes.ends(self._volumes, setting.survey.traits.smooth))
+            self.ends = on_root(comm, lambda: self._nodes.ends(self._volumes, setting.survey))
         except BaseException:
             self.close()
             raise
@@ -54,7 +59,12 @@ class MeshLevel(SweptLevel):
         return 0.0
 
     def upwinding(self) -> float:
-        if not self._setting.survey.traits.smooth:  # at a cliff in S it is no small term, and cannot be done without
+        setting, last = self._setting, len(self._times) - 1
+        if "terminal_cost" in setting.survey.edges:
+            masses = self._team.run(lambda: self._sweeps.operator.whole(self._sweeps.masses[last]))
+            cells, lam = HatCells(self._grid.mesh, np.arange(len(masses))), setting.survey.traits.safe_lambda
+            return on_root(setting.comm, lambda: cliff_price(setting.problem, lam, cells, masses.clip(0)))
+        if not setting.survey.traits.smooth:  # at a cliff in S it is no small term, and cannot be done without
             return 0.0
 
         def measure() -> float:
@@ -101,11 +111,13 @@ class MeshLevel(SweptLevel):
         return on_root(self._setting.comm, plan)
 
     def with_steps(self, steps: int) -> Grid:
-        return dataclasses.replace(self._grid, times=with_steps(self._grid.times, steps))
+        times = with_more_steps(self._grid.times, steps, self._setting.survey.instants)
+        return dataclasses.replace(self._grid, times=times)
 
     def _build(self) -> Sweeps:
         setting, grid = self._setting, self._grid
-        channels = Channels(setting.survey.metric, setting.survey.traits.safe_lambda, setting.survey.chart)
+        survey = setting.survey
+        channels = Channels(survey.metric, survey.traits.safe_lambda, survey.chart, survey.edges)
         operator = Operator(self._team.comm, setting.problem, grid, channels, stage_times(grid.times), self._scratch)
         accuracy = 0.01 * min(setting.problem.floor, 1e-4)  # tails matter down to the floor
         return Sweeps(operator, grid.times, self._scratch, setting.settings.petsc_options, accuracy, euler=grid.pilot)

@@ -1,5 +1,6 @@
 """The distributed mesh, and the weights that the cell forms give its edges."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,8 @@ from dolfinx import fem, la
 from mpi4py import MPI
 
 from fem_memhorn.arrays import Floats, Ints
+from fem_memhorn.features.edges import Edges
+from fem_memhorn.features.means import NodalCoefficients
 from fem_memhorn.fem.compiler import cell_forms
 from fem_memhorn.fem.forms import coordinate_element
 from fem_memhorn.fem.partition import distributed
@@ -26,7 +29,7 @@ def nodes_of(space: fem.FunctionSpace) -> Ints:
 class Weights:
     """Assembles on cells and reads the result by edges. Every method is collective."""
 
-    def __init__(self, comm: MPI.Comm, mesh: Mesh, metric: Floats) -> None:
+    def __init__(self, comm: MPI.Comm, mesh: Mesh, metric: Floats, problem: Problem, edges: Edges) -> None:
         self.comm, dim = comm, mesh.dim
         with together(comm):
             forms, stiffness, divergence = cell_forms(dim)
@@ -39,7 +42,9 @@ class Weights:
         self._divergence = fem.create_form(divergence, [vectors], *binding)
         self._matrix = fem.create_matrix(self._stiffness)
         nodes = nodes_of(space)
-        self._x, self._field_x = mesh.points[nodes], mesh.points[nodes_of(self._field.function_space)]
+        self._x, self._to_field = mesh.points[nodes], _positions(nodes_of(self._field.function_space), nodes)
+        self._problem, self._read = problem, NodalCoefficients(problem, edges, mesh, nodes)
+        self._noise_jumps = problem.noise.key in edges
         self._from_vectors = _positions(nodes, nodes_of(vectors))
         self._ends = self._edge_ends(space)
         self._entries = self._matrix_positions(*self._ends.T)
@@ -53,25 +58,27 @@ class Weights:
         self._thirds = thirds[nodes]
         self.volumes = self._node_volumes(thirds, dim)
 
-    def at(self, problem: Problem, t: float) -> Floats:
+    def at(self, t: float) -> Floats:
         """On each local edge e from i to j, the weights of noise, drift and control.
 
         noise = −½ ∫ ∇vi·Σ∇vj,   drift = noise e·Σ⁻¹(f − ½ ∇·Σ),   control = −½ ∫ ∇vi·G∇vj
         """
+        problem = self._problem
         with together(self.comm):
-            diffusion, authority = problem.diffusion(t, self._field_x), problem.authority(t, self._field_x)
-        control, noise = self._of(authority), self._of(diffusion)
-        correction: Floats | float = 0.0
-        if self.comm.allreduce(len(diffusion) > 1, MPI.LOR):
-            moments = fem.assemble_vector(self._divergence)
-            moments.scatter_reverse(la.InsertMode.add)
-            moments.scatter_forward()
-            correction = moments.array.reshape(self._x.shape)[self._from_vectors] / self._thirds[:, None] / 2
+            velocity, g, sigma = (self._read(part, t) for part in (problem.drift, problem.input, problem.noise))
+            diffusion, authority = sigma @ sigma.mT, g @ (np.linalg.inv(problem.control_weight(g.shape[2])) @ g.mT)
+        lean: Floats | float = 0.0
+        if self._noise_jumps:
+            control, rates = self._from_ends(authority).mean(1), self._from_ends(diffusion)
+            noise, lean = rates.mean(1), (rates[:, 0] - rates[:, 1]) / 2
+        else:
+            control, noise = self._of(authority), self._of(diffusion)
+            if self.comm.allreduce(len(diffusion) > 1, MPI.LOR):
+                velocity = velocity - self._half_divergence()
         with together(self.comm):
-            velocity = np.broadcast_to(problem.drift(t, self._x) - correction, self._x.shape)
-            slope = (np.linalg.inv(problem.diffusion(t, self._x)) @ velocity[..., None])[..., 0]
+            slope = (np.linalg.inv(diffusion) @ np.broadcast_to(velocity, self._x.shape)[..., None])[..., 0]
         peclet = np.vecdot(slope[self._ends].mean(1), self._sides)
-        return np.array([noise, noise * peclet, control])
+        return np.array([noise, noise * peclet + lean, control])
 
     def stencil(self) -> list[Any]:
         """On rank 0, every edge and its weight in a `Gradient`."""
@@ -79,9 +86,31 @@ class Weights:
         shares = self.comm.gather((self.edges[owned], (self.reference / self.lengths)[owned])) or []
         return [np.concatenate(parts) for parts in zip(*shares, strict=True)]
 
+    def _half_divergence(self) -> Floats:
+        """Of the field that was last assembled, at the nodes."""
+        moments = fem.assemble_vector(self._divergence)
+        moments.scatter_reverse(la.InsertMode.add)
+        moments.scatter_forward()
+        half: Floats = moments.array.reshape(self._x.shape)[self._from_vectors] / self._thirds[:, None] / 2
+        return half
+
+    def _from_ends(self, field: Floats) -> Floats:
+        """For each end of each edge, the weight if the field were everywhere as it is there.
+
+        That is Itô's form. Where Σ jumps, Σ⁻¹∇·Σ has no meaning, and the divergence form has another limit.
+        """
+        at_nodes = np.broadcast_to(field, (len(self._x), *field.shape[1:])).reshape(len(self._x), -1)
+        weights: Floats = np.einsum("eic,ce->ei", at_nodes[self._ends], self._unit_weights)
+        return weights
+
+    @cached_property
+    def _unit_weights(self) -> Floats:
+        dim = self._x.shape[1]
+        return np.array([self._of((unit + unit.mT) / 2) for unit in np.eye(dim * dim).reshape(-1, 1, dim, dim)])
+
     def _of(self, field: Floats) -> Floats:
         """Minus the stiffness matrix's entry on each edge."""
-        self._field.x.array.reshape(-1, *field.shape[1:])[:] = field
+        self._field.x.array.reshape(-1, *field.shape[1:])[:] = field[self._to_field] if len(field) > 1 else field
         self._matrix.set_value(0.0)
         fem.assemble_matrix(self._matrix, self._stiffness)
         self._sums.array[:] = -self._matrix.data[self._entries]

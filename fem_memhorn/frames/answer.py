@@ -66,7 +66,7 @@ class FrameAnswer:
     def outlines(self) -> list[Outline]:
         survey = self.survey
         return path_outlines(
-            self.frame, lambda k: (self.masses[k], self.rests[k]), survey.layout, survey.unit, survey.has_rough_cost
+            self.frame, lambda k: (self.masses[k], self.rests[k]), survey.layout, survey.unit, bool(survey.edges)
         )
 
     def write_policy(self, path: Path) -> None:

@@ -1,32 +1,27 @@
 """Functions with edges on a lattice, where point values would misplace each edge."""
 
-import functools
 from collections.abc import Callable
 
 import numpy as np
-from scipy.ndimage import correlate1d
+from scipy.ndimage import correlate1d, maximum_filter
 from scipy.special import entr
 
 from fem_memhorn.arrays import Floats, Ints
+from fem_memhorn.features.cells import BoxCells, cube_points
+from fem_memhorn.features.means import cliff_price
 from fem_memhorn.geometry.layer import Layer
+from fem_memhorn.geometry.space import Space
+from fem_memhorn.model.problem import Problem
 
 ROUGH = 0.01  # of the peak: a cell's mean this far from what its neighbours predict shows an edge
 BLUR = 0.9  # cells
-# Generators of lattice rules, whose points are evenly spread along every axis.
-_RULES = {True: (13, (1, 5, 3, 2)), False: (89, (1, 34, 23, 12))}
-
-
-@functools.cache
-def _fractions(dim: int, few: bool) -> Floats:
-    count, generator = _RULES[few]
-    return (np.outer(np.arange(count) - count // 2, generator[:dim]) / count + 0.5) % 1
 
 
 def cell_means(function: Callable[[Floats], Floats], layer: Layer, nodes: Ints, few: bool = False) -> Floats:
     dim = len(layer.axes)
     corner = layer.in_cells(nodes, np.zeros(dim))
     sides = np.array([layer.in_cells(nodes, unit) - corner for unit in np.eye(dim)])
-    fractions = _fractions(dim, few)
+    fractions = cube_points(dim, few)
     total = np.zeros(len(nodes))
     for fraction in fractions:
         total += function(corner + np.tensordot(fraction, sides, 1))
@@ -50,6 +45,12 @@ def entropy_of_rounding(density: Callable[[Floats], Floats], layer: Layer) -> fl
     rough = np.flatnonzero(values != density(layer.points))
     gains = entr(values[rough]) - cell_means(lambda x: entr(density(x)), layer, rough, few=len(layer.axes) > 2)
     return float(gains @ layer.volumes[rough] / (values @ layer.volumes))
+
+
+def edge_price(problem: Problem, lam: float, space: Space, layer: Layer, masses: Floats) -> float:
+    """The `cliff_price` of the masses at t1. A cut cell counts as full, wherever in it the edge falls."""
+    fullest = maximum_filter((masses / layer.volumes).reshape(layer.shape), 3).ravel().clip(0)
+    return cliff_price(problem, lam, BoxCells(layer, np.arange(len(masses)), space.fold), fullest * layer.volumes)
 
 
 def blurred(masses: Floats, layer: Layer) -> Floats:

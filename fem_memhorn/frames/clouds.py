@@ -8,8 +8,8 @@ import numpy as np
 
 from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
+from fem_memhorn.features.edges import has_jump
 from fem_memhorn.frames.averages import node_values
-from fem_memhorn.geometry.jumps import largest_jump
 from fem_memhorn.geometry.layer import Layer
 from fem_memhorn.geometry.masses import systematic
 from fem_memhorn.geometry.space import Space
@@ -96,7 +96,7 @@ def _has_edges(density: Callable[[Floats], Floats], points: Floats, weights: Flo
     """Look along segments from points with mass, each as long as the density is wide."""
     starts = points[systematic(weights, SEGMENTS, np.random.default_rng(0))]
     sides = 2 * starts.std(0) * normal_points(SEGMENTS, points.shape[1])
-    return largest_jump(density, starts, sides) > EDGE * float(density(starts).max())
+    return has_jump(density, starts, sides, EDGE)
 
 
 def _mixture_points(density: Density, space: Space) -> tuple[Floats, Floats]:

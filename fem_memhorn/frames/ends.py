@@ -6,6 +6,8 @@ from scipy.special import entr, logsumexp, softmax
 
 from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
+from fem_memhorn.features.cells import BoxCells
+from fem_memhorn.features.means import terminal_means
 from fem_memhorn.frames.averages import blurred, entropy_of_rounding, node_values
 from fem_memhorn.frames.clouds import Cloud
 from fem_memhorn.frames.motion import Motion
@@ -29,7 +31,9 @@ def frame_ends(problem: Problem, survey: Survey, lam: float, grid: FrameGrid) ->
     ends = Ends(_masses(survey.initial, first), np.ones(1), np.full(1, problem.floor))
     ends.start_offset = first_reference(first.coordinates)
     ends.fixed = -last_reference(last.coordinates)
-    if (cost := problem.terminal_cost) is not None:
+    if "terminal_cost" in survey.edges:
+        ends.fixed -= terminal_means(problem, lam, BoxCells(last, np.arange(len(last.points)), survey.space.fold))
+    elif (cost := problem.terminal_cost) is not None:
         ends.fixed -= node_values(lambda x: cost(problem.horizon[1], survey.space.fold(x)), last)
     if len(seen) < len(last.axes):
         ends.marginal = _summing(last.shape, seen)

@@ -1,4 +1,4 @@
-"""Finding sharp features of the state cost, such as obstacles, near the path."""
+"""Finding the coefficients' edges, and sharp features of the state cost such as obstacles, near the path."""
 
 import functools
 import itertools
@@ -7,9 +7,10 @@ from collections.abc import Callable
 import numpy as np
 
 from fem_memhorn.arrays import Flags, Floats
+from fem_memhorn.features.edges import Edges, Segments, find_edges
 from fem_memhorn.frames.clouds import normal_points
 from fem_memhorn.frames.linearisation import Gaussians
-from fem_memhorn.geometry.jumps import largest_jump
+from fem_memhorn.geometry.pieces import from_within
 from fem_memhorn.geometry.space import Space
 from fem_memhorn.model.problem import Problem
 
@@ -18,22 +19,34 @@ SEGMENT = 3.0  # standard deviations
 SHARP = 0.2  # a cost that makes this share of its rise within a sixth of the segment, beyond its neighbours' trend
 COSTLY = 20  # small moves; over the whole horizon a lower feature barely bends S
 DETOURS, CLEAR = 1.3 ** np.arange(17), 0.95  # in standard deviations, and the share of the saving that counts as past
-JUMP = 0.1  # of the rise
+LAST_POINTS = 600  # the terminal cost is read at one time only, so at more
 
 
-def cost_features(problem: Problem, space: Space, paths: list[Gaussians], unit: float) -> tuple[Flags, bool]:
-    """The states along which the cost is sharp and high, and whether it jumps anywhere."""
+def edges_near(problem: Problem, space: Space, paths: list[Gaussians]) -> Edges:
+    def segments(path: Gaussians, j: int, count: int) -> Segments:
+        n = len(problem.states)
+        x = path.means[j] + WIDTH * normal_points(count, n) @ np.linalg.cholesky(path.covariances[j]).T
+        sides = np.diag(SEGMENT * np.sqrt(path.covariances[j].diagonal()))[np.arange(count) % n]
+        return Segments(from_within(path.times)[j], x - sides / 2, sides)
+
+    along = [segments(path, j, POINTS) for path in paths for j in np.linspace(0, len(path.times) - 1, TIMES, dtype=int)]
+    ends = [segments(path, -1, LAST_POINTS) for path in paths]
+    last = Segments(problem.horizon[1], np.vstack([e.starts for e in ends]), np.vstack([e.sides for e in ends]))
+    return find_edges(problem, along, last, space.fold)
+
+
+def pinned_states(problem: Problem, space: Space, paths: list[Gaussians], unit: float) -> Flags:
+    """The states along which the cost is sharp and high."""
     n = len(problem.states)
-    bends, has_jump, unit_points = np.zeros(n), False, WIDTH * normal_points(POINTS, n)
+    bends, unit_points = np.zeros(n), WIDTH * normal_points(POINTS, n)
     for path in paths if problem.state_cost.symbols - {"t"} else []:
         for j in np.linspace(0, len(path.times) - 1, TIMES).astype(int):
             cost = functools.partial(_cost, problem, space, path.times[j])
             x = path.means[j] + unit_points @ np.linalg.cholesky(path.covariances[j]).T
             for k, side in enumerate(np.diag(SEGMENT * np.sqrt(path.covariances[j].diagonal()))):
                 starts = x[space.contains(x - side / 2) & space.contains(x + side / 2)] - side / 2
-                bend, jumps = _sharpest(cost, starts, side)
-                bends[k], has_jump = max(bends[k], bend), has_jump or jumps
-    return bends * np.ptp(problem.horizon) > COSTLY * unit, has_jump
+                bends[k] = max(bends[k], _sharpest(cost, starts, side))
+    return bends * np.ptp(problem.horizon) > COSTLY * unit
 
 
 def detours(problem: Problem, space: Space, path: Gaussians, guess: Gaussians, unit: float) -> Floats:
@@ -56,17 +69,14 @@ def detours(problem: Problem, space: Space, path: Gaussians, guess: Gaussians, u
     return found
 
 
-def _sharpest(cost: Callable[[Floats], Floats], starts: Floats, side: Floats) -> tuple[float, bool]:
-    """The largest third difference among the segments that have a sharp feature, and whether one of these jumps."""
+def _sharpest(cost: Callable[[Floats], Floats], starts: Floats, side: Floats) -> float:
+    """The largest third difference among the segments that have a sharp feature."""
     if not len(starts):
-        return 0.0, False
+        return 0.0
     values = cost((starts + np.linspace(0, 1, 7)[:, None, None] * side).reshape(-1, len(side))).reshape(7, -1)
     third, rises = abs(np.diff(values, 3, axis=0)).max(0), np.ptp(values, axis=0)
     is_sharp = (third > SHARP * rises) & (rises > 1e-9 * abs(values).max())
-    if not is_sharp.any():
-        return 0.0, False
-    jumps = largest_jump(cost, starts[is_sharp], side) > JUMP * float(rises[is_sharp].max())
-    return float(third[is_sharp].max()), jumps
+    return float(third[is_sharp].max(initial=0))
 
 
 def _cost(problem: Problem, space: Space, t: float, x: Floats) -> Floats:

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from fem_memhorn.arrays import Floats
+from fem_memhorn.features.steps import with_more_steps
 from fem_memhorn.frames.answer import FrameAnswer
+from fem_memhorn.frames.averages import edge_price
 from fem_memhorn.frames.ends import frame_ends
 from fem_memhorn.frames.motion import Motion
 from fem_memhorn.frames.operator import Operator, sides
@@ -16,7 +18,7 @@ from fem_memhorn.frames.stencils import REACH
 from fem_memhorn.frames.survey import Survey
 from fem_memhorn.frames.terms import Dynamics
 from fem_memhorn.geometry.frame import FrameGrid
-from fem_memhorn.geometry.pieces import step_count, with_steps
+from fem_memhorn.geometry.pieces import step_count
 from fem_memhorn.parallel import Team, on_root
 from fem_memhorn.recursion.discretisation import Size, Successor
 from fem_memhorn.recursion.objective import Objective
@@ -71,7 +73,13 @@ class FrameLevel(SweptLevel):
         return self._team.run(measure)
 
     def upwinding(self) -> float:
-        return 0.0  # the damping is of the stencils' own order
+        """The damping is of the stencils' own order, except at an edge of the terminal cost."""
+        setting, space = self._setting, self._setting.survey.space
+        if "terminal_cost" not in setting.survey.edges:
+            return 0.0
+        last = Motion(self._grid.frame).at(self._times[-1])[0]
+        masses = self._team.run(lambda: self._sweeps.operator.whole(self._sweeps.masses[len(self._times) - 1]))
+        return on_root(setting.comm, lambda: edge_price(setting.problem, setting.lam, space, last, masses))
 
     def first_epochs(self, terminal: Floats, objective: Objective, most: int) -> tuple[Floats, list[Record]]:
         return terminal, []
@@ -106,10 +114,11 @@ class FrameLevel(SweptLevel):
 
     def with_steps(self, steps: int) -> FrameGrid:
         times = self._grid.times
-        return dataclasses.replace(self._grid, times=with_steps(times, steps), earlier_times=times)
+        more = with_more_steps(times, steps, self._setting.survey.instants)
+        return dataclasses.replace(self._grid, times=more, earlier_times=times)
 
     def _build(self) -> Sweeps:
         setting, survey, grid = self._setting, self._setting.survey, self._grid
-        dynamics = Dynamics(setting.problem, survey.space, setting.lam, survey.unit, survey.has_rough_cost)
+        dynamics = Dynamics(setting.problem, survey.space, setting.lam, survey.unit, survey.edges)
         operator = Operator(self._team.comm, dynamics, grid.frame, stage_times(grid.times), self._scratch)
         return Sweeps(operator, grid.times, self._scratch, setting.settings.petsc_options, ACCURACY, euler=False)

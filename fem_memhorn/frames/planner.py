@@ -8,15 +8,16 @@ from scipy.interpolate import PchipInterpolator
 
 from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
-from fem_memhorn.features.steps import planned_times
+from fem_memhorn.features.steps import planned_times, steps_toward_an_edge
 from fem_memhorn.frames.answer import FrameAnswer
 from fem_memhorn.frames.first_outlines import add_ends, guessed_outlines
+from fem_memhorn.frames.motion import Motion
 from fem_memhorn.frames.outline import Outline
 from fem_memhorn.frames.placement import AxisPlan, deviations, lay_frame, plan_axes, with_counts
 from fem_memhorn.frames.smoothing import changes
 from fem_memhorn.frames.survey import Survey
 from fem_memhorn.geometry.frame import Frame, FrameGrid
-from fem_memhorn.geometry.pieces import pieces, step_count
+from fem_memhorn.geometry.pieces import step_count
 from fem_memhorn.model.checks import MAX_NODES, MAX_STEPS
 from fem_memhorn.model.settings import Settings
 
@@ -53,7 +54,7 @@ class Planner:
         plans = plan_axes(outlines, self._layout)
         pilot = not self._settings.plain  # the paper's form has none
         # A coarse pilot would hardly see a cost's edges, and the next grid could not gather its nodes there.
-        fineness = (PILOT if pilot and not self._survey.has_rough_cost else FIRST)[self._dim]
+        fineness = (PILOT if pilot and not self._survey.edges else FIRST)[self._dim]
         # The first grid leaves room for later ones.
         counts = _within(
             np.array([fineness * plan.count for plan in plans]), max(self._most / 12, min(self._most, 2000))
@@ -69,7 +70,7 @@ class Planner:
         if self._settings.mesh_size is not None:
             counts = self._chosen_counts(outlines, shear, plans)
         frame, times = self._frame(outlines, shear, plans, counts), self._times(outlines, 0, pilot=False)
-        return FrameGrid(_thinned(frame, round(KNOTS * len(times))), times, FIRST[self._dim], pilot=False)
+        return FrameGrid(self._knotted(frame, times), times, FIRST[self._dim], pilot=False)
 
     def may_split(self, last: FrameGrid, answer: FrameAnswer) -> bool:
         """More nodes on the same frame give the cleanest estimate. If once is not enough, the grading is at fault."""
@@ -103,11 +104,18 @@ class Planner:
             return dataclasses.replace(last, frame=frame, fineness=fineness)
         steps = 0 if last.pilot else math.floor(step_count(last.times) / MORE_STEPS)
         times = self._times(outlines, steps, pilot)
-        return FrameGrid(_thinned(frame, round(KNOTS * len(times))), times, fineness, pilot, last.layout + 1)
+        return FrameGrid(self._knotted(frame, times), times, fineness, pilot, last.layout + 1)
 
     def _frame(self, outlines: list[Outline], shear: Floats, plans: list[AxisPlan], counts: Floats) -> Frame:
         nodes = [plan.nodes(round(count)) for plan, count in zip(plans, counts, strict=True)]
         return lay_frame(outlines, shear, nodes, self._layout)
+
+    def _knotted(self, frame: Frame, times: Floats) -> Frame:
+        """A pulse bends the path sharply. With a knot at each of the times, the motion is smooth within each step."""
+        if not self._survey.instants:
+            return _thinned(frame, round(KNOTS * len(times)))
+        motion = Motion(frame)
+        return dataclasses.replace(frame, times=times, rows=np.array([motion.row(t) for t in times]))
 
     def _chosen_counts(self, outlines: list[Outline], shear: Floats, plans: list[AxisPlan]) -> Floats:
         """Cells of the user's size on average, when the frame is at its widest."""
@@ -123,13 +131,18 @@ class Planner:
         times = np.array([outline.t for outline in outlines])
         shares = (times - times[0]) / np.ptp(times)
         angles = np.linspace(0, np.pi, 2001)
+        if "terminal_cost" in self._survey.edges:
+            angles = np.union1d(angles, np.pi - np.geomspace(1e-4, 0.01, 30))
         fine = (1 - np.cos(angles)) / 2
         turns = self._survey.turning * np.ptp(times)
         taken = (3 + turns) * fine + 1.6 * angles + PchipInterpolator(shares, changes(outlines))(fine)
         # Next to an end with edges the density changes on every time scale, down to a cell's.
-        for cloud, wait, sign in ((self._survey.initial, fine, 0.4), (self._survey.target, 1 - fine, -1.2)):
+        survey = self._survey
+        for cloud, wait, sign in ((survey.initial, fine, 0.4), (survey.target, 1 - fine, -1.2)):
             if cloud is not None and cloud.has_edges:
                 taken += sign * np.log((wait + EDGE_TIME) / (wait[0] + EDGE_TIME))
+        if "terminal_cost" in survey.edges:
+            taken += steps_toward_an_edge(fine, self._dim)
 
         def graded(steps: int) -> Floats:
             # The last step is first order, so it is made short.
@@ -149,8 +162,5 @@ def _within(counts: Floats, most: float) -> Floats:
 
 
 def _thinned(frame: Frame, knots: int) -> Frame:
-    """Each piece between jumps in time keeps its ends, and its share of the knots."""
-    share = knots / len(frame.times)
-    places = [np.linspace(p.start, p.stop - 1, max(round(share * (p.stop - p.start)), 4)) for p in pieces(frame.times)]
-    kept = np.unique(np.concatenate(places).round().astype(int))
+    kept = np.unique(np.linspace(0, len(frame.times) - 1, max(knots, 4)).round().astype(int))
     return dataclasses.replace(frame, times=frame.times[kept], rows=frame.rows[kept])

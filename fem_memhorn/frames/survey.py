@@ -6,9 +6,10 @@ import numpy as np
 
 from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
+from fem_memhorn.features.edges import Edges
 from fem_memhorn.features.instants import Instants, find_instants
 from fem_memhorn.frames.clouds import Cloud, find_cloud
-from fem_memhorn.frames.features import cost_features, detours
+from fem_memhorn.frames.features import detours, edges_near, pinned_states
 from fem_memhorn.frames.layout import Layout
 from fem_memhorn.frames.linear import riccati
 from fem_memhorn.frames.linearisation import Gaussians, Linearisation
@@ -40,7 +41,7 @@ class Survey:
     layout: Layout
     unit: float  # the cost of moving the density by its own width, roughly
     turning: float  # the drift's own rate
-    has_rough_cost: bool
+    edges: Edges
     detours: Floats
     returning: Floats  # at each of the guess's times, the gain of a feedback that brings a stray state back
     instants: Instants
@@ -52,7 +53,7 @@ class Survey:
 
     @property
     def has_edges(self) -> bool:
-        return self.has_rough_cost or self.initial.has_edges or bool(self.target and self.target.has_edges)
+        return bool(self.edges) or self.initial.has_edges or bool(self.target and self.target.has_edges)
 
 
 def space_of(problem: Problem) -> Space:
@@ -82,8 +83,9 @@ def survey(problem: Problem) -> Survey:
     is_reached = problem.penalty is None and guess.divergence < REACHED
     travel = abs(guess.cost) + unit if is_reached else max(penalty / 5 - lam, 0)
     is_direct = is_reached and covered and problem.input_limits is None and not space.walls.any()
-    pinned, jump = cost_features(problem, space, [straight, guess.path], unit)
-    is_smooth = not (jump or initial.has_edges or (target and target.has_edges) or problem.input_limits is not None)
+    pinned = pinned_states(problem, space, [straight, guess.path], unit)
+    edges = edges_near(problem, space, [straight, guess.path])
+    is_smooth = not (edges or initial.has_edges or (target and target.has_edges) or problem.input_limits is not None)
     is_smooth &= not (space.walls.any(1) & ~fit.diffusions.diagonal(0, 2, 3).any((0, 1))).any()
     is_priced = problem.penalty is None or bool(np.isinf(space.high - space.low).any())
     warnings = initial.warnings + (target.warnings if target else [])
@@ -97,7 +99,7 @@ def survey(problem: Problem) -> Survey:
         layout=Layout(space, pinned, _shear_order(problem, fit, guess.path)),
         unit=unit,
         turning=fit.turning,
-        has_rough_cost=jump,
+        edges=edges,
         detours=np.maximum(*(detours(problem, space, path, guess.path, unit) for path in (straight, guess.path))),
         returning=_returning_gains(fit, guess),
         instants=instants,

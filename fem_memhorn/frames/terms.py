@@ -9,15 +9,17 @@ With x = m + A z, and the nodes themselves moving at ż:
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from fem_memhorn.arrays import Floats
-from fem_memhorn.frames.averages import cell_means
+from fem_memhorn.features.cells import BoxCells
+from fem_memhorn.features.edges import Edges
+from fem_memhorn.features.means import coefficient_means
 from fem_memhorn.frames.motion import Placed
 from fem_memhorn.geometry.layer import Layer
 from fem_memhorn.geometry.space import Space
+from fem_memhorn.model.coefficients import Coefficient
 from fem_memhorn.model.problem import Problem
 
 
@@ -38,8 +40,8 @@ class Dynamics:
     space: Space
     lam: float
     unit: float  # the cost of a small move
-    has_rough_cost: bool  # then q is averaged over each cell
-    _cost_means: tuple[Any, Any] = (None, None)  # the last places, and the means there
+    edges: Edges
+    _means: dict[str, tuple[Floats, Floats]] = dataclasses.field(default_factory=dict)  # by key, with their places
 
     def input_scale(self, inputs: int) -> Floats:
         """The matrix that turns whitened inputs v, which cost ½ v·v, into u."""
@@ -59,30 +61,32 @@ class Dynamics:
         layer, rates = _cut(whole, layers), _cut(rates, layers)
         z, x, unshear = layer.coordinates, self.space.fold(layer.points), layer.unshear
         slope = reference.gradient(z)
-        carried = unshear @ (problem.drift(t, x).T - rates.centre[:, None] - rates.shear @ z)
-        sigma = _in_frame(unshear, problem.noise(t, x), problem.noise.symbols, len(x))
+        parts = (problem.drift, problem.input, problem.noise, problem.state_cost)
+        drift, g, sigma, cost = (self._at_nodes(part, t, whole, layers, x) for part in parts)
+        carried = unshear @ (drift.T - rates.centre[:, None] - rates.shear @ z)
+        sigma = _in_frame(unshear, sigma, problem.noise.symbols, len(x))
         noise = np.einsum("ipk,jpk->ijk", sigma, sigma)
-        g = problem.input(t, x)
         inputs = _in_frame(unshear, g @ self.input_scale(g.shape[2]), problem.input.symbols, len(x))
         if mismatch < 1:
             inputs = _beside(np.sqrt(mismatch) * inputs, np.sqrt((1 - mismatch) / self.lam) * sigma)
-        source = reference_rate(z) + np.einsum("ik,ik->k", carried, slope) - self._state_cost(t, whole, layers, x)
+        source = reference_rate(z) + np.einsum("ik,ik->k", carried, slope) - cost
         source -= np.einsum("ijk,ij->k", noise, reference.curvature) / 2
         source += self._wall_flux(whole, layers, noise, slope)
         push = inputs[..., 0].T @ slope if inputs.shape[2] == 1 else np.einsum("ijk,ik->jk", inputs, slope)
         return Terms(carried - rates.coordinates, push, source, inputs, noise)
 
-    def _state_cost(self, t: float, whole: Layer, layers: slice, x: Floats) -> Floats:
-        if not self.has_rough_cost:
-            return self.problem.state_cost(t, x)
-        cost, (known_at, means) = self.problem.state_cost, self._cost_means
-        places = x[:, [name in cost.symbols for name in self.problem.states]]
+    def _at_nodes(self, part: Coefficient, t: float, whole: Layer, layers: slice, x: Floats) -> Floats:
+        problem, edges = self.problem, self.edges
+        if part.key not in edges:
+            return part(t, x)
+        places, known = x[:, [name in part.symbols for name in problem.states]], self._means.get(part.key)
         # Pinned nodes stand still, and then the means need be taken only once.
-        if "t" in cost.symbols or known_at is None or abs(places - known_at).max() > 1e-12 * np.ptp(places):
+        is_steady = part.key not in edges.timed and problem.noise.key not in edges
+        if not is_steady or known is None or abs(places - known[0]).max() > 1e-12 * np.ptp(places):
             nodes = np.arange(np.prod(whole.shape)).reshape(whole.shape)[layers].ravel()
-            means = cell_means(lambda x: cost(t, self.space.fold(x)), whole, nodes, few=True)
-            self._cost_means = places, means
-        return np.asarray(means)
+            means = coefficient_means(problem, edges, part, t, BoxCells(whole, nodes, self.space.fold))
+            self._means[part.key] = places, means
+        return self._means[part.key][1]
 
     def _wall_flux(self, whole: Layer, layers: slice, noise: Floats, slope: Floats) -> Floats | float:
         """The conormal condition is on S, so the reference's own flux through a wall goes back in."""

@@ -45,4 +45,4 @@ def earlier_outlines(start: Solution, problem: Problem, survey: Survey) -> list[
         reference = fields.frame.reference(fields.frame.rows[k])(layers[k].coordinates)
         return fields[f"rho/{k}"][:, 0] * layers[k].volumes, lam * fields[f"log_phi/{k}"][:, 0] - reference
 
-    return path_outlines(fields.frame, read, survey.layout, survey.unit, survey.has_rough_cost)
+    return path_outlines(fields.frame, read, survey.layout, survey.unit, bool(survey.edges))

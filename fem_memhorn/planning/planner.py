@@ -8,7 +8,7 @@ import numpy as np
 
 from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
-from fem_memhorn.features.steps import planned_times
+from fem_memhorn.features.steps import planned_times, steps_toward_an_edge
 from fem_memhorn.geometry.chart import spread
 from fem_memhorn.geometry.grid import Grid
 from fem_memhorn.geometry.pieces import regraded, step_count
@@ -154,6 +154,9 @@ class Planner:
 
     def _times(self, needs: Needs, fineness: float, pilot: bool, last: Grid | None) -> Floats:
         in_time = fineness if pilot or self._is_given else FIRST_STEPS * max(fineness, FIRST[self._dim])
+        if "terminal_cost" in self._survey.edges:
+            added = steps_toward_an_edge((needs.times - needs.times[0]) / np.ptp(needs.times), self._dim)
+            needs = dataclasses.replace(needs, steps_taken=needs.steps_taken + added / PILOT[self._dim])
         usual, given = needs.step_count(in_time * IN_TIME[self._dim]), None if pilot else self._settings.steps
         # The last grid may have needed more steps than were planned.
         fewest = 0 if last is None else math.ceil(step_count(last.times) * math.sqrt(fineness / last.fineness))

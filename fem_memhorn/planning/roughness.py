@@ -1,29 +1,33 @@
 """Whether a problem on a mesh has anything that lowers the order of convergence."""
 
-import functools
-from collections.abc import Callable
-
 import numpy as np
 from scipy.spatial import ConvexHull
 
-from fem_memhorn.arrays import Flags, Floats
+from fem_memhorn.arrays import Floats
+from fem_memhorn.features.edges import Edges, Segments, find_edges, has_jump
+from fem_memhorn.features.instants import Instants
+from fem_memhorn.features.steps import with_instants
 from fem_memhorn.geometry.chart import Chart, spread
 from fem_memhorn.geometry.mesh import Mesh
+from fem_memhorn.geometry.pieces import from_within
 from fem_memhorn.model.problem import Problem
 
-TIMES = 5
-SEGMENTS, HALVINGS = 200, 12  # the lattice's steepest segments are halved, and a jump is what outlasts that
-JUMP = 0.01  # of a function's range
-
-type Field = Callable[[Floats], Floats]
+TIMES, MOST_TIMES = 5, 24  # at which a coefficient that changes is read; pulses add to the first
+SPAN = 4  # cells of the lattice in a segment
+DENSITY_JUMP = 0.01  # of the range of its fourth root
 
 
-def is_smooth(problem: Problem, outline: Mesh, chart: Chart, axes: list[Floats]) -> bool:
-    """`axes` is a lattice on which the densities can be seen."""
-    if problem.input_limits is not None or not _is_convex(outline):
-        return False
-    inside, x = chart.lattice(axes)
-    return not any(_jumps(field, outline, inside, x) for field in _fields(problem))
+def roughness(
+    problem: Problem, outline: Mesh, chart: Chart, axes: list[Floats], instants: Instants
+) -> tuple[Edges, bool]:
+    """The coefficients' edges, and whether all is smooth. `axes` is a lattice on which the densities can be seen."""
+    starts, sides = _segments(chart, axes)
+    times = from_within(with_instants(np.linspace(*problem.horizon, TIMES), instants))
+    times = times[:: 1 + len(times) // MOST_TIMES]
+    along = [Segments(t, starts[k % TIMES :: TIMES], sides[k % TIMES :: TIMES]) for k, t in enumerate(times)]
+    edges = find_edges(problem, along, Segments(problem.horizon[1], starts, sides), lambda x: x.clip(*outline.bounds))
+    is_rough = edges or problem.input_limits is not None or not _is_convex(outline)
+    return edges, not (is_rough or _density_jumps(problem, outline, starts, sides))
 
 
 def _is_convex(outline: Mesh) -> bool:
@@ -32,38 +36,24 @@ def _is_convex(outline: Mesh) -> bool:
     return bool(outline.volumes.sum() > (1 - 1e-3) * hull.volume * outline.extent.prod())
 
 
-def _fields(problem: Problem) -> list[Field]:
+def _density_jumps(problem: Problem, outline: Mesh, starts: Floats, sides: Floats) -> bool:
     """A density counts by a low power, since S follows its logarithm, which jumps where its support ends."""
-    initial, target, (t0, t1) = problem.initial, problem.target, problem.horizon
-    fields: list[Field] = [lambda x: initial(x) ** 0.25] * (initial.formula is not None)
-    if target is not None and target.formula is not None:
-        fields.append(lambda x: target(x[:, problem.seen]) ** 0.25)
-    if problem.terminal_cost is not None:
-        fields.append(functools.partial(problem.terminal_cost, t1))
-    for part in (problem.state_cost, problem.drift, problem.input, problem.noise):
-        if part.symbols - {"t"}:
-            fields += [functools.partial(part, t) for t in np.linspace(t0, t1, TIMES if "t" in part.symbols else 1)]
-    return fields
+    ends = [(problem.initial, list(range(outline.dim))), (problem.target, problem.seen)]
+    formulas = [(density, states) for density, states in ends if density is not None and density.formula is not None]
+
+    def roots(x: Floats) -> Floats:
+        return np.stack([density(x.clip(*outline.bounds)[:, states]) ** 0.25 for density, states in formulas], 1)
+
+    return bool(formulas) and has_jump(roots, starts, sides, DENSITY_JUMP)
 
 
-def _jumps(field: Field, outline: Mesh, inside: Flags, x: Floats) -> bool:
-    def columns(points: Floats) -> Floats:
-        values = field(points)
-        return np.broadcast_to(values.reshape(len(values), -1), (len(points), values[0].size))
-
-    values = columns(x)
-    ranges = np.ptp(values, axis=0) + 1e-9 * abs(values).max(0) + 1e-300
-    numbers = spread(inside, np.arange(1.0, len(x) + 1)).astype(int) - 1
-    lines = [np.moveaxis(numbers, k, 0) for k in range(numbers.ndim)]
-    pairs = np.vstack([np.c_[line[:-1].ravel(), line[1:].ravel()] for line in lines])
-    pairs = pairs[pairs.min(1) >= 0]
-    rises = (abs(values[pairs[:, 0]] - values[pairs[:, 1]]) / ranges).max(1)
-    starts, ends = x[pairs[np.argsort(rises)[-SEGMENTS:]].T]
-    first, last = columns(starts), columns(ends)
-    for _ in range(HALVINGS):
-        middles = np.clip((starts + ends) / 2, *outline.bounds)
-        middle = columns(middles)
-        is_late = (abs(last - middle) / ranges).max(1, keepdims=True) > (abs(middle - first) / ranges).max(1)[:, None]
-        starts, first = np.where(is_late, middles, starts), np.where(is_late, middle, first)
-        ends, last = np.where(is_late, ends, middles), np.where(is_late, last, middle)
-    return bool((abs(last - first) > JUMP * ranges).any())
+def _segments(chart: Chart, axes: list[Floats]) -> tuple[Floats, Floats]:
+    """The starts and sides of segments that cover the lattice's lines within the domain."""
+    inside, x = chart.lattice(axes)
+    numbers, pairs = spread(inside, np.arange(1.0, len(x) + 1)).astype(int) - 1, []
+    for k, axis in enumerate(axes):
+        firsts = np.minimum(np.arange(0, len(axis) - 1, SPAN), len(axis) - 1 - SPAN)
+        runs = np.moveaxis(numbers, k, 0)[firsts + np.arange(SPAN + 1)[:, None]].reshape(SPAN + 1, -1)
+        pairs.append(runs[[0, -1]][:, runs.min(0) >= 0])
+    starts, ends = x[np.hstack(pairs)]
+    return starts, ends - starts

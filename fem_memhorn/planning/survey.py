@@ -8,6 +8,7 @@ import numpy as np
 
 from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
+from fem_memhorn.features.edges import Edges
 from fem_memhorn.features.instants import Instants, find_instants
 from fem_memhorn.features.steps import with_instants
 from fem_memhorn.geometry.chart import Chart, choose_chart
@@ -18,7 +19,7 @@ from fem_memhorn.model.coefficients import Coefficient
 from fem_memhorn.model.problem import Problem
 from fem_memhorn.planning.endpoints import look_at_densities
 from fem_memhorn.planning.resolution import Needs, Snapshot, measure
-from fem_memhorn.planning.roughness import is_smooth
+from fem_memhorn.planning.roughness import roughness
 from fem_memhorn.recursion.discretisation import Traits
 
 TIMES = 17
@@ -37,6 +38,7 @@ class Survey:
     traits: Traits
     needs: Needs
     instants: Instants
+    edges: Edges
 
 
 def survey(problem: Problem, outline: Mesh) -> Survey:
@@ -56,16 +58,17 @@ def survey(problem: Problem, outline: Mesh) -> Survey:
     shift = chart.basis @ ((masses[-1] / masses[-1].sum() - masses[0] / masses[0].sum()) @ tensor_points(axes))
     seen = sorted(problem.seen)
     distance = shift[seen] @ np.linalg.solve(metric[np.ix_(seen, seen)], shift[seen])
+    edges, is_smooth = roughness(problem, outline, chart, axes, instants)
     traits = Traits(
         safe_lambda=float(1 / ratios.max()),
         matched=bool(ratios.min() > (1 - 1e-9) * ratios.max()),
         fully_actuated=bool(ratios.min() > WEAKEST_INPUT * ratios.max()),
         travel_cost=float(distance / (2 * ratios.max() * np.ptp(problem.horizon))),
         warnings=warnings,
-        smooth=is_smooth(problem, outline, chart, axes),
+        smooth=is_smooth,
     )
     path = [Snapshot(ends[0]), Snapshot(ends[-1])]  # with no target, the start stands in for the end
-    return Survey(metric, chart, traits, measure(axes, inside, path, np.array(problem.horizon), chart), instants)
+    return Survey(metric, chart, traits, measure(axes, inside, path, np.array(problem.horizon), chart), instants, edges)
 
 
 def channel_times(problem: Problem) -> Floats:

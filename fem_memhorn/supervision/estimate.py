@@ -23,10 +23,12 @@ HIGH_ORDER_DOUBT = 1.0  # in place of 4, the differences reach 6 and more on the
 TIME_DOUBT = 0.2
 LAYOUT_DOUBT = 2.0  # a frame laid anew moves differently, and has another error in time
 FEW_STEPS = 10  # with so few the order does not show yet, and all of the correction is in doubt
+HALVED_THIRD_ORDER = 2.0**3  # steps are halved only if time has brief features, and those take half of them
 CONFIRMED_DOUBT = 0.1  # when a third grid has shown the order
 ROUGH_DOUBT = 0.3  # even then, since it matters where an edge falls between the nodes, or how the nodes are graded
 UNSHARED = 0.6  # of what the recursion left on an earlier grid; the rest is left on the last too, and cancels
 UPWIND_DOUBT = 0.15  # its share is found to first order only
+CLIFF_DOUBT = 0.2  # of a cell: how far from its place an edge of the terminal cost seems to be
 ROUNDING_DOUBT = 0.04  # and that of rounding an edge as if no mass had far to go
 
 
@@ -74,11 +76,13 @@ def estimate(levels: list[Level], states: int, order: float, smooth: bool) -> Es
     found: list[Nodes] = []
     for level in {level["mesh"]: level for level in levels}.values():
         upwinding, rounding = level.get("upwinding", 0.0), level.get("rounding", 0.0)
+        upwinding, cliff = (upwinding, 0.0) if smooth else (0.0, upwinding)  # at a cliff only its size is known
         cost = level["cost_at_limit"] - upwinding + rounding
         cost -= in_time[level.get("layout")][0] / level["steps"] ** 2
         unfinished = UNSHARED * level["remainder"] * (level is not last)
         noise = math.hypot(UPWIND_DOUBT * upwinding, ROUNDING_DOUBT * rounding, unfinished)
         hidden = level.get("next_order", 0.0) * abs(cost)
+        hidden = math.hypot(hidden, CLIFF_DOUBT * cliff)
         found.append(Nodes(level["unknowns"] ** (-1 / states), cost, noise, level.get("split", False), hidden))
     correction, space = _in_space(_well_apart(found), order, smooth)
     cost, time_doubt = found[-1].cost + correction, in_time[last.get("layout")][1]
@@ -102,7 +106,7 @@ def _time_constants(levels: list[Level], smooth: bool) -> dict[Any, tuple[float,
 
 def _time_constant(levels: list[Level], smooth: bool) -> tuple[float, float | None]:
     """c in the error c / steps², and the doubt about it."""
-    constants, noise, share = [], 0.0, 0.0
+    constants, noise, share, third = [], 0.0, 0.0, 1.0
     for early, late in itertools.pairwise(levels):
         if early["mesh"] == late["mesh"] and early["steps"] != late["steps"]:
             span = early["steps"] ** -2 - late["steps"] ** -2
@@ -110,6 +114,7 @@ def _time_constant(levels: list[Level], smooth: bool) -> tuple[float, float | No
             if change is None:  # then the recursion went on meanwhile
                 change = late["cost_at_limit"] - early["cost_at_limit"]
                 noise = abs(early["remainder"] - late["remainder"]) / span
+            third = HALVED_THIRD_ORDER if late["steps"] == 2 * early["steps"] else 1.0
             constants.append(-change / span)
             share = max(TIME_DOUBT if smooth else ROUGH_DOUBT, (FEW_STEPS / early["steps"]) ** 2)
     if not constants:
@@ -122,7 +127,7 @@ def _time_constant(levels: list[Level], smooth: bool) -> tuple[float, float | No
     if levels[-1]["steps"] < max(level["steps"] for level in levels):  # the shorter steps were tried on other nodes
         doubt = max(doubt, abs(constants[-1]))
     # A term of the third order can hide the second from a pair. Its constant is taken to be the cost.
-    return constants[-1], math.hypot(doubt, noise, levels[-1]["cost_at_limit"] / levels[-1]["steps"])
+    return constants[-1], math.hypot(doubt, noise, third * levels[-1]["cost_at_limit"] / levels[-1]["steps"])
 
 
 def _well_apart(nodes: list[Nodes]) -> list[Nodes]:

@@ -1,0 +1,108 @@
+"""Coefficients at the nodes: point values, and means near an edge, which point values would misplace."""
+
+import functools
+
+import numpy as np
+
+from fem_memhorn.arrays import Floats, Ints
+from fem_memhorn.features.cells import Cells, Cut, HatCells
+from fem_memhorn.features.edges import Edges, columns
+from fem_memhorn.geometry.mesh import Mesh
+from fem_memhorn.model.coefficients import Coefficient
+from fem_memhorn.model.problem import Problem
+
+CLIFF = 3.0  # λ: over a lower step, S is all but linear in φ
+KINDS, COMMON = 20, 0.25  # the ways in which a cell can be cut, and the share of their errors that never cancels
+QUIETEST = 1e-9  # of the loudest noise in the cut cells, so that the time spent where there is none is finite
+MOST_LAMBDAS = 1e4  # times the safe λ; the mean of φ is by then that of the cost itself
+
+
+class NodalCoefficients:
+    """On nodes that stand still, where the means of what does not change are taken once."""
+
+    def __init__(self, problem: Problem, edges: Edges, mesh: Mesh, nodes: Ints) -> None:
+        self._problem, self._edges, self._points = problem, edges, mesh.points[nodes]
+        self._cells = HatCells(mesh, nodes) if edges else None
+        self._steady: dict[str, Floats] = {}
+
+    def __call__(self, part: Coefficient, t: float) -> Floats:
+        if self._cells is None or part.key not in self._edges:
+            return part(t, self._points)
+        if part.key not in self._steady or self._edges.timed & {part.key, self._problem.noise.key}:
+            self._steady[part.key] = coefficient_means(self._problem, self._edges, part, t, self._cells)
+        return self._steady[part.key]
+
+
+def coefficient_means(problem: Problem, edges: Edges, part: Coefficient, t: float, cells: Cells) -> Floats:
+    """Across an edge it is Σ S″ that jumps with the other terms, so each side counts as 1/Σ: by the time spent there.
+
+    The input and the noise act through their squares, so each of their rows gets its root mean square length.
+    """
+    values = part(t, cells.points)
+    if part.key not in edges:
+        return values
+    cut, shape = cells.cut_by(functools.partial(part, t)), values.shape[1:]
+    if not len(cut.nodes):
+        return values
+    samples, stays = columns(functools.partial(part, t), cut.points), np.ones((len(cut.points), 1))
+    if problem.noise.key in edges:
+        loudness = (problem.noise(t, cut.points) ** 2).sum((1, 2))[:, None]
+        stays /= loudness + QUIETEST * loudness.max() + 1e-300
+    means, squares = (
+        (cut.shares @ (stays * v) / (cut.shares @ stays)).reshape(-1, *shape) for v in (samples, samples**2)
+    )
+    if len(shape) == 2:
+        means *= np.sqrt(squares.sum(2) / ((means**2).sum(2) + 1e-300 + 1e-12 * squares.sum(2)))[..., None]
+    found = np.array(np.broadcast_to(values, (len(cells.points), *shape)))
+    found[cut.nodes] = means
+    return found
+
+
+def terminal_means(problem: Problem, lam: float, cells: Cells) -> Floats:
+    """The terminal cost c as −λ log of the mean of φ = exp(−c/λ), since it is φ that diffuses across an edge.
+
+    The mean of c itself would move an edge that is many λ high to the far side of its cell.
+    """
+    assert problem.terminal_cost is not None
+    cost = functools.partial(problem.terminal_cost, problem.horizon[1])
+    found, cut = columns(cost, cells.points)[:, 0].copy(), cells.cut_by(cost)
+    if len(cut.nodes):
+        shares, firsts = cut.shares, cut.shares.indptr[:-1]
+        samples, counts = columns(cost, cut.points)[:, 0], np.diff(shares.indptr)
+        lams = _lambdas_across(problem, lam, cut, samples, cells.points[cut.nodes])
+        least = np.minimum.reduceat(samples[shares.indices], firsts)
+        phi = np.exp((least.repeat(counts) - samples[shares.indices]) / lams.repeat(counts))
+        found[cut.nodes] = least - lams * np.log(np.add.reduceat(shares.data * phi, firsts))
+    return found
+
+
+def cliff_price(problem: Problem, lam: float, cells: Cells, masses: Floats) -> float:
+    """What it would cost to move the terminal cost's edges by a cell, given the masses at t1.
+
+    No scheme for S follows a cliff within one cell, so an edge acts as if it were a part of a cell away. Which part
+    depends on where it falls: cells that are cut alike err alike, and the errors of the others partly cancel.
+    """
+    assert problem.terminal_cost is not None
+    cost = functools.partial(problem.terminal_cost, problem.horizon[1])
+    cut = cells.cut_by(cost)
+    if not len(cut.nodes):
+        return 0.0
+    samples, firsts = columns(cost, cut.points)[:, 0], cut.shares.indptr[:-1]
+    low, high = (extreme.reduceat(samples[cut.shares.indices], firsts) for extreme in (np.minimum, np.maximum))
+    prices = lam * masses[cut.nodes] * np.tanh((high - low) / (CLIFF * lam)) ** 2
+    kinds = (KINDS * (cut.shares @ samples - low) / (high - low + 1e-300)).round().astype(int)
+    return float(max(np.linalg.norm(np.bincount(kinds, prices)), COMMON * prices.sum()))
+
+
+def _lambdas_across(problem: Problem, lam: float, cut: Cut, samples: Floats, x: Floats) -> Floats:
+    """nᵀΣn / nᵀGn along each edge's normal n. A limited input can do nothing in the instant that an edge is sharp."""
+    if problem.input_limits is not None and np.isfinite(problem.input_limits).all():
+        return np.full(len(x), MOST_LAMBDAS * lam)
+    t, shares, firsts = problem.horizon[1], cut.shares, cut.shares.indptr[:-1]
+    offsets = cut.points[shares.indices] - (shares @ cut.points).repeat(np.diff(shares.indptr), 0)
+    weighted = shares.data[:, None] * offsets
+    spreads = np.add.reduceat(weighted[:, :, None] * offsets[:, None], firsts)
+    normals = np.linalg.pinv(spreads) @ np.add.reduceat(weighted * samples[shares.indices, None], firsts)[..., None]
+    noise, control = ((normals.mT @ field(t, x) @ normals).ravel() for field in (problem.diffusion, problem.authority))
+    ratios = np.divide(noise, control, out=np.full(len(x), np.inf), where=control > 0)
+    return ratios.clip(lam, MOST_LAMBDAS * lam)
