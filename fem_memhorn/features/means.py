@@ -90,7 +90,7 @@ def cliff_price(problem: Problem, lam: float, cells: Cells, masses: Floats) -> f
     samples, firsts = columns(cost, cut.points)[:, 0], cut.shares.indptr[:-1]
     low, high = (extreme.reduceat(samples[cut.shares.indices], firsts) for extreme in (np.minimum, np.maximum))
     prices = lam * masses[cut.nodes] * np.tanh((high - low) / (CLIFF * lam)) ** 2
-    kinds = (KINDS * (cut.shares @ samples - low) / (high - low + 1e-300)).round().astype(int)
+    kinds = (KINDS * (cut.shares @ samples - low).clip(0, high - low) / (high - low + 1e-300)).round().astype(int)
     return float(max(np.linalg.norm(np.bincount(kinds, prices)), COMMON * prices.sum()))
 
 

@@ -12,7 +12,7 @@ from fem_memhorn.geometry.spacing import middles
 
 PIECE_STEPS = 5  # at least: enough for a cubic in time, and 1.6 times as many is a whole number
 FEWEST_PIECE_STEPS, MANY_STEPS = 2, 120  # where the pieces are so many that they would take more than this
-GROWTH = 0.4  # of a step, per unit of time away from a brief feature: S answers a strong one on every time scale
+GROWTH = 0.5  # of a step, per unit of time away from a brief feature: S answers a strong one on every time scale
 # Of the horizon, by the number of states: about the time in which an edge spreads over the finest cell that they allow.
 EDGE_WAIT = {1: 3e-8, 2: 1e-6, 3: 1e-5, 4: 1e-4}
 EDGE_STEPS = 1.2  # for each factor of e in the time that is left
