@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+from scipy.ndimage import grey_erosion, maximum_filter
 from scipy.sparse import csr_array
 
 from fem_memhorn.arrays import Flags, Floats, Ints
@@ -15,6 +16,7 @@ from fem_memhorn.geometry.mesh import Mesh
 
 CUT = 0.1  # of a function's range in a cell: an edge leaves at least four times this beyond the best linear fit
 FLAT = 1e-6  # of its size; a lesser range is round-off
+RAMP = 4.0  # λ, in the first cell beyond a cliff: that adds 2% of a cell to φ
 BATCH = 4096  # cells that are sampled at once
 # Generators of lattice rules, whose points are evenly spread along every axis.
 _RULES = {True: (13, (1, 5, 3, 2)), False: (89, (1, 34, 23, 12))}
@@ -33,6 +35,9 @@ class Cells(Protocol):
     points: Floats  # the nodes
 
     def cut_by(self, field: Field) -> Cut: ...
+
+    def eased(self, costs: Floats, nodes: Ints, lam: float) -> Floats:
+        """The costs, with the cliffs at those nodes no steeper than the scheme can bear."""
 
 
 @functools.cache
@@ -59,6 +64,19 @@ class BoxCells:
         rows = np.tile(np.arange(len(nodes)), len(rule))
         return Cut(nodes, self._fold(points), _shares(np.ones(len(rows)), rows, np.arange(len(rows)), len(nodes)))
 
+    def eased(self, costs: Floats, nodes: Ints, lam: float) -> Floats:
+        """High-order differences ring at a cliff. It rises as a parabola instead, as it would an instant earlier."""
+        layer, is_near = self._layer, np.zeros(len(costs), bool)
+        is_near[nodes] = True
+        is_near = maximum_filter(is_near.reshape(layer.shape), 3)
+        ramps = np.where(is_near, costs.reshape(layer.shape), np.inf)
+        reach = np.sqrt(np.ptp(ramps[is_near]) / (RAMP * lam))
+        for k, count in enumerate(layer.shape):
+            away = np.arange(-(most := int(min(reach, count / 2))), most + 1)
+            parabola = np.expand_dims(RAMP * lam * away**2, [j for j in range(ramps.ndim) if j != k])
+            ramps = grey_erosion(ramps, structure=-parabola, mode="wrap" if layer.periods[k] else "nearest")
+        return np.minimum(costs, ramps.ravel())
+
 
 class HatCells:
     """The simplices around some nodes of a mesh. Means are under each node's hat function."""
@@ -83,6 +101,9 @@ class HatCells:
         places = np.arange(len(rule))[:, None] * len(cells) + cell
         weights = rule[:, corner] * mesh.volumes[self._near[cells[cell]]]
         return Cut(nodes, points, _shares(weights.ravel(), rows, places.ravel(), len(nodes)))
+
+    def eased(self, costs: Floats, nodes: Ints, lam: float) -> Floats:
+        return costs  # the scheme is monotone
 
 
 def _is_cut(field: Field, probes: Floats, frames: Floats) -> Flags:

@@ -11,6 +11,7 @@ from fem_memhorn.geometry.mesh import Mesh
 from fem_memhorn.model.coefficients import Coefficient
 from fem_memhorn.model.problem import Problem
 
+STEERED = 100.0  # times the safe λ: beyond it no input acts across the edge, and a cliff there only diffuses
 CLIFF = 3.0  # λ: over a lower step, S is all but linear in φ
 KINDS, COMMON = 20, 0.25  # the ways in which a cell can be cut, and the share of their errors that never cancels
 QUIETEST = 1e-9  # of the loudest noise in the cut cells, so that the time spent where there is none is finite
@@ -73,6 +74,9 @@ def terminal_means(problem: Problem, lam: float, cells: Cells) -> Floats:
         least = np.minimum.reduceat(samples[shares.indices], firsts)
         phi = np.exp((least.repeat(counts) - samples[shares.indices]) / lams.repeat(counts))
         found[cut.nodes] = least - lams * np.log(np.add.reduceat(shares.data * phi, firsts))
+        is_steered = lams < STEERED * lam
+        if is_steered.any():
+            return cells.eased(found, cut.nodes[is_steered], float(lams[is_steered].max()))
     return found
 
 
@@ -89,9 +93,14 @@ def cliff_price(problem: Problem, lam: float, cells: Cells, masses: Floats) -> f
         return 0.0
     samples, firsts = columns(cost, cut.points)[:, 0], cut.shares.indptr[:-1]
     low, high = (extreme.reduceat(samples[cut.shares.indices], firsts) for extreme in (np.minimum, np.maximum))
-    prices = lam * masses[cut.nodes] * np.tanh((high - low) / (CLIFF * lam)) ** 2
+    prices = lam * masses[cut.nodes] * steepness(high - low, lam)
     kinds = (KINDS * (cut.shares @ samples - low).clip(0, high - low) / (high - low + 1e-300)).round().astype(int)
     return float(max(np.linalg.norm(np.bincount(kinds, prices)), COMMON * prices.sum()))
+
+
+def steepness(heights: Floats, lam: float) -> Floats:
+    """From 0 for steps in S that any scheme follows, to 1 for cliffs."""
+    return np.tanh(heights / (CLIFF * lam)) ** 2
 
 
 def _lambdas_across(problem: Problem, lam: float, cut: Cut, samples: Floats, x: Floats) -> Floats:

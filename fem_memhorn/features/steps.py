@@ -15,6 +15,7 @@ FEWEST_PIECE_STEPS, MANY_STEPS = 2, 120  # where the pieces are so many that the
 GROWTH = 0.5  # of a step, per unit of time away from a brief feature: S answers a strong one on every time scale
 # Of the horizon, by the number of states: about the time in which an edge spreads over the finest cell that they allow.
 EDGE_WAIT = {1: 3e-8, 2: 1e-6, 3: 1e-5, 4: 1e-4}
+LAST_HAIRS = 30  # in the last step at least, so that it can be halved many times
 EDGE_STEPS = 1.2  # for each factor of e in the time that is left
 APPROACH = 2.0 ** -np.arange(1, 30, 0.5)  # of the horizon: the distances from a feature at which steps are sized
 
@@ -38,8 +39,8 @@ def with_instants(times: Floats, instants: Instants) -> Floats:
 def planned_times(graded: Callable[[int], Floats], instants: Instants, usual: int, fewest: int, most: int) -> Floats:
     """`graded(usual)` with what the instants add, and then all steps scaled alike to a number within the bounds."""
     if not instants:
-        return graded(min(max(usual, fewest), most))
-    times = with_instants(graded(min(usual, most)), instants)
+        return _distinct(graded(min(max(usual, fewest), most)))
+    times = with_instants(_distinct(graded(min(usual, most))), instants)
     return with_steps(times, min(max(step_count(times), fewest), most))
 
 
@@ -56,6 +57,11 @@ def steps_toward_an_edge(shares: Floats, states: int) -> Floats:
     """
     waits = 1 + EDGE_WAIT[states] - shares
     return EDGE_STEPS * np.log(waits[0] / waits)
+
+
+def _distinct(times: Floats) -> Floats:
+    """Far from zero, the floats are too far apart for the shortest steps toward the end."""
+    return np.append(times[times < times[-1] - LAST_HAIRS * hair_length(times)], times[-1])
 
 
 def _steps_taken(times: Floats, instants: Instants, ends: Floats, least: int) -> tuple[Floats, Floats]:

@@ -18,7 +18,7 @@ from fem_memhorn.model.checks import MAX_NODES, MAX_STEPS
 from fem_memhorn.model.problem import Problem
 from fem_memhorn.model.settings import Settings
 from fem_memhorn.planning.endpoints import aimed_at
-from fem_memhorn.planning.resolution import Needs, Snapshot, measure
+from fem_memhorn.planning.resolution import Needs, Snapshot, measure, with_cliffs
 from fem_memhorn.planning.survey import Survey
 
 # The fineness of the pilot and of the first real grid, and the factor from one grid to the next.
@@ -100,7 +100,11 @@ class Planner:
                 reached = density(times[-1], x).ravel() * lattice_volumes(axes)[inside]
                 yield Snapshot(spread(inside, aimed_at(problem, x, reached)))
 
-        return measure(axes, inside, snapshots(), times, self._chart)
+        needs = measure(axes, inside, snapshots(), times, self._chart)
+        if problem.terminal_cost is None or "terminal_cost" not in self._survey.edges:
+            return needs
+        last, cost = density(times[-1], x).ravel(), problem.terminal_cost(times[-1], x)
+        return with_cliffs(needs, inside, spread(inside, last), spread(inside, cost), self._survey.traits.safe_lambda)
 
     def _split(self, last: Grid) -> Grid | None:
         """The last grid with all its cells shrunk alike, so that the change in the cost can be extrapolated."""

@@ -4,17 +4,21 @@ One number, the `fineness`, then scales the whole grid. It is about the number o
 one standard deviation of the density.
 """
 
+import dataclasses
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from fem_memhorn.arrays import Flags, Floats
+from fem_memhorn.features.means import steepness
 from fem_memhorn.geometry.chart import Chart
 from fem_memhorn.geometry.spacing import dual_lengths, lattice_volumes, middles
 
 GROWTH = 0.25  # of the spacing, from one cell to the next
+AT_CLIFF = 40.0  # nodes per unit of the mass beside a cliff in S(t1), at fineness 1: its error is of the first order
 
 
 @dataclass
@@ -94,6 +98,20 @@ def measure(axes: list[Floats], inside: Flags, snapshots: Iterable[Snapshot], ti
     path = np.cumsum(np.maximum(moves[: len(times)], hidden or 0.0))
     quickest = (np.minimum(widths, 1e100) ** 2 / np.diag(metric)).min()
     return Needs(axes, shape, flow, *_steps_taken(times, path - path[0], quickest), reach)
+
+
+def with_cliffs(needs: Needs, inside: Flags, density: Floats, cost: Floats, lam: float) -> Needs:
+    """With more nodes where the terminal `cost` jumps, by how much of the last `density` is there."""
+    volumes, for_shape = lattice_volumes(needs.axes), []
+    density = np.maximum(density, 0) / ((np.maximum(density, 0) * volumes).sum() + 1e-300)
+    for k, (axis, need) in enumerate(zip(needs.axes, needs.for_shape, strict=True)):
+        area, gaps = _along(volumes, k)[0] / dual_lengths(axis)[0], np.diff(axis)[:, None]
+        values, open_ = _along(density, k), _along(inside, k)
+        slopes = np.diff(_along(cost, k), axis=0) / gaps * (open_[1:] & open_[:-1])
+        heights = (slopes - median_filter(slopes, (5, 1))) * gaps
+        beside = (np.maximum(values[1:], values[:-1]) * steepness(heights, lam)) @ area
+        for_shape.append(np.maximum(need, AT_CLIFF * beside))
+    return dataclasses.replace(needs, for_shape=for_shape)
 
 
 def _reach(width: float, flow: Floats, actuation: float) -> float:

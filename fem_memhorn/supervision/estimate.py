@@ -93,13 +93,17 @@ def estimate(levels: list[Level], states: int, order: float, smooth: bool) -> Es
 
 
 def _time_constants(levels: list[Level], smooth: bool) -> dict[Any, tuple[float, float | None]]:
-    """For each layout. One with no pair of its own borrows the size of the last measured error, but not its sign."""
+    """For each layout. One with no pair of its own borrows the size of the last measured error, but not its sign.
+
+    It cannot where there is a cliff, whose error in time depends on how the nodes gather at it.
+    """
+    has_cliff = not smooth and any(level.get("upwinding") for level in levels)
     found: dict[Any, tuple[float, float | None]] = {}
     borrowed = None
     for layout, group in itertools.groupby(levels, lambda level: level.get("layout")):
         constant, doubt = _time_constant(list(group), smooth)
         found[layout] = constant, borrowed if doubt is None else doubt
-        if doubt is not None:
+        if doubt is not None and not has_cliff:
             borrowed = math.hypot(LAYOUT_DOUBT * constant, doubt)
     return found
 
