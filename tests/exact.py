@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import far_and_sharp
 import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
@@ -139,5 +140,12 @@ FAMILIES = {
 def random_problems(seed):
     """Each with its family and its exact cost."""
     for number, (family, (count, draw)) in enumerate(FAMILIES.items()):
+        for index in range(count):
+            yield family, *draw(np.random.default_rng([seed, number, index]))
+
+
+def far_and_sharp_problems(seed):
+    """Likewise, for several ways out, edges, pulses, long tails and round obstacles."""
+    for number, (family, (count, draw)) in enumerate(far_and_sharp.FAMILIES.items(), 100):
         for index in range(count):
             yield family, *draw(np.random.default_rng([seed, number, index]))
