@@ -73,7 +73,7 @@ class BoxCells:
         reach = np.sqrt(np.ptp(ramps[is_near]) / (RAMP * lam))
         for k, count in enumerate(layer.shape):
             away = np.arange(-(most := int(min(reach, count / 2))), most + 1)
-            parabola = np.expand_dims(RAMP * lam * away**2, [j for j in range(ramps.ndim) if j != k])
+            parabola = np.expand_dims(RAMP * lam * away**2, tuple(j for j in range(ramps.ndim) if j != k))
             ramps = grey_erosion(ramps, structure=-parabola, mode="wrap" if layer.periods[k] else "nearest")
         return np.minimum(costs, ramps.ravel())
 
