@@ -12,7 +12,7 @@ from fem_memhorn.model.coefficients import Coefficient
 from fem_memhorn.model.problem import Problem
 
 STEERED = 100.0  # times the safe λ: beyond it no input acts across the edge, and a cliff there only diffuses
-CLIFF = 3.0  # λ: over a lower step, S is all but linear in φ
+CLIFF = 2.0  # λ: over a lower step, S is all but linear in φ
 KINDS, COMMON = 20, 0.25  # the ways in which a cell can be cut, and the share of their errors that never cancels
 QUIETEST = 1e-9  # of the loudest noise in the cut cells, so that the time spent where there is none is finite
 MOST_LAMBDAS = 1e4  # times the safe λ; the mean of φ is by then that of the cost itself

@@ -28,7 +28,7 @@ CONFIRMED_DOUBT = 0.1  # when a third grid has shown the order
 ROUGH_DOUBT = 0.3  # even then, since it matters where an edge falls between the nodes, or how the nodes are graded
 UNSHARED = 0.6  # of what the recursion left on an earlier grid; the rest is left on the last too, and cancels
 UPWIND_DOUBT = 0.15  # its share is found to first order only
-CLIFF_DOUBT = 0.2  # of a cell: how far from its place an edge of the terminal cost seems to be
+CLIFF_DOUBT = 0.3  # of a cell: how far from its place an edge of the terminal cost seems to be
 ROUNDING_DOUBT = 0.04  # and that of rounding an edge as if no mass had far to go
 
 
