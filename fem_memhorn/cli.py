@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import fem_memhorn
-from fem_memhorn.errors import InputError, MemhornError
+from fem_memhorn.errors import InputError, MemhornError, SweepFailed
 from fem_memhorn.stack import require_stack
 
 BAD_INPUT, NOT_CONVERGED = 2, 3
@@ -83,7 +83,7 @@ def _solve(options: argparse.Namespace) -> int:
         if comm.rank == 0:
             _refuse(f"{where}{error}" if isinstance(error, InputError) else error)
         comm.Barrier()  # mpirun may end rank 0 as soon as another rank exits
-        return BAD_INPUT
+        return NOT_CONVERGED if isinstance(error, SweepFailed) else BAD_INPUT
     except Exception:
         if comm.size > 1:  # the other ranks may be waiting for this one
             traceback.print_exc()

@@ -1,6 +1,7 @@
 """A whole solve: start or resume, supervise, and publish."""
 
 import contextlib
+import math
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -46,6 +47,7 @@ def solve_into(
 ) -> None:
     """Solve, and leave the results in `folder`. Collective."""
     began = time.perf_counter()
+    deadline = began + (settings.max_seconds or math.inf)
     with contextlib.ExitStack() as stack:
         signalled = stack.enter_context(stop_requests(comm))
         is_shown = bool(progress) and not callable(progress) and comm.rank == 0
@@ -59,7 +61,7 @@ def solve_into(
             display.say(f"{folder} holds the finished result; overwrite it to solve again")
             return
         state = stored or _first_state(problem, scheme, goal, start)
-        watcher = Watcher(comm, display, journal, signalled, began - state.seconds)
+        watcher = Watcher(comm, display, journal, signalled, began - state.seconds, deadline)
         watcher.listener = progress if callable(progress) else None
         supervisor = Supervisor(goal, state, lambda grid: scheme.discretise(grid, folder / "checkpoint"), watcher)
         stack.callback(supervisor.close)
@@ -70,7 +72,7 @@ def solve_into(
             journal.begin(state.grid)
             if start is None and not settings.plain and settings.lambda_ is None:
                 supervisor.improve_guess()
-        inspection = Inspection(comm, problem, settings, signalled)
+        inspection = Inspection(comm, problem, settings, lambda: signalled() or time.perf_counter() > deadline)
 
         def inspect(answer: Answer, evidence: Evidence) -> dict[str, Any] | None:
             file = on_root(comm, lambda: _export(answer, journal))
@@ -87,9 +89,15 @@ class Watcher:
     """The supervisor's `Observer`: it keeps the clock, the display and the checkpoints."""
 
     def __init__(
-        self, comm: MPI.Comm, display: Progress, journal: Journal, signalled: Callable[[], bool], began: float
+        self,
+        comm: MPI.Comm,
+        display: Progress,
+        journal: Journal,
+        signalled: Callable[[], bool],
+        began: float,
+        deadline: float,
     ) -> None:
-        self.comm, self._signalled = comm, signalled
+        self.comm, self._signalled, self._deadline = comm, signalled, deadline
         self._display, self._journal, self._began = display, journal, began
         self.listener: Listener | None = None
 
@@ -99,6 +107,9 @@ class Watcher:
 
     def must_stop(self) -> bool:
         return bool(self.comm.allreduce(self._signalled(), MPI.LOR))
+
+    def is_late(self) -> bool:
+        return bool(self.comm.allreduce(time.perf_counter() > self._deadline, MPI.LOR))
 
     def on_grid(self, level: Discretisation) -> None:
         size = level.size

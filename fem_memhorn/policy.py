@@ -14,6 +14,7 @@ from fem_memhorn.geometry.frame import Frame
 from fem_memhorn.geometry.grid import Series, checked_points
 from fem_memhorn.geometry.mesh import Mesh
 from fem_memhorn.geometry.moving import MovingSeries
+from fem_memhorn.geometry.pieces import hairs
 from fem_memhorn.geometry.space import Space
 from fem_memhorn.geometry.trajectories import at_times
 from fem_memhorn.storage.archive import write_archive
@@ -22,7 +23,6 @@ from fem_memhorn.storage.policy_file import PolicyFile
 
 FILE_NAME = "policy.npz"
 FORMAT_VERSION = 3  # the newest; a policy is written in the oldest version that reads it rightly
-JUMP = 1e-8  # of the horizon; a shorter step stands for a jump in time
 
 
 class Policy:
@@ -97,7 +97,7 @@ def write_frame_policy(
     path: Path, states: list[str], frame: Frame, space: Space, controls: Iterable[Floats], gains: Floats, limits: Floats
 ) -> None:
     """`gains` is the feedback beyond the frame, at each of its times."""
-    version = 3 if np.diff(frame.times).min() < JUMP * np.ptp(frame.times) else 2
+    version = 3 if len(hairs(frame.times)) else 2
     _write(path, version, states, frame_arrays(frame, space) | {"gains": gains, "limits": limits}, controls)
 
 

@@ -360,6 +360,13 @@ def test_a_version_1_checkpoint_is_migrated_and_saved_anew(tmp_path):
     assert Checkpoint(path).state.decisions == state.decisions and saved_epochs(folder) == old["epochs"] + 1
 
 
+def test_a_frame_of_version_2_starts_from_its_best_multiplier():
+    path = STORED / "v2" / "result" / "checkpoint" / "state.npz"
+    state, old = Checkpoint(path).state, summary(STORED / "v2" / "result")
+    assert state.records == old["history"] and state.epochs_since_change() == []
+    assert state.search.best is None and len(state.search.guess) == old["unknowns"] and np.ptp(state.search.guess) > 0
+
+
 def test_the_counters_of_version_1_become_decisions():
     old = {"penalty": 40.0, "mismatch": 0.5, "stages": [], "levels": [], "records": [{}] * 7, "seconds": 3.0}
     old |= {"grid": {}, "trial": [1.0], "best": None, "secants": {}, "watch": {"rejections": 2}}

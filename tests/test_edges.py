@@ -90,21 +90,18 @@ def test_a_terminal_cost_is_averaged_as_phi_where_an_input_acts_across_its_edge(
 @pytest.mark.parametrize("states", [1, 2])
 @pytest.mark.parametrize(
     "change",
-    [{"drift": "1.5*(x < 0.2) - 1"}, {"noise": "0.4 + 0.4*(x > 0.3)"}, {"state_cost": "2*(abs(x - 0.3) < 0.2)"}],
+    [
+        {"drift": "1.5*(x < 0.2) - 1"},
+        {"noise": "0.4 + 0.4*(x > 0.3)"},
+        {"state_cost": "2*(abs(x - 0.3) < 0.2)"},
+        {"input": "0.5 + (x > 0.1)"},
+    ],
 )
 def test_the_estimate_covers_the_error_at_an_edge(change, states):
     exact = romberg([direct_cost(MILD | change, cells) for cells in (160, 320)])
     with unflown():
         solution = solve(along_x(MILD | change, states), fm.Settings())
     assert abs(solution.cost / exact - 1) <= solution.summary["cost_error_estimate"] <= 0.005
-
-
-@pytest.mark.parametrize("states", [1, 2])
-def test_an_edge_in_the_input_is_solved_within_the_tolerance(states):
-    entries = MILD | {"input": "0.5 + (x > 0.1)"}
-    with unflown():
-        solution = solve(along_x(entries, states), fm.Settings())
-    assert solution.cost == pytest.approx(romberg([direct_cost(entries, cells) for cells in (160, 320)]), rel=0.005)
 
 
 @pytest.mark.parametrize("states, height", [(1, 0.3), (1, 8), (1, 300), (2, 2)])

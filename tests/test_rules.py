@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from made_up import AGREES, DISAGREES, FAILED, epoch, evidence, improving, level, pair, stages, unsolved
 
+from fem_memhorn.recursion.discretisation import Challenge
 from fem_memhorn.supervision.rules import RULES, decide
 from fem_memhorn.supervision.state import Action
 
@@ -14,11 +15,18 @@ STUCK = [unsolved(0.1, residual=0.1), *[FAILED] * 7]  # near an answer
 LOST = [unsolved(), *[FAILED] * 7]  # far from any
 STALLING = stages(0.5, 0.42)
 MOVING = {"moves": True}
+DELICATE, STILL = MOVING | {"is_delicate": True}, MOVING | {"is_still": True}
+ASTRAY_TWICE = [level("draft") | {"lost": True}] * 2
+BETTER, NO_BETTER = Challenge(0.1, 0, 0, {}), Challenge(1e-5, 0, 0, {})
 TIMED = [Action.SHORTEN_STEPS]
 PLAIN = {"acceleration": "none", "hilbert_tolerance": 0.01}
 
 # For each row of the table, by its reason, evidence that must lead to it.
 CASES = {
+    "max_seconds": {
+        "within a stage": evidence(unsolved(), is_late=True),
+        "between grids": evidence(epoch(), is_late=True),
+    },
     "interrupted": {
         "within a stage": evidence(unsolved(), stop_requested=True),
         "between stages": evidence(taken=[Action.REFINE], stop_requested=True),
@@ -32,11 +40,18 @@ CASES = {
         "much cost left to pay": evidence(unsolved(0.004, remaining=0.02), levels=pair()),
         "the dual still gains": evidence(epoch(dual=0.99), epoch(imbalance=0.001), levels=pair()),
         "a small leak may yet heal": evidence(unsolved(leak=0.01), size=MOVING),
+        "ripples from a rough first multiplier": evidence(unsolved(negative_mass=0.1), size=STILL),
         "one overshoot": evidence(unsolved(negative_mass=0.02)),
         "negative mass on the user's steps": evidence(unsolved(negative_mass=0.1), settings={"steps": 20}),
         "only the dual gains": evidence(*[unsolved(0.03, dual=k / 10) for k in range(40)]),
         "the plain step is given longer": evidence(*[unsolved(0.03)] * 40, settings={"acceleration": "none"}),
         "the Hilbert test fails": evidence(epoch(hilbert_phi=0.02), settings=PLAIN),
+    },
+    "the frame has lost the density": {
+        "the first sweep fails": evidence(FAILED, size=STILL),
+        "a cost below the least of its terms": evidence(epoch(cost=-3.0), size=STILL, traits={"least_cost": 0.0}),
+        "a large leak from a frame for one hump": evidence(unsolved(leak=0.1), size=DELICATE),
+        "astray a third time": evidence(epoch(leak=0.01), size=MOVING, levels=ASTRAY_TWICE),
     },
     "the eased problem is solved": {"roughly": evidence(unsolved(residual=0.3), mismatch=0.5)},
     "the error is still falling": {
@@ -49,6 +64,7 @@ CASES = {
         "much negative mass": evidence(unsolved(negative_mass=0.1)),
         "lasting negative mass": evidence(*improving(5, 0.5, negative_mass=0.02)),
         "the first sweep fails": evidence(FAILED),
+        "and there is no safer frame": evidence(FAILED, size=STILL, is_safest=True),
     },
     "there is no headway": {
         "every step is rejected": evidence(*LOST),
@@ -60,8 +76,17 @@ CASES = {
         "once solved": evidence(epoch(leak=0.01), size=MOVING),
         "a large leak, at once": evidence(unsolved(leak=0.1), size=MOVING),
     },
-    "the density has ripples": {"on a frame": evidence(unsolved(negative_mass=0.1), size=MOVING)},
+    "the density has ripples": {
+        "on a frame for one hump": evidence(unsolved(negative_mass=0.1), size=DELICATE),
+        "on a safer one, once roughly solved": evidence(unsolved(negative_mass=0.1, residual=0.3), size=STILL),
+    },
+    "a better route lies beyond the frame": {
+        "that saves much": evidence(epoch(), levels=pair(), size=MOVING, challenge=BETTER),
+    },
+    "the cost has settled within the frame": {"two frames agree": evidence(epoch(), levels=pair(), size=MOVING)},
     "the cost has settled": {
+        "and nothing beyond is better": evidence(epoch(), levels=pair(), size=MOVING, challenge=NO_BETTER),
+        "or no frame can hold it": evidence(epoch(), levels=pair(), size=MOVING, challenge=BETTER, is_widest=True),
         "two grids agree": evidence(epoch(), levels=pair(1.002)),
         "well enough for a problem with edges": evidence(epoch(), levels=pair(1.004), traits={"smooth": False}),
         "on the user's steps": evidence(epoch(), levels=[level()], settings={"steps": 20}),
@@ -95,9 +120,14 @@ CASES = {
         "lost with matched channels": evidence(*LOST, matched=True),
         "more steps did not help": evidence(unsolved(negative_mass=0.1), taken=[Action.ADD_STEPS] * 5),
     },
+    "there is no finer frame": {
+        "by the settings": evidence(epoch(), levels=pair(1.02), size=MOVING, is_finest=True),
+    },
     "there is no finer grid": {
         "by the settings": evidence(epoch(), levels=pair(1.02), is_finest=True),
-        "a frame that stays astray": evidence(epoch(leak=0.01), levels=pair(), size=MOVING, is_finest=True),
+        "a frame that stays astray": evidence(
+            epoch(leak=0.01), levels=pair(), size=MOVING, is_finest=True, challenge=NO_BETTER
+        ),
         "stuck on three in a row": evidence(*STUCK, levels=[level("stuck")] * 2),
     },
     "no grid resolves this penalty": {
@@ -114,7 +144,12 @@ CASES = {
         "the error stalls": evidence(epoch(0.4), lower=STALLING, flown=AGREES),
         "the Hilbert test passed too early": evidence(epoch(0.1), settings=PLAIN, flown=AGREES),
     },
-    "unresolved": {"the grids ran out": evidence(epoch(), levels=pair(1.2), flown=AGREES, is_finest=True)},
+    "unresolved": {
+        "the grids ran out": evidence(epoch(), levels=pair(1.2), flown=AGREES, is_finest=True),
+        "a far better route is out of reach": evidence(
+            epoch(), levels=pair(), size=MOVING, challenge=BETTER, is_widest=True, flown=AGREES
+        ),
+    },
     "converged": {
         "a miss of the cost's tolerance": evidence(epoch(), levels=pair(1.02), flown=AGREES, is_finest=True),
         "a rough cost was asked for": evidence(
@@ -207,9 +242,11 @@ surroundings = st.fixed_dictionaries(
         "mismatch": st.sampled_from([1.0, 1.0, 0.5]),
         "soft": st.booleans(),
         "matched": st.booleans(),
-        "size": st.sampled_from([{}, MOVING, {"pilot": True}, {"draft": True}, {"chosen": True}]),
+        "size": st.sampled_from([{}, MOVING, DELICATE, STILL, {"pilot": True}, {"draft": True}, {"chosen": True}]),
         "settings": st.sampled_from([{}, PLAIN, {"steps": 20}, {"max_epochs": 8}]),
         "is_finest": st.booleans(),
+        "is_safest": st.booleans(),
+        "challenge": st.sampled_from([None, BETTER, NO_BETTER]),
         "stop_requested": st.booleans(),
     }
 )
@@ -219,6 +256,7 @@ surroundings = st.fixed_dictionaries(
 @given(runs, surroundings)
 def test_some_rule_always_applies_and_success_needs_the_particles(runs, surroundings):
     unflown = evidence(*[record for record, count in runs for _ in range(count)], **surroundings)
+    unflown.challenge = unflown.challenge if unflown.figures else None
     for flown in (None, AGREES, DISAGREES) if unflown.figures else (None,):
         found = dataclasses.replace(unflown, flown=flown)
         action, reason = decide(found)
@@ -229,4 +267,8 @@ def test_some_rule_always_applies_and_success_needs_the_particles(runs, surround
         # Each of these would make the supervisor go round for ever.
         assert not (action is Action.FLY and flown)
         assert not (action is Action.REFINE and found.is_finest)
+        assert not (action is Action.FALL_BACK and found.is_safest)
+        assert not (action is Action.CHALLENGE and found.challenge)
+        if action is Action.FLY and found.size.moves and found.outcome == "done":
+            assert found.challenge and not found.is_beaten
         assert not (action is Action.GO_ON and (found.stop_requested or found.is_out_of_epochs))

@@ -67,7 +67,8 @@ class Audit:
         agrees = (
             abs(found["cost"] - self._promise.cost) <= found["cost_allowed_difference"]
             and (is_optimal or not self._promise.is_estimated)
-            and found["distance_from_solver"] <= found["distance_allowed"]
+            # With no target, the answer does not rest on ρ, and a gap there is only warned of.
+            and (found["distance_from_solver"] <= found["distance_allowed"] or self._course.problem.target is None)
         )
         return {"agrees": bool(agrees)} | found
 

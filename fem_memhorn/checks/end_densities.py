@@ -5,7 +5,6 @@ import itertools
 import numpy as np
 
 from fem_memhorn.arrays import Floats
-from fem_memhorn.errors import InputError
 from fem_memhorn.geometry.masses import systematic
 from fem_memhorn.geometry.space import Space
 from fem_memhorn.model.angles import doubt_about_unit
@@ -50,7 +49,7 @@ def state_with_no_variance(density: Density, space: Space, points: Floats, weigh
     if not len(rays):
         return None
     peak = space.fold(points[[weights.argmax()]])
-    near, far = (_values(density, peak + distance * widths * rays) for distance in FAR)
+    near, far = (density.where_known(peak + distance * widths * rays) for distance in FAR)
     with np.errstate(all="ignore"):
         excess = np.log(near / far) / np.log(FAR[1] / FAR[0]) - abs(rays).sum(1)
     heavy = rays[(excess > 1e-3) & (excess < 2 + 1e-3)]
@@ -62,15 +61,7 @@ def _cut_share(density: Density, space: Space, anchors: Floats, k: int) -> float
     steps = np.arange(-BEYOND, NODES + BEYOND)
     lines = anchors[:, None].repeat(len(steps), axis=1)
     lines[..., k] = space.low[k] + space.periods[k] * (steps + 0.5) / NODES
-    values = _values(density, lines.reshape(-1, lines.shape[2])).reshape(lines.shape[:2])
+    values = density.where_known(lines.reshape(-1, lines.shape[2])).reshape(lines.shape[:2])
     wrapped = values[:, BEYOND + steps % NODES]
     cut = values[abs(values - wrapped) > 0.05 * wrapped].sum()
     return float(cut / (cut + values[:, BEYOND:-BEYOND].sum())) if cut else 0.0
-
-
-def _values(density: Density, x: Floats) -> Floats:
-    """Zero where the formula has no value, which it need not have where the solver never looks."""
-    try:
-        return np.nan_to_num(density.unchecked(x), nan=0, posinf=0, neginf=0).clip(0)
-    except InputError:
-        return np.zeros(len(x))

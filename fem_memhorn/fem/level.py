@@ -52,7 +52,11 @@ class MeshLevel(SweptLevel):
         is_smooth = setting.survey.traits.smooth
         next_order = FOURTH_ORDER / grid.fineness**4 if is_smooth else SECOND_ORDER / grid.fineness**2
         self.size = dataclasses.replace(
-            self.size, split=grid.is_split, next_order=next_order, rounding=self.ends.rounding
+            self.size,
+            split=grid.is_split,
+            next_order=next_order,
+            has_instants=bool(setting.survey.instants),
+            rounding=self.ends.rounding,
         )
 
     def leak(self) -> float:

@@ -10,13 +10,13 @@ from fem_memhorn.features.cells import BoxCells
 from fem_memhorn.features.means import terminal_means
 from fem_memhorn.frames.averages import blurred, entropy_of_rounding, node_values
 from fem_memhorn.frames.clouds import Cloud
+from fem_memhorn.frames.defined import where_defined
 from fem_memhorn.frames.motion import Motion
+from fem_memhorn.frames.prices import guessed_price, guessed_response
 from fem_memhorn.frames.sharpening import Sharpening
-from fem_memhorn.frames.steering import Steered
 from fem_memhorn.frames.survey import Survey
 from fem_memhorn.geometry.frame import FrameGrid
 from fem_memhorn.geometry.layer import Layer
-from fem_memhorn.geometry.space import Space
 from fem_memhorn.model.problem import Problem
 from fem_memhorn.recursion.ends import Ends
 
@@ -31,10 +31,11 @@ def frame_ends(problem: Problem, survey: Survey, lam: float, grid: FrameGrid) ->
     ends = Ends(_masses(survey.initial, first), np.ones(1), np.full(1, problem.floor))
     ends.start_offset = first_reference(first.coordinates)
     ends.fixed = -last_reference(last.coordinates)
+    fold = survey.space.fold
     if "terminal_cost" in survey.edges:
-        ends.fixed -= terminal_means(problem, lam, BoxCells(last, np.arange(len(last.points)), survey.space.fold))
+        ends.fixed -= terminal_means(problem, lam, BoxCells(last, np.arange(len(last.points)), fold))
     elif (cost := problem.terminal_cost) is not None:
-        ends.fixed -= node_values(lambda x: cost(problem.horizon[1], survey.space.fold(x)), last)
+        ends.fixed -= node_values(lambda x: where_defined(cost, problem.horizon[1], fold(x), fold(last.middle)), last)
     if len(seen) < len(last.axes):
         ends.marginal = _summing(last.shape, seen)
     if survey.target is None:
@@ -48,13 +49,13 @@ def frame_ends(problem: Problem, survey: Survey, lam: float, grid: FrameGrid) ->
     floor = problem.floor if problem.penalty else max(problem.floor, RIPPLES[len(seen)])
     ends.floor = floor / (1 - floor) * layer.volumes / layer.volumes.sum()
     if survey.is_priced:
-        ends.price = guessed_price(survey, seen, layer)
+        ends.price = guessed_price(survey, grid.kind, seen, layer.points)
     if survey.aim_penalty is not None:
         ends.aim, ends.aim_penalty = (
             _aim(ends, survey.target, layer, problem.floor, survey.aim_penalty),
             survey.aim_penalty,
         )
-    ends.sharpen = Sharpening(layer, survey.guess.gramian[np.ix_(seen, seen)], lam, problem.penalty)
+    ends.sharpen = Sharpening(layer, *guessed_response(survey, grid.kind, seen), lam, problem.penalty)
     return ends
 
 
@@ -66,23 +67,6 @@ def _aim(ends: Ends, target: Cloud, layer: Layer, floor: float, penalty: float) 
         logarithms = np.logaddexp(np.log(ends.target), np.log(floor) + normal - logsumexp(normal))
     aim: Floats = softmax(logarithms - ends.price / penalty)
     return aim
-
-
-def guessed_price(survey: Survey, seen: list[int], layer: Layer) -> Floats:
-    """The mean over the routes, which favours none of them."""
-    return np.mean([_price_of(route, survey.space.of(seen), seen, layer) for route in survey.routes], axis=0)
-
-
-def _price_of(route: Steered, space: Space, seen: list[int], layer: Layer) -> Floats:
-    """A Gaussian answer's quadratic, bent round each periodic state."""
-    offsets = (layer.points - route.path.means[-1][seen]).T
-    values = np.zeros(offsets.shape[1])
-    for k in np.flatnonzero(space.periodic):
-        radius = space.periods[k] / (2 * np.pi)
-        angles = offsets[k] / radius
-        offsets[k] = radius * np.sin(angles)
-        values -= max(route.price.curvature[k, k], 0) * (radius * (1 - np.cos(angles))) ** 2 / 2
-    return values + route.price(offsets)
 
 
 def _masses(cloud: Cloud, layer: Layer, may_be_outside: bool = False) -> Floats:

@@ -1,7 +1,6 @@
 """Finding the coefficients' edges, and sharp features of the state cost such as obstacles, near the path."""
 
 import functools
-import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from fem_memhorn.arrays import Flags, Floats
 from fem_memhorn.features.edges import Edges, Segments, find_edges
 from fem_memhorn.frames.clouds import normal_points
+from fem_memhorn.frames.defined import defined_fold
 from fem_memhorn.frames.linearisation import Gaussians
 from fem_memhorn.geometry.pieces import from_within
 from fem_memhorn.geometry.space import Space
@@ -18,7 +18,6 @@ TIMES, POINTS, WIDTH = 24, 200, 2.0  # where to look, in standard deviations of 
 SEGMENT = 3.0  # standard deviations
 SHARP = 0.2  # a cost that makes this share of its rise within a sixth of the segment, beyond its neighbours' trend
 COSTLY = 20  # small moves; over the whole horizon a lower feature barely bends S
-DETOURS, CLEAR = 1.3 ** np.arange(17), 0.95  # in standard deviations, and the share of the saving that counts as past
 LAST_POINTS = 600  # the terminal cost is read at one time only, so at more
 
 
@@ -32,7 +31,7 @@ def edges_near(problem: Problem, space: Space, paths: list[Gaussians]) -> Edges:
     along = [segments(path, j, POINTS) for path in paths for j in np.linspace(0, len(path.times) - 1, TIMES, dtype=int)]
     ends = [segments(path, -1, LAST_POINTS) for path in paths]
     last = Segments(problem.horizon[1], np.vstack([e.starts for e in ends]), np.vstack([e.sides for e in ends]))
-    return find_edges(problem, along, last, space.fold)
+    return find_edges(problem, along, last, defined_fold(problem, space, sum(problem.horizon) / 2, paths[0].means[0]))
 
 
 def pinned_states(problem: Problem, space: Space, paths: list[Gaussians], unit: float) -> Flags:
@@ -49,26 +48,6 @@ def pinned_states(problem: Problem, space: Space, paths: list[Gaussians], unit: 
     return bends * np.ptp(problem.horizon) > COSTLY * unit
 
 
-def detours(problem: Problem, space: Space, path: Gaussians, guess: Gaussians, unit: float) -> Floats:
-    """For each state, how far below and above the guess a costly stretch of that path can be got round.
-
-    A Gaussian passes an obstacle on one side or goes through it, and a frame around it would never see another way.
-    """
-    n = len(problem.states)
-    found = np.zeros((n, 2))
-    for j in range(len(path.times)) if problem.state_cost.symbols - {"t"} else []:
-        cost = functools.partial(_cost, problem, space, path.times[j])
-        (here,) = cost(path.means[j][None])
-        for k, side in itertools.product(range(n), (0, 1)):
-            offsets = np.sqrt(path.covariances[j, k, k]) * DETOURS
-            saving = here - cost(path.means[j] + np.outer((2 * side - 1) * offsets, np.eye(n)[k]))
-            is_clear = (saving > CLEAR * saving.max()) & (saving * np.ptp(problem.horizon) > COSTLY * unit)
-            apart = (2 * side - 1) * (path.means[j, k] - guess.means[j, k])
-            if is_clear[-1]:  # and stays so, unlike the bottom of a bowl
-                found[k, side] = max(found[k, side], offsets[is_clear.argmax()] + apart)
-    return found
-
-
 def _sharpest(cost: Callable[[Floats], Floats], starts: Floats, side: Floats) -> float:
     """The largest third difference among the segments that have a sharp feature."""
     if not len(starts):
@@ -80,4 +59,4 @@ def _sharpest(cost: Callable[[Floats], Floats], starts: Floats, side: Floats) ->
 
 
 def _cost(problem: Problem, space: Space, t: float, x: Floats) -> Floats:
-    return np.broadcast_to(problem.state_cost(t, space.fold(x)), len(x))
+    return np.nan_to_num(np.broadcast_to(problem.state_cost.unchecked(t, space.fold(x)), len(x)), posinf=0, neginf=0)

@@ -4,6 +4,7 @@ import numpy as np
 
 from fem_memhorn.arrays import Floats
 from fem_memhorn.frames.clouds import Cloud
+from fem_memhorn.frames.layout import Layout
 from fem_memhorn.frames.outline import TAIL, Outline, Profile, extent, normal_profile, profile_of, tail_end
 from fem_memhorn.frames.placement import deviations, shears
 from fem_memhorn.frames.survey import Survey
@@ -18,24 +19,24 @@ EVEN_NODES = 20  # at fineness 1, over a bounded state, in case the mass goes wh
 
 
 def guessed_outlines(survey: Survey, seen: list[int]) -> tuple[list[Outline], Floats]:
-    """The outlines of all the routes together, and the frame's shear."""
+    """The outlines of the Gaussian answer, and the frame's shear."""
     guess, followed = survey.guess, survey.layout.followed
-    outlines = [_mixed_outline(survey, j) for j in range(len(guess.path.times))]
-    shear = _add_end_profiles(outlines, survey, seen)
+    outlines = [_gaussian_outline(survey, j) for j in range(len(guess.path.times))]
+    shear = _add_end_profiles(outlines, survey, survey.layout, seen)
     for j, late in enumerate(outlines[1:]):
         moves = (guess.path.means[j + 1] - guess.path.means[j]) / np.sqrt(guess.path.covariances[j].diagonal())
         late.change = float(np.linalg.norm(moves[~followed])) / 2
-    for j, outline in enumerate(outlines):
-        _add_routes(outline, shear[j], survey, j)
+    for outline, matrix in zip(outlines, shear, strict=True):
+        _add_gaussian(outline, matrix, survey.layout)
     _reach_for_target(outlines, seen, 0)
     for k in np.flatnonzero(followed).tolist() if survey.aim_penalty is None else []:
         _blend_ends(outlines, k, k in seen)
     return outlines, shear
 
 
-def add_ends(outlines: list[Outline], survey: Survey, seen: list[int]) -> Floats:
+def add_ends(outlines: list[Outline], survey: Survey, layout: Layout, seen: list[int]) -> Floats:
     """The frame must hold the true end densities, whatever the path did. Gives the frame's shear."""
-    shear = _add_end_profiles(outlines, survey, seen)
+    shear = _add_end_profiles(outlines, survey, layout, seen)
     _reach_for_target(outlines, seen, -1)
     return shear
 
@@ -58,42 +59,29 @@ def _reach_for_target(outlines: list[Outline], seen: list[int], place: int) -> N
         last[k].insert(0, target)
 
 
-def _add_end_profiles(outlines: list[Outline], survey: Survey, seen: list[int]) -> Floats:
-    shear = shears(np.array([outline.covariance for outline in outlines]), survey.layout)
-    _add_profiles(outlines[0], shear[0], survey, survey.initial, list(range(shear.shape[1])))
+def _add_end_profiles(outlines: list[Outline], survey: Survey, layout: Layout, seen: list[int]) -> Floats:
+    shear = shears(np.array([outline.covariance for outline in outlines]), layout)
+    _add_profiles(outlines[0], shear[0], layout, survey.initial, list(range(shear.shape[1])))
     if survey.target is not None:
-        _add_profiles(outlines[-1], shear[-1], survey, survey.target, seen)
+        _add_profiles(outlines[-1], shear[-1], layout, survey.target, seen)
     return shear
 
 
-def _mixed_outline(survey: Survey, j: int) -> Outline:
-    """One quadratic cannot serve several routes, so they get none."""
+def _gaussian_outline(survey: Survey, j: int) -> Outline:
     guess, followed = survey.guess, survey.layout.followed
-    means = np.array([route.path.means[j] for route in survey.routes])
-    offsets = (means - means.mean(0)) * followed
-    covariance = np.mean([route.path.covariances[j] for route in survey.routes], axis=0)
-    kept = followed * (len(survey.routes) == 1)
-    fit = Quadratic(guess.levels[j], kept * guess.path.slopes[j], np.outer(kept, kept) * guess.curvatures[j])
-    spread = offsets.T @ offsets / len(means)
-    return Outline(guess.path.times[j], means.mean(0), covariance + spread, fit, [[] for _ in followed])
+    path = guess.path
+    fit = Quadratic(guess.levels[j], followed * path.slopes[j], np.outer(followed, followed) * guess.curvatures[j])
+    return Outline(path.times[j], path.means[j], path.covariances[j], fit, [[] for _ in followed])
 
 
-def _add_routes(outline: Outline, shear: Floats, survey: Survey, j: int) -> None:
-    space, followed = survey.space, survey.layout.followed
-    scales = np.where(followed, deviations(outline.covariance, shear), 1)
-    share = np.sqrt(np.sin(np.pi * j / len(survey.guess.path.times)))
-    for route in survey.routes:
-        mean = np.clip(route.path.means[j], *space.limits)
-        centres = np.linalg.solve(shear, mean - followed * outline.mean) / scales
-        widths = deviations(route.path.covariances[j], shear) / scales
-        for k, profiles in enumerate(outline.profiles):
-            profiles.append(normal_profile(centres[k], widths[k], GUESSED_TAIL))
-            if survey.detours[k].any():
-                ends = extent(profiles[-1:]) + share * survey.detours[k] * [-1, 1] / scales[k]
-                profiles.append(Profile(ends, np.full(2, 0.6 / widths[k]), *ends))
-            if np.isfinite(length := space.high[k] - space.low[k]):
-                even = np.full(2, min(0.6 / widths[k], EVEN_NODES / length))
-                profiles.append(Profile(np.array([space.low[k], space.high[k]]), even, space.low[k], space.high[k]))
+def _add_gaussian(outline: Outline, shear: Floats, layout: Layout) -> None:
+    space, widths = layout.space, deviations(outline.covariance, shear)
+    centres = np.where(layout.followed, 0, np.clip(outline.mean, *space.limits))
+    for k, (profiles, width) in enumerate(zip(outline.profiles, np.where(layout.followed, 1, widths), strict=True)):
+        profiles.append(normal_profile(centres[k], width, GUESSED_TAIL))
+        if np.isfinite(length := space.high[k] - space.low[k]):
+            even = np.full(2, min(0.6 / width, EVEN_NODES / length))
+            profiles.append(Profile(np.array([space.low[k], space.high[k]]), even, space.low[k], space.high[k]))
 
 
 def _blend_ends(outlines: list[Outline], k: int, is_seen: bool) -> None:
@@ -107,13 +95,13 @@ def _blend_ends(outlines: list[Outline], k: int, is_seen: bool) -> None:
         outline.profiles[k].append(Profile(ends, np.full(2, need), *ends))
 
 
-def _add_profiles(outline: Outline, shear: Floats, survey: Survey, cloud: Cloud, states: list[int]) -> None:
-    followed, block = survey.layout.followed[states], np.ix_(states, states)
+def _add_profiles(outline: Outline, shear: Floats, layout: Layout, cloud: Cloud, states: list[int]) -> None:
+    followed, block = layout.followed[states], np.ix_(states, states)
     scales = np.where(followed, deviations(outline.covariance, shear)[states], 1)
     centre = np.where(followed, outline.mean[states], 0)
     z = np.linalg.solve(shear[block], (cloud.points - centre).T)
     ends = np.array([_tails(row, cloud.weights) for row in z])
-    spans = np.clip((ends + 0.05 * np.diff(ends) * [-1, 1]).T, *survey.space.of(states).limits).T
+    spans = np.clip((ends + 0.05 * np.diff(ends) * [-1, 1]).T, *layout.space.of(states).limits).T
     # An edge asks for more nodes the closer one looks.
     count = (LOOK_AT_EDGES if cloud.has_edges else LOOK)[len(states)]
     axes = [np.linspace(low, high, count) for low, high in spans]

@@ -137,6 +137,8 @@ def hamiltonian(
     spacings: Floats,
     calm: Floats,
     shock: float,
+    is_steady: bool,
+    rough: Floats,
     outward: Floats,
     walls: Flags,
     slack: float,
@@ -150,8 +152,12 @@ def hamiltonian(
         K = source + drift·p + max over allowed v of (c·v − ½ v·v) + ½ Σ noise s + Σ β d
         c = push + inputsᵀ p        b = drift + inputs v        β² = b² + (calm h)² + (shock G h s)²
 
+    Where S is `rough`, that share of d gives way to h s/2, which makes the upwinding of the first order.
+    With `is_steady`, β is made from the fastest speed that the limits allow. A bang-bang input would make it jump.
+
     At the ends, where `outward` is ±1, nothing may flow out. At an open one the input holds the state back and
-    pays for it; what a weak input cannot hold, the share θ, is dropped: K −= (1 − θ) b²/2G + θ b p.
+    pays for it. What a weak input cannot hold, the share θ, pays the slope inside if S′ falls outward, and nothing
+    if it rises, so that leaving is never rewarded: K −= (1 − θ) b²/2G + θ b p, the last only where b p > 0.
     Which ends are `walls` is given for each axis, low and high.
     """
     n, m = inputs.shape[:2]
@@ -188,12 +194,21 @@ def hamiltonian(
             spread += _part(noise[k, k], first, last)
             through_speed = sensitivity[k]
             for i in range(count):
-                jump = shock * authority[i] * h[i]
-                beta[i] = np.sqrt(b[i] ** 2 + (calm[k] * h[i]) ** 2 + (jump * s[i]) ** 2)
-                total[i] += open_loop[i] * p[i] + spread[i] / 2 * s[i] + beta[i] * d[i]
-                share = d[i] / beta[i]
-                through_speed[i] = share * b[i]
-                spread[i] = spread[i] / 2 + share * jump**2 * s[i]
+                beta[i] = abs(open_loop[i]) if is_steady else b[i]
+            for j in range(m if is_steady else 0):
+                column, most = _part(inputs[k, j], first, last), max(-limits[j, 0], limits[j, 1])
+                for i in range(count):
+                    beta[i] += most * abs(column[i if len(column) > 1 else 0])
+            for i in range(count):
+                jump = 0.0 if is_steady else shock * authority[i] * h[i]
+                beta[i] = np.sqrt(beta[i] ** 2 + (calm[k] * h[i]) ** 2 + (jump * s[i]) ** 2)
+                viscosity = rough[k, first + i] * h[i] / 2
+                damping = (1 - rough[k, first + i]) * d[i] + viscosity * s[i]
+                total[i] += open_loop[i] * p[i] + spread[i] / 2 * s[i] + beta[i] * damping
+                share = damping / beta[i]
+                through_speed[i] = 0.0 if is_steady else share * b[i]
+                spread[i] = spread[i] / 2 + share * jump**2 * s[i] + viscosity * beta[i]
+                beta[i] *= 1 - rough[k, first + i]
             side = outward[k, first:last]
             for i in range(count):
                 if side[i] != 0 and walls[k, int(side[i] > 0)]:
@@ -205,7 +220,7 @@ def hamiltonian(
                 elif side[i] * b[i] > 0:
                     weakness = slack * (calm[k] * h[i]) ** 2
                     holding = authority[i] / (authority[i] ** 2 + weakness**2) if slack > 0 else 0.0
-                    dropped = 1 - holding * authority[i]
+                    dropped = (1 - holding * authority[i]) * (side[i] * p[i] > 0)
                     total[i] -= b[i] * (holding * b[i] / 2 + dropped * p[i])
                     through_speed[i] -= holding * b[i] + dropped * p[i]
                     b[i] -= dropped * b[i]

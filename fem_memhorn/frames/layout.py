@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from fem_memhorn.arrays import Flags, Floats
+from fem_memhorn.geometry.frame import Kind
 from fem_memhorn.geometry.space import Space
 
 
@@ -14,6 +15,10 @@ class Layout:
     space: Space
     pinned: Flags  # the nodes stand still, because the state cost has sharp features along this state
     order: list[int]  # each followed state is sheared by those before it
+    kind: int = Kind.FOLLOWING
+
+    def of(self, kind: int) -> "Layout":
+        return Layout(self.space, self.pinned | (kind == Kind.STILL), self.order, kind)
 
     @cached_property
     def followed(self) -> Flags:

@@ -7,15 +7,19 @@ from scipy.linalg import expm
 
 from fem_memhorn.arrays import Floats
 from fem_memhorn.frames.clouds import normal_points
+from fem_memhorn.frames.defined import where_defined
 from fem_memhorn.frames.linear import LinearSystem
-from fem_memhorn.geometry.pieces import from_within
+from fem_memhorn.geometry.pieces import at_times, from_within
 from fem_memhorn.geometry.space import Space
 from fem_memhorn.geometry.spacing import dual_lengths, middles
 from fem_memhorn.model.coefficients import Coefficient
 from fem_memhorn.model.problem import Problem
+from fem_memhorn.search.tubes import Tube
 
 POINTS = 128
 DECAY = 0.2
+WIDEST = 1e9  # times the start's width, and its reciprocal: past these a Gaussian has overflowed or collapsed
+THINNEST = 1e-10  # an eigenvalue of a correlation matrix that round-off leaves positive
 
 
 @dataclass
@@ -27,6 +31,22 @@ class Gaussians:
     covariances: Floats
     slopes: Floats
 
+    def distances(self, tube: Tube) -> Floats:
+        """Of a route from the means, in standard deviations."""
+        offsets = at_times(tube.times, tube.means, self.times) - self.means
+        return np.linalg.norm(np.linalg.solve(np.linalg.cholesky(self.covariances), offsets[..., None]), axis=(1, 2))
+
+    def conditioned(self, start: Floats) -> "Gaussians":
+        """With covariances that can be factorised, where the flow all but collapses them or blows them up."""
+        variances = start.diagonal()
+        covariances = np.nan_to_num(self.covariances, posinf=0, neginf=0)
+        scales = np.sqrt(covariances.diagonal(0, 1, 2).clip(variances / WIDEST**2, variances * WIDEST**2))
+        outer = scales[:, :, None] * scales[:, None]
+        sizes, directions = np.linalg.eigh(covariances / outer)
+        is_sound = ((sizes > THINNEST) & (sizes < 2 * len(start))).all(1)[:, None, None]
+        mended = outer * (directions * sizes.clip(THINNEST, len(start))[:, None] @ directions.mT)
+        return Gaussians(self.times, self.means, np.where(is_sound, covariances, mended), self.slopes)
+
 
 class Linearisation:
     """Regression under each Gaussian, which unlike a derivative also sees edges."""
@@ -37,6 +57,7 @@ class Linearisation:
         factors = np.linalg.cholesky(path.covariances)
         self._whiten = np.linalg.inv(factors)
         self.points = space.fold(path.means[:, None] + self._unit @ factors.mT)
+        self._homes = np.broadcast_to(space.fold(path.means)[:, None], self.points.shape)
         self.inputs = self._along(problem.input)
         self.gains = np.linalg.inv(problem.control_weight(self.inputs.shape[-1])) @ self.inputs.mT
         sigma = self._along(problem.noise)
@@ -88,7 +109,7 @@ class Linearisation:
     def terminal_fit(self) -> tuple[Floats, Floats]:
         values = np.zeros((1, len(self._unit)))
         if self._problem.terminal_cost is not None:
-            values += self._problem.terminal_cost(self._path.times[-1], self.points[-1])
+            values += where_defined(self._problem.terminal_cost, self._path.times[-1], self.points[-1], self._homes[-1])
         (slope,), (curvature,) = self.convex_fit(values, slice(-1, None))
         return slope, curvature
 
@@ -96,8 +117,9 @@ class Linearisation:
         """At each time and point. The points' axis has length 1 if no state appears."""
         times, points = from_within(self._path.times), self.points
         if "t" in part.symbols:
-            return np.array(np.broadcast_arrays(*(part(t, x) for t, x in zip(times, points, strict=True))))
-        values = part(times[0], points.reshape(-1, points.shape[2]))
+            found = (where_defined(part, *place) for place in zip(times, points, self._homes, strict=True))
+            return np.array(np.broadcast_arrays(*found))
+        values = where_defined(part, times[0], *(x.reshape(-1, points.shape[2]) for x in (points, self._homes)))
         if len(values) == 1:
             return np.broadcast_to(values, (len(times), *values.shape))
         return values.reshape(*points.shape[:2], *values.shape[1:])

@@ -10,12 +10,13 @@ from mpi4py import MPI
 
 from fem_memhorn.arrays import Flags, Floats, Ints
 from fem_memhorn.frames import kernels
+from fem_memhorn.frames.limiter import roughness
 from fem_memhorn.frames.motion import Motion
 from fem_memhorn.frames.slab import Slab
 from fem_memhorn.frames.stencils import stretched, unit_stencils
 from fem_memhorn.frames.system import Jacobian, Mixed, ShellSystem
 from fem_memhorn.frames.terms import Dynamics, Terms
-from fem_memhorn.geometry.frame import Frame
+from fem_memhorn.geometry.frame import Damping, Frame
 from fem_memhorn.parallel import together
 from fem_memhorn.storage.history import History
 
@@ -41,34 +42,49 @@ class AxisTables:
     run: int
     local: Floats  # the first derivative, the damping and the second derivative
     outer: Floats
+    mean: Floats
     spacings: Floats
 
 
 class Operator:
     """A `stepping.Operator`."""
 
-    def __init__(self, comm: MPI.Comm, dynamics: Dynamics, frame: Frame, times: Floats, scratch: Path) -> None:
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        dynamics: Dynamics,
+        frame: Frame,
+        times: Floats,
+        scratch: Path,
+        damping: int = Damping.LIGHT,
+    ) -> None:
         self.comm, self._dynamics = comm, dynamics
-        self._times, self._scratch = times, scratch
+        self._times, self._scratch, is_monotone = times, scratch, damping == Damping.MONOTONE
         self._motion, space = Motion(frame), dynamics.space
         self.slab = slab = Slab(comm, tuple(map(int, frame.counts)), bool(space.periodic[0]))
         self.size, self.whole_size, self.nodes = slab.size, slab.whole_size, slab.nodes
         ends = zip(frame.counts.tolist(), space.periodic.tolist(), map(tuple, space.walls.tolist()), strict=True)
-        self._units = [unit_stencils(*end) for end in ends]
+        self._units = [unit_stencils(*end, is_monotone) for end in ends]
         self._calm = CALM * frame.counts / np.ptp(frame.times)
         n = len(frame.counts)
         outward = np.ascontiguousarray(sides(space.open_ends | space.walls, frame.counts)[:, slab.nodes])
+        self._is_inner = sides(space.open_ends, frame.counts)[:, slab.nodes] == 0
         # A saturated input can hold nothing back.
         slack = WEAK * np.ptp(frame.times) / dynamics.unit if dynamics.problem.input_limits is None else 0.0
         self._edges = outward, space.walls, float(slack)
+        self._shock = 0.0 if is_monotone else SHOCK
         self._padded = slab.padded()
         self._differences, self._weights = np.empty((2, n, 3, slab.size))
         self._spacings, self._rate = np.empty((n, slab.size)), np.empty(slab.size)
         self._linearised_at: Floats | None = None
         self._selected: tuple[int, float] | None = None
+        is_limited = damping == Damping.LIMITED
+        self._roughnesses = History(len(times), n * slab.size, scratch) if is_limited else None
+        self._rough, self._is_judged = np.zeros((n, slab.size)), False
         self._tabulate(1.0)
 
     def select(self, stage: int, mismatch: float = 1.0) -> None:
+        self._is_judged = False
         if self._selected == (stage, mismatch):
             return
         if mismatch != self._mismatch:
@@ -81,11 +97,13 @@ class Operator:
         self._terms, self._axes = Terms(*parts), self._tables[stage]
         for k, axis in enumerate(self._axes):
             self._spacings[k].reshape(-1, len(axis.spacings), self.slab.strides[k])[:] = axis.spacings[:, None]
+        if self._roughnesses is not None:
+            self._rough = self._roughnesses[stage].reshape(self._rough.shape)
         self._mixed = [self._mixed_term(*pair) for pair in self._coupled]
         self._selected, self._linearised_at = (stage, mismatch), None
 
     def rate(self, value: Floats) -> Floats:
-        self._linearise(value)
+        self._linearise(value, may_judge=True)
         rate = self._rate.copy()
         for term in itertools.chain(*self._mixed):
             term.add(self.slab, self._padded, rate)
@@ -106,22 +124,43 @@ class Operator:
 
     def check(self) -> None:
         self._table.check()
+        if self._roughnesses is not None:
+            self._roughnesses.check()
 
-    def _linearise(self, value: Floats) -> None:
+    def _linearise(self, value: Floats, may_judge: bool = False) -> None:
         slab, terms = self.slab, self._terms
         slab.spread(value, self._padded)
         for axis, differences in zip(self._axes, self._differences, strict=True):
             for table, out in zip(axis.local, differences, strict=True):
                 kernels.apply(table, axis.run, axis.offsets, self._padded, slab.origin, out, False)
+        if may_judge and self._roughnesses is not None and not self._is_judged:
+            self._judge(self._roughnesses)
         fields = (terms.drift, terms.push, terms.source, terms.inputs, self._limits, terms.noise)
         kernels.hamiltonian(
-            self._differences, *fields, self._spacings, self._calm, SHOCK, *self._edges, self._rate, self._weights
+            self._differences,
+            *fields,
+            self._spacings,
+            self._calm,
+            self._shock,
+            self._is_steady,
+            self._rough,
+            *self._edges,
+            self._rate,
+            self._weights,
         )
         self._linearised_at = self._padded[slab.own]
+
+    def _judge(self, stored: History) -> None:
+        """Once for each stage, from Newton's first guess. Newton and the forward sweep then take it as given."""
+        assert self._selected is not None
+        for k, (axis, differences) in enumerate(zip(self._axes, self._differences, strict=True)):
+            self._rough[k] = roughness(self.slab, differences, axis.mean, axis.run, axis.offsets)
+        stored[self._selected[0]], self._is_judged = self._rough.ravel(), True
 
     def _mixed_term(self, k: int, j: int) -> list[Mixed]:
         """Σ_kj ∂k ∂j S. Each half has its own form at a wall, which makes the reflection conormal."""
         a, b, weight = self._axes[k], self._axes[j], self._terms.noise[k, j]
+        weight = weight * self._is_inner[k] * self._is_inner[j]
         if not self._dynamics.space.walls[[k, j]].any():
             return [Mixed(weight, (a.outer, a.run, a.offsets), (b.outer, b.run, b.offsets))]
         halves = [(a.outer, b.local[0]), (a.local[0], b.outer)]
@@ -131,10 +170,12 @@ class Operator:
         """At all the times, from a row of spacings for each."""
         stencils = stretched(self._units[k], spacings[:, None])
         tables, run = self.slab.table(
-            np.stack([stencils.first, stencils.damping, stencils.second, stencils.outer], 1), k
+            np.stack([stencils.first, stencils.damping, stencils.second, stencils.outer, stencils.mean], 1), k
         )
         offsets, own = stencils.offsets * self.slab.strides[k], spacings[:, self.slab.layers] if k == 0 else spacings
-        return [AxisTables(offsets, run, table[:3], table[3], row) for table, row in zip(tables, own, strict=True)]
+        return [
+            AxisTables(offsets, run, table[:3], table[3], table[4], row) for table, row in zip(tables, own, strict=True)
+        ]
 
     def _tabulate(self, mismatch: float) -> None:
         n = len(self._units)
@@ -152,6 +193,7 @@ class Operator:
                 sizes = abs(terms.noise).max(2)
                 is_coupled |= sizes > UNCOUPLED * np.sqrt(np.outer(sizes.diagonal(), sizes.diagonal()))
             self._limits = self._dynamics.limits(len(terms.push))
+            self._is_steady = self._dynamics.is_bang_bang and mismatch == 1
         by_axis = [self._axis_tables(k, np.array(along)) for k, along in enumerate(zip(*spacings, strict=True))]
         self._tables = list(zip(*by_axis, strict=True))
         is_coupled = np.any(self.comm.allgather(is_coupled), axis=0)

@@ -10,13 +10,16 @@ from fem_memhorn.arrays import Floats, Ints
 from fem_memhorn.frames.layout import Layout
 from fem_memhorn.frames.outline import Outline, Profile, extent
 from fem_memhorn.frames.smoothing import Smoother
-from fem_memhorn.geometry.frame import Frame, Quadratic
+from fem_memhorn.geometry.frame import Frame, Kind, Quadratic
 from fem_memhorn.geometry.layer import Layer
 from fem_memhorn.geometry.spacing import middles
 
 SAMPLES = 801
 SLIGHT_SHEAR = 0.15  # a correlation too slight to repay the mixed derivatives that removing it can bring
 MARGIN = 0.03  # of the width, on each open side, so that an edge of the density is not an end of the lattice
+STILL_MARGIN = 0.06  # likewise on a still frame, whose sparse tails cost little
+NEAR_WALL = 0.05  # of the width: a still frame that ends this near a wall goes on to it
+STILL_NEED = 0.75  # of the most that a place ever needs, since most places need that only in passing
 BACKGROUND = 0.3  # of the mean density of nodes, kept everywhere
 GROWTH = 0.2  # of the spacing, from one cell to the next
 
@@ -63,6 +66,7 @@ def plan_axes(outlines: list[Outline], layout: Layout) -> list[AxisPlan]:
 def _plan_axis(outlines: list[Outline], k: int, layout: Layout, smoother: Smoother) -> AxisPlan:
     space, profiles = layout.space, [outline.profiles[k] for outline in outlines]
     ends = np.array([extent(group) for group in profiles])
+    reached = np.array([ends.min(), ends.max()])
     ends = np.where(np.isfinite([space.low[k], space.high[k]]), [space.low[k], space.high[k]], ends)
     is_open = np.isinf([space.low[k], space.high[k]])
     outward = np.array([-1, 1])
@@ -70,28 +74,55 @@ def _plan_axis(outlines: list[Outline], k: int, layout: Layout, smoother: Smooth
     ends = np.where(is_open, ends, [space.low[k], space.high[k]])
     if layout.pinned[k]:
         ends[:] = ends.min(), ends.max()
+    if layout.kind == Kind.STILL and not space.periodic[k]:  # a far wall is left out, with the corners beside it
+        ends[:], walls = reached + STILL_MARGIN * np.ptp(reached) * outward, np.array([space.low[k], space.high[k]])
+        ends[:] = np.where(outward * (walls - ends[0]) < NEAR_WALL * np.ptp(reached), walls, ends[0])
     needs = np.array(
         [_need(group, low, high, space.periods[k]) for group, (low, high) in zip(profiles, ends, strict=True)]
     )
     if layout.followed[k]:  # the frame follows the density, so neighbouring times have like needs
         needs = smoother.faded(needs)
     if layout.pinned[k]:
-        needs[:] = needs.max(0)
+        needs[:] = needs.max(0) * (STILL_NEED if layout.kind == Kind.STILL else 1)
     needs = np.maximum(needs, BACKGROUND * needs.mean(1, keepdims=True))
     return AxisPlan(ends, needs, bool(space.periodic[k]), smoother)
 
 
-def lay_frame(outlines: list[Outline], shear: Floats, nodes: list[Floats], layout: Layout) -> Frame:
-    layers, references = [], []
-    for j, (outline, matrix) in enumerate(zip(outlines, shear, strict=True)):
-        scales = np.where(layout.followed, deviations(outline.covariance, matrix), 1)
-        centre = np.where(layout.followed, outline.mean, layout.origin)
-        origins = np.where(layout.followed, 0, centre)
-        axes = [scale * places[j] - origin for scale, places, origin in zip(scales, nodes, origins, strict=True)]
-        layers.append(Layer(centre, matrix, axes, layout.space.periods))
-        fit = outline.fit
-        references.append(Quadratic(fit.level, matrix.T @ fit.slope, matrix.T @ fit.curvature @ matrix))
-    return Frame.of(np.array([outline.t for outline in outlines]), layers, references)
+@dataclass
+class Plan:
+    """All of a frame but its numbers of nodes."""
+
+    layout: Layout
+    outlines: list[Outline]
+    shear: Floats
+    axes: list[AxisPlan]
+
+    @property
+    def counts(self) -> Floats:
+        """At fineness 1."""
+        return np.array([axis.count for axis in self.axes])
+
+    @property
+    def widths(self) -> Floats:
+        """At each time, in the states' own units."""
+        widths: Floats = np.diff([axis.ends for axis in self.axes])[..., 0].T * self._scales()
+        return widths
+
+    def frame(self, counts: Floats) -> Frame:
+        nodes = [axis.nodes(round(count)) for axis, count in zip(self.axes, counts, strict=True)]
+        layout, layers, references = self.layout, [], []
+        for j, (outline, matrix, scales) in enumerate(zip(self.outlines, self.shear, self._scales(), strict=True)):
+            centre = np.where(layout.followed, outline.mean, layout.origin)
+            origins = np.where(layout.followed, 0, centre)
+            axes = [scale * places[j] - origin for scale, places, origin in zip(scales, nodes, origins, strict=True)]
+            layers.append(Layer(centre, matrix, axes, layout.space.periods))
+            fit = outline.fit if layout.kind == Kind.FOLLOWING else Quadratic(0.0, 0 * centre, 0 * matrix)
+            references.append(Quadratic(fit.level, matrix.T @ fit.slope, matrix.T @ fit.curvature @ matrix))
+        return Frame.of(np.array([outline.t for outline in self.outlines]), layers, references)
+
+    def _scales(self) -> Floats:
+        pairs = zip(self.outlines, self.shear, strict=True)
+        return np.where(self.layout.followed, [deviations(outline.covariance, matrix) for outline, matrix in pairs], 1)
 
 
 def with_counts(frame: Frame, counts: Ints) -> Frame:
@@ -123,7 +154,7 @@ def _need(profiles: list[Profile], low: float, high: float, period: float) -> Fl
         places = profile.places - period * np.floor((profile.places[0] - low) / (period or 1))
         for turn in (0, period) if period else (0,):
             found = np.maximum(found, SAMPLES * np.diff(np.interp(faces + turn, places, gathered)))
-        if period and found[-1] == 0:  # the cell that closes the ring
+        if period and found[-1] == 0 and np.ptp(places) > period / 2:  # the cell that closes the ring
             found = np.maximum(found, (faces[1:] > places[-1]) * profile.need[-1] * period)
     return found
 

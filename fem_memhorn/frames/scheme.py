@@ -9,10 +9,10 @@ from mpi4py import MPI
 
 from fem_memhorn.arrays import Floats
 from fem_memhorn.frames.clouds import normal_points
-from fem_memhorn.frames.ends import guessed_price
 from fem_memhorn.frames.level import FrameLevel
 from fem_memhorn.frames.motion import Motion
 from fem_memhorn.frames.planner import Planner
+from fem_memhorn.frames.prices import first_multiplier, guessed_price
 from fem_memhorn.frames.survey import survey
 from fem_memhorn.frames.warm_start import earlier_outlines, is_near
 from fem_memhorn.geometry.frame import FrameGrid
@@ -36,7 +36,7 @@ class FrameScheme:
         def look() -> Any:
             self._survey = survey(problem)
             self._planner = Planner(settings, self._survey, problem.seen)
-            return dataclasses.replace(self._survey, initial=None, target=None)  # type: ignore[arg-type]
+            return dataclasses.replace(self._survey, initial=None, target=None, routing=None)  # type: ignore[arg-type]
 
         found = on_root(comm, look)
         self.traits = found.traits
@@ -47,7 +47,9 @@ class FrameScheme:
     def first(self, start: Any) -> Successor:
         def plan() -> Successor:
             usable = start if not isinstance(start, Solution) or is_near(start, self._survey) else None
-            outlines = earlier_outlines(usable, self._problem, self._survey) if isinstance(usable, Solution) else None
+            outlines = None
+            if isinstance(usable, Solution):
+                outlines = earlier_outlines(usable, self._problem, self._survey, self._planner.first_kind())
             grid = self._planner.pilot() if outlines is None else self._planner.first(outlines)
             return Successor(grid, self._guess(grid, usable), [])
 
@@ -79,12 +81,10 @@ class FrameScheme:
         return {"domain": kinds, "domain bounds": np.nan_to_num(np.c_[space.low, space.high], posinf=0, neginf=0)}
 
     def _guess(self, grid: FrameGrid, start: Any) -> Floats:
-        if not self._seen:
-            return np.zeros(1)
+        if start is None or not self._seen:
+            return first_multiplier(self._problem, self._survey, grid)
         layer = Motion(grid.frame).at(grid.times[-1])[0].of(self._seen)
-        price = guessed_price(self._survey, self._seen, layer)
-        if start is None:
-            return 0 * price if self._survey.is_priced else price
+        price = guessed_price(self._survey, grid.kind, self._seen, layer.points)
         x = np.tile(self._survey.guess.path.means[-1], (len(price), 1))
         x[:, self._seen] = layer.points
         x = self._survey.space.fold(x)

@@ -24,14 +24,18 @@ DIRECT_STATES = 2
 
 
 class Sharpening:
-    def __init__(self, layer: Layer, gramian: Floats, lam: float, penalty: float | None) -> None:
+    def __init__(self, layer: Layer, gramian: Floats, mode: Floats | None, lam: float, penalty: float | None) -> None:
+        """`mode` is the covariance of one of the target's modes, where the Gramian holds within each."""
         self._layer, self._lam, self._penalty = layer, lam, penalty or np.inf
         self._gramian = layer.unshear @ gramian @ layer.unshear.T
+        self._mode = None if mode is None else layer.unshear @ mode @ layer.unshear.T
 
     def __call__(self, update: Floats, weights: Floats) -> Floats:
         z = self._layer.coordinates
         offsets = z - (z @ weights)[:, None]
-        rates = np.linalg.eigvals(np.linalg.solve((weights * offsets) @ offsets.T, self._gramian)).real
+        # A step as long as far-apart modes would suggest throws much mass from one of them to another.
+        covariance = (weights * offsets) @ offsets.T if self._mode is None else self._mode
+        rates = np.linalg.eigvals(np.linalg.solve(covariance, self._gramian)).real
         shift = SHIFT * max(rates.min(), 0.01 * rates.max()) + 1 / self._penalty
         matrix = sparse.diags_array(shift * weights)
         for difference, mean, strength in self._terms:

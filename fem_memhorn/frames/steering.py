@@ -2,12 +2,12 @@
 
 import copy
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from fem_memhorn.arrays import Floats
+from fem_memhorn.errors import InputError
 from fem_memhorn.features.instants import Instants
 from fem_memhorn.features.steps import with_instants
 from fem_memhorn.frames.clouds import Cloud
@@ -21,7 +21,7 @@ from fem_memhorn.model.problem import Problem
 
 MOST_ROUNDS = 25
 SETTLED = 0.03  # of a standard deviation
-MOST_TIMES = 3000
+MOST_TIMES = 600
 
 
 @dataclass
@@ -35,6 +35,7 @@ class Steered:
     gramian: Floats  # of the closed loop: how far the last state moves for a slope added to S(t1)
     divergence: float  # from the Gaussian with the target's moments
     change: float = math.inf  # in the last round, in standard deviations
+    is_held: bool = False  # on a route, since the rounds did not settle
 
     @property
     def cost(self) -> float:
@@ -51,19 +52,20 @@ class Steering:
         if target is not None:
             last_mean, last_covariance = initial.mean, np.diag(initial.covariance.diagonal())
             last_mean[self._seen], last_covariance[self._block] = target.mean, target.covariance
-            coasted = self._coast()
-            self._last = coasted + space.offsets(last_mean, coasted), last_covariance
+            self._last = initial.mean + space.offsets(last_mean, initial.mean), last_covariance
 
-    def other_ways_round(self) -> Iterator["Steering"]:
-        """The same problem, with the target one turn further along a periodic state, either way."""
-        for k in set(self._seen) & set(np.flatnonzero(self._space.periodic)):
-            for turn in (-1, 1):
-                other = copy.copy(self)
-                other._last = (
-                    self._last[0] + turn * self._space.periods * (np.arange(len(self._last[0])) == k),
-                    self._last[1],
-                )
-                yield other
+    def ending_near(self, end: Floats) -> "Steering":
+        """The same problem, with the target as many turns away along each periodic state as that end is."""
+        other = copy.copy(self)
+        other._last = end + self._space.offsets(self._last[0], end), self._last[1]
+        return other
+
+    def between(self, first: Floats, last: Floats) -> "Steering":
+        """For held paths: between Gaussians with these covariances, the last of them in the target's states."""
+        other, whole = copy.copy(self), self._last[1].copy()
+        whole[self._block] = last
+        other._first, other._last = (self._first[0], first), (self._last[0], whole)
+        return other
 
     def straight_path(self, features: Instants) -> Gaussians:
         """On times that resolve a narrow start, a narrow target, the drift's own motion and the features in time."""
@@ -84,12 +86,23 @@ class Steering:
         even = np.linspace(count[0], count[-1], min(round(np.ptp(count)), MOST_TIMES))
         return self.between_ends(with_instants(t0 + (t1 - t0) * np.interp(even, count, shares), features))
 
-    def solve(self, path: Gaussians, lam: float, penalty: float) -> Steered:
-        """The most settled of some rounds, each of which moves the path part of the way."""
-        best, last_change, share = None, math.inf, 1.0
-        for _ in range(MOST_ROUNDS):
-            found = self._solve_linearised(path, lam, penalty)
+    @np.errstate(all="ignore")
+    def solve(
+        self, path: Gaussians, lam: float, penalty: float, is_held: bool = False, rounds: int = MOST_ROUNDS
+    ) -> Steered:
+        """The most settled of some rounds, each of which moves the path part of the way.
+
+        If the path `is_held`, only its covariances move. If no round can be worked out, it is given back as it is.
+        """
+        best, first, last_change, share = None, path, math.inf, 1.0
+        for _ in range(rounds):
+            try:
+                found = self._solve_linearised(path, lam, penalty, is_held)
+            except (np.linalg.LinAlgError, InputError):  # the rounds have run off to where nothing is finite
+                break
             new = found.path
+            if not all(np.isfinite(part).all() for part in (new.means, new.slopes, found.curvatures, found.levels)):
+                break
             deviations = np.sqrt(new.covariances.diagonal(0, 1, 2))
             widening = np.log(deviations**2 / path.covariances.diagonal(0, 1, 2)) / 2
             found.change = max(abs((new.means - path.means) / deviations).max(), abs(widening).max())
@@ -104,8 +117,13 @@ class Steering:
             last_change = change
             parts = zip(vars(path).values(), vars(new).values(), strict=True)
             path = Gaussians(*(old + share * (value - old) for old, value in parts))
-        assert best is not None
-        return best
+        return best or self._unsteered(first)
+
+    def _unsteered(self, path: Gaussians) -> Steered:
+        zeros, seen = np.zeros(path.covariances.shape), len(self._seen)
+        price = Quadratic(0.0, np.zeros(seen), np.zeros((seen, seen)))
+        flat = Gaussians(path.times, path.means, path.covariances, 0 * path.slopes)
+        return Steered(flat, np.zeros(len(zeros)), zeros, price, zeros[0], self._divergence(path))
 
     def _is_saturating(self, old: Gaussians, new: Gaussians) -> bool:
         """While ∇S only grows, the path is still being drawn back within the limits."""
@@ -118,7 +136,7 @@ class Steering:
         sizes = abs(new.slopes).max(0) + 1e-300
         return 20 * float((abs(new.slopes - old.slopes) / sizes).mean(0).max())
 
-    def _solve_linearised(self, path: Gaussians, lam: float, penalty: float) -> Steered:
+    def _solve_linearised(self, path: Gaussians, lam: float, penalty: float, is_held: bool) -> Steered:
         """Mean and covariance are separate problems, with the divergence of each as its terminal cost."""
         fit = Linearisation(self._problem, self._space, path)
         system, seen, block = fit.system(), self._seen, self._block
@@ -139,8 +157,10 @@ class Steering:
         slopes = centre.slopes - np.einsum("tij,tj->ti", centre.curvatures, moves)
         slopes += unpaid * (system.cost_slopes + np.einsum("tij,tj->ti", system.cost_curvatures, moves))
         curvatures = spread.curvatures - unpaid[..., None] * system.cost_curvatures
-        new = Gaussians(path.times, path.means + moves, covariances, slopes)
         price_slope = pull - penalty * precision @ moves[-1]
+        if is_held:
+            moves, slopes, price_slope = 0 * moves, path.slopes, path.slopes[-1] + cost_slope
+        new = Gaussians(path.times, path.means + moves, covariances, slopes).conditioned(self._first[1])
         price = Quadratic(0.0, price_slope[seen], price_curvature[block])
         levels = _levels(new, curvatures, fit)
         return Steered(new, levels, curvatures, price, spread.transitions()[1][0], self._divergence(new))
@@ -164,17 +184,6 @@ class Steering:
         means = (1 - shares) * self._first[0] + shares * self._last[0]
         covariances = (1 - shares[..., None]) * self._first[1] + shares[..., None] * self._last[1]
         return Gaussians(times, means, covariances, np.zeros(means.shape))
-
-    def _coast(self) -> Floats:
-        """Where the drift alone takes each angle, which says how many turns away the target is."""
-        x = self._first[0][None]
-        times, step = np.linspace(*self._problem.horizon, 400, endpoint=False, retstep=True)
-        for t in times if self._space.periodic.any() else []:
-            with np.errstate(all="ignore"):
-                x = x + step * self._problem.drift.unchecked(t, self._space.fold(x))
-            if not np.isfinite(x).all():
-                return self._first[0]
-        return np.where(self._space.periodic, x[0], self._first[0])
 
 
 def _levels(path: Gaussians, curvatures: Floats, fit: Linearisation) -> Floats:

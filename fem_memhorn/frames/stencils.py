@@ -18,7 +18,10 @@ REACH = 3
 # Through the face between nodes 0 and 1, from the nodes −2 to 3.
 _DIFFUSIVE_FLUX = np.array([-2, 25, -245, 245, -25, 2]) / 180
 _DAMPING_FLUX = np.array([-1, 5, -10, 10, -5, 1]) / 60  # with the first derivative, upwinding of order five
-_FLUXES = (_DAMPING_FLUX, _DIFFUSIVE_FLUX)
+_MEAN = np.array([1, 2, 3, 4, 3, 2, 1]) / 16
+_HIGH_ORDER = FIRST_DERIVATIVE, _DAMPING_FLUX, _DIFFUSIVE_FLUX
+_STEP = np.array([0, 0, -1.0, 1, 0, 0])
+_MONOTONE = np.array([0, 0, -0.5, 0, 0.5, 0, 0]), _STEP / 2, _STEP  # upwinding of the first order
 
 
 class Stencils(NamedTuple):
@@ -28,24 +31,26 @@ class Stencils(NamedTuple):
     second: Floats
     outer: Floats  # the first derivative of a flux that vanishes at the walls
     plain: Floats  # the first derivative, without regard to walls
+    mean: Floats
 
 
 @functools.lru_cache(64)
-def unit_stencils(count: int, periodic: bool, walls: tuple[bool, bool]) -> Stencils:
+def unit_stencils(count: int, periodic: bool, walls: tuple[bool, bool], is_monotone: bool = False) -> Stencils:
     """For nodes one apart."""
-    plain = _bands(count, periodic, FIRST_DERIVATIVE)
-    damping, second = (_bands(count, periodic, -np.diff(flux, prepend=0, append=0)) for flux in _FLUXES)
+    derivative, *fluxes = _MONOTONE if is_monotone else _HIGH_ORDER
+    plain = _bands(count, periodic, derivative)
+    damping, second = (_bands(count, periodic, -np.diff(flux, prepend=0, append=0)) for flux in fluxes)
     first, outer = plain.copy(), plain.copy()
     for is_wall, node, inward in zip(walls, (0, -1), (1, -1), strict=True):
         if is_wall:
-            for bands, flux in zip((damping, second), _FLUXES, strict=True):
+            for bands, flux in zip((damping, second), fluxes, strict=True):
                 bands[:, node] = 2 * _bands(count, False, np.r_[0, flux])[::inward, 0]
             first[:, node] /= 2
             outer[REACH, node] += 2 * inward
     offsets = np.arange(-REACH, REACH + 1)
     if periodic:
         offsets = np.r_[offsets, offsets[:REACH] + count, offsets[REACH + 1 :] - count]
-    return Stencils(offsets, first, damping, second, outer, plain)
+    return Stencils(offsets, first, damping, second, outer, plain, abs(_bands(count, periodic, _MEAN)))
 
 
 def stretched(unit: Stencils, spacings: Floats) -> Stencils:
@@ -53,7 +58,9 @@ def stretched(unit: Stencils, spacings: Floats) -> Stencils:
     periodic = len(unit.offsets) > 2 * REACH + 1
     growth = correlate1d(spacings, FIRST_DERIVATIVE, mode="wrap" if periodic else "mirror")
     first, damping, outer, plain = (bands / spacings for bands in (unit.first, unit.damping, unit.outer, unit.plain))
-    return Stencils(unit.offsets, first, damping, (unit.second - growth * plain) / spacings**2, outer, plain)
+    return Stencils(
+        unit.offsets, first, damping, (unit.second - growth * plain) / spacings**2, outer, plain, unit.mean + 0 * first
+    )
 
 
 def gradient(layer: Layer, values: Floats) -> Floats:

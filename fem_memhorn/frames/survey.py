@@ -9,10 +9,12 @@ from fem_memhorn.errors import InputError
 from fem_memhorn.features.edges import Edges
 from fem_memhorn.features.instants import Instants, find_instants
 from fem_memhorn.frames.clouds import Cloud, find_cloud
-from fem_memhorn.frames.features import detours, edges_near, pinned_states
+from fem_memhorn.frames.features import edges_near, pinned_states
+from fem_memhorn.frames.guess import REACHED, along, gaussian_answer
 from fem_memhorn.frames.layout import Layout
 from fem_memhorn.frames.linear import riccati
 from fem_memhorn.frames.linearisation import Gaussians, Linearisation
+from fem_memhorn.frames.routing import Routing
 from fem_memhorn.frames.steering import Steered, Steering
 from fem_memhorn.geometry.space import Space
 from fem_memhorn.model.domain import Box
@@ -23,11 +25,15 @@ from fem_memhorn.recursion.discretisation import Traits
 # covariance over the horizon.
 GRID_NOISE = 0.01
 WEAKEST_INPUT = 0.02  # against the noise that it must undo; a weaker one counts as none
-PENALTIES = 30 * 10.0 ** np.arange(6)  # in units of the cost of a small move
-RIVAL_SHARE, RIVAL_LAMBDAS = 0.3, 8  # a Gaussian's cost is only rough, and e⁻⁸ of the mass no longer matters
+LOOKED_ALONG = 6  # routes, along which edges are sought
 FAR_OFF = 0.95  # a terminal error that confirms a target beyond the Gaussians' reach
 RETURN = 20  # beyond the frame, the feedback leaves at most about one part in this many of a deviation
-REACHED, BEYOND_REACH = 1e-3, 3.0  # divergences between Gaussians: all but equal, and barely overlapping
+BEYOND_REACH = 3.0  # a divergence between Gaussians that barely overlap
+NO_NOISE = (
+    "noise: is zero everywhere, and then only one Gaussian can be steered to another; between other densities the "
+    "flow folds into sheets that no grid holds. Add a little noise where the input acts, such as a tenth of the "
+    "target's width over the root of the horizon, or replace the target by a terminal_cost"
+)
 
 
 @dataclass
@@ -35,21 +41,20 @@ class Survey:
     space: Space
     initial: Cloud
     target: Cloud | None  # on the target's states, in the order of the problem's
-    routes: list[Steered]  # the Gaussian answers, cheapest first; a periodic state can give several
-    is_priced: bool  # whether S(t1) is sought as a change from their price, which then holds in the tails
-    aim_penalty: float | None  # the penalty of those answers, if they miss the target's moments
+    guess: Steered
+    routing: Routing
+    is_gaussian: bool  # whether the guess covers all the routes
+    is_bang_bang: bool
+    is_priced: bool  # whether S(t1) is sought as a change from its price, which then holds in the tails
+    aim_penalty: float | None  # the penalty of the guess, if it misses the target's moments
     layout: Layout
     unit: float  # the cost of moving the density by its own width, roughly
     turning: float  # the drift's own rate
+    settling: float  # the time in which the terminal cost reshapes S
     edges: Edges
-    detours: Floats
     returning: Floats  # at each of the guess's times, the gain of a feedback that brings a stray state back
     instants: Instants
     traits: Traits
-
-    @property
-    def guess(self) -> Steered:
-        return self.routes[0]
 
     @property
     def has_edges(self) -> bool:
@@ -72,19 +77,23 @@ def survey(problem: Problem) -> Survey:
     fit = Linearisation(problem, space, straight)
     if not fit.inputs.any():
         raise InputError("input: is zero everywhere, so nothing can be steered")
+    is_plain = all(len(end.components) == 1 for end in (problem.initial, problem.target) if end is not None)
+    if problem.target is not None and not fit.diffusions.any() and not is_plain:
+        raise InputError(NO_NOISE)
     lam, _, _ = _channels(fit, straight)
     unit = lam + _moving_cost(fit, straight)
-    guess, penalty = _steer(problem, steering, straight, lam, unit)
-    others = [way.solve(way.between_ends(straight.times), lam, penalty) for way in steering.other_ways_round()]
-    routes = _rivals(guess, others, lam)
-    guess = routes[0]
+    routing = Routing(problem, space, (initial, target), instants, lam, unit)
+    guess, penalty = gaussian_answer(problem, steering, routing.tubes, straight, lam, unit)
+    is_gaussian = not routing.tubes or (not guess.is_held and routing.is_covered_by(guess.path))
+    others = [] if is_gaussian else routing.tubes[:: 1 + len(routing.tubes) // LOOKED_ALONG]
+    paths = [straight, guess.path, *(along(tube, straight.times, initial.covariance) for tube in others)]
     fit = Linearisation(problem, space, guess.path)
     lam, matched, covered = _channels(fit, guess.path)
     is_reached = problem.penalty is None and guess.divergence < REACHED
     travel = abs(guess.cost) + unit if is_reached else max(penalty / 5 - lam, 0)
     is_direct = is_reached and covered and problem.input_limits is None and not space.walls.any()
-    pinned = pinned_states(problem, space, [straight, guess.path], unit)
-    edges = edges_near(problem, space, [straight, guess.path])
+    pinned = pinned_states(problem, space, paths, unit)
+    edges = edges_near(problem, space, paths)
     is_smooth = not (edges or initial.has_edges or (target and target.has_edges) or problem.input_limits is not None)
     is_smooth &= not (space.walls.any(1) & ~fit.diffusions.diagonal(0, 2, 3).any((0, 1))).any()
     is_priced = problem.penalty is None or bool(np.isinf(space.high - space.low).any())
@@ -93,18 +102,28 @@ def survey(problem: Problem) -> Survey:
         space=space,
         initial=initial,
         target=target,
-        routes=routes,
+        guess=guess,
+        routing=routing,
+        is_gaussian=is_gaussian,
+        is_bang_bang=routing.is_bang_bang,
         is_priced=is_priced,
         aim_penalty=penalty if is_priced and not is_reached else None,
         layout=Layout(space, pinned, _shear_order(problem, fit, guess.path)),
         unit=unit,
         turning=fit.turning,
+        settling=_settling(problem, fit, guess),
         edges=edges,
-        detours=np.maximum(*(detours(problem, space, path, guess.path, unit) for path in (straight, guess.path))),
         returning=_returning_gains(fit, guess),
         instants=instants,
         traits=Traits(
-            lam, matched, is_direct, float(travel), warnings, is_smooth, _hopeless_from(problem, space, fit, guess)
+            lam,
+            matched,
+            is_direct,
+            float(travel),
+            warnings,
+            is_smooth,
+            _hopeless_from(problem, space, fit, guess),
+            routing.finder.least if routing.tubes else -np.inf,
         ),
     )
 
@@ -119,37 +138,13 @@ def _target_cloud(problem: Problem, space: Space) -> Cloud | None:
     return cloud
 
 
-def _steer(problem: Problem, steering: Steering, path: Gaussians, lam: float, unit: float) -> tuple[Steered, float]:
-    """With a penalty that meets a hard target's moments; if none does, with the lowest that does nearly as well."""
-    if problem.penalty is not None or problem.target is None:
-        return steering.solve(path, lam, problem.penalty or unit), problem.penalty or unit
-    hardest = steering.solve(path, lam, unit * PENALTIES[-2])
-    if hardest.divergence < REACHED and hardest.change < 1:
-        return hardest, unit * PENALTIES[-2]
-    is_sound = hardest.change < 1
-    for penalty in unit * PENALTIES:
-        found = steering.solve(path, lam, penalty)
-        if found.divergence < REACHED or (is_sound and found.divergence < 1.2 * hardest.divergence + 0.02):
-            break
-        path = found.path
-    return found, penalty
-
-
 def _hopeless_from(problem: Problem, space: Space, fit: Linearisation, guess: Steered) -> float:
     """For a linear system without walls or limits, no feedback gives a mean and covariance that a linear one cannot."""
-    if problem.penalty is not None or guess.divergence < 10 * REACHED:
+    if problem.penalty is not None or guess.is_held or guess.divergence < 10 * REACHED:
         return 1.0
     if fit.is_exact and space.free.all() and problem.input_limits is None:
         return 0.0
     return FAR_OFF if guess.divergence > BEYOND_REACH else 1.0
-
-
-def _rivals(guess: Steered, others: list[Steered], lam: float) -> list[Steered]:
-    """The routes that may carry some of the mass."""
-    routes = [guess, *(route for route in others if route.divergence < 2 * guess.divergence + REACHED)]
-    routes.sort(key=lambda route: route.cost)
-    dearest = routes[0].cost + RIVAL_SHARE * abs(routes[0].cost) + RIVAL_LAMBDAS * lam
-    return [route for route in routes if route.cost <= dearest]
 
 
 def _channels(fit: Linearisation, path: Gaussians) -> tuple[float, bool, bool]:
@@ -177,6 +172,13 @@ def _moving_cost(fit: Linearisation, path: Gaussians) -> float:
     """Of moving by the narrower end's standard deviation, in the easiest direction."""
     authority = np.ptp(path.times) * fit.authorities.mean(0)
     return 1 / max(_largest_ratio(authority, covariance) for covariance in path.covariances[[0, -1]])
+
+
+def _settling(problem: Problem, fit: Linearisation, guess: Steered) -> float:
+    """The feedback's own time at t1."""
+    if problem.terminal_cost is None:
+        return np.inf
+    return 1 / float(abs(np.linalg.eigvals(fit.authorities[-1] @ guess.curvatures[-1])).max(initial=1e-300))
 
 
 def _shear_order(problem: Problem, fit: Linearisation, path: Gaussians) -> list[int]:

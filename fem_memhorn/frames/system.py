@@ -72,7 +72,7 @@ class ShellSystem:
     def options(self, exact: bool) -> dict[str, Any]:
         common = {"ksp_norm_type": "unpreconditioned", "ksp_pc_side": "right"}
         if exact:
-            return common | {"ksp_type": "gmres", "ksp_gmres_restart": 60, "ksp_max_it": 600, "ksp_rtol": 1e-7}
+            return common | {"ksp_type": "gmres", "ksp_gmres_restart": 60, "ksp_max_it": 300, "ksp_rtol": 1e-7}
         return common | {"ksp_type": "bcgs", "ksp_max_it": 150}
 
     def attach(self, ksp: Any) -> None:

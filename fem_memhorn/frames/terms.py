@@ -16,6 +16,7 @@ from fem_memhorn.arrays import Floats
 from fem_memhorn.features.cells import BoxCells
 from fem_memhorn.features.edges import Edges
 from fem_memhorn.features.means import coefficient_means
+from fem_memhorn.frames.defined import defined_fold, where_defined
 from fem_memhorn.frames.motion import Placed
 from fem_memhorn.geometry.layer import Layer
 from fem_memhorn.geometry.space import Space
@@ -41,6 +42,7 @@ class Dynamics:
     lam: float
     unit: float  # the cost of a small move
     edges: Edges
+    is_bang_bang: bool = False
     _means: dict[str, tuple[Floats, Floats]] = dataclasses.field(default_factory=dict)  # by key, with their places
 
     def input_scale(self, inputs: int) -> Floats:
@@ -78,13 +80,15 @@ class Dynamics:
     def _at_nodes(self, part: Coefficient, t: float, whole: Layer, layers: slice, x: Floats) -> Floats:
         problem, edges = self.problem, self.edges
         if part.key not in edges:
-            return part(t, x)
+            return where_defined(part, t, x, self.space.fold(whole.middle))
         places, known = x[:, [name in part.symbols for name in problem.states]], self._means.get(part.key)
         # Pinned nodes stand still, and then the means need be taken only once.
         is_steady = part.key not in edges.timed and problem.noise.key not in edges
         if not is_steady or known is None or abs(places - known[0]).max() > 1e-12 * np.ptp(places):
             nodes = np.arange(np.prod(whole.shape)).reshape(whole.shape)[layers].ravel()
-            means = coefficient_means(problem, edges, part, t, BoxCells(whole, nodes, self.space.fold))
+            means = coefficient_means(
+                problem, edges, part, t, BoxCells(whole, nodes, defined_fold(problem, self.space, t, whole.middle))
+            )
             self._means[part.key] = places, means
         return self._means[part.key][1]
 

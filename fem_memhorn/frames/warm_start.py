@@ -25,19 +25,19 @@ def is_near(start: Solution, survey: Survey) -> bool:
     return True
 
 
-def earlier_outlines(start: Solution, problem: Problem, survey: Survey) -> list[Outline] | None:
+def earlier_outlines(start: Solution, problem: Problem, survey: Survey, kind: int) -> list[Outline] | None:
     """Its path, if it was found on a frame like the one that this problem needs."""
     if start.summary["format_version"] == 1 or start.policy.horizon != problem.horizon:
         return None
     if not np.array_equal(jump_times(start.times), survey.instants.breaks):  # its frame has kinks at other times
         return None
-    fields, space = FrameFields(start.folder), survey.space
+    fields, space, layout = FrameFields(start.folder), survey.space, survey.layout.of(kind)
     same_box = all(
         np.array_equal(getattr(fields.walls, key), getattr(space, key)) for key in ("low", "high", "periodic")
     )
     layers = [fields.layer(k) for k in range(len(fields.times))]
-    fixed = ~survey.layout.followed
-    if not same_box or (layers[0].centre != survey.layout.origin)[fixed].any():
+    fixed = ~layout.followed
+    if not same_box or (layers[0].centre != layout.origin)[fixed].any():
         return None
     lam = start.summary["stability"]["lambda"]
 
@@ -45,4 +45,4 @@ def earlier_outlines(start: Solution, problem: Problem, survey: Survey) -> list[
         reference = fields.frame.reference(fields.frame.rows[k])(layers[k].coordinates)
         return fields[f"rho/{k}"][:, 0] * layers[k].volumes, lam * fields[f"log_phi/{k}"][:, 0] - reference
 
-    return path_outlines(fields.frame, read, survey.layout, survey.unit, bool(survey.edges))
+    return path_outlines(fields.frame, read, layout, survey.unit, bool(survey.edges))

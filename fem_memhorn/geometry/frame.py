@@ -1,5 +1,6 @@
 """A lattice that moves with time, and the quadratic that is subtracted from S on it."""
 
+import enum
 from dataclasses import dataclass
 
 import numpy as np
@@ -61,6 +62,22 @@ class Frame:
         return Quadratic(row[0], row[1 : 1 + n], row[1 + n : 1 + n + n * n].reshape(n, n))
 
 
+class Kind(enum.IntEnum):
+    """Of frame. Each is safer than the one before, and takes more nodes for the same accuracy."""
+
+    FOLLOWING = 0  # it moves, scales and shears with one hump, and a quadratic is taken out of S
+    SPREAD = 1  # likewise with several routes, but with no quadratic
+    STILL = 2  # it stands over all that the mass ever visits
+
+
+class Damping(enum.IntEnum):
+    """Of the differences. Each is safer than the one before, and less exact."""
+
+    LIGHT = 0  # upwinding of the fifth order
+    LIMITED = 1  # of the first order where S has a cliff that the nodes cannot resolve
+    MONOTONE = 2  # of the first order everywhere, which cannot overshoot
+
+
 @dataclass
 class FrameGrid:
     frame: Frame
@@ -70,6 +87,8 @@ class FrameGrid:
     layout: int = 0  # how often the frame has been laid anew
     is_split: bool = False  # it is the last frame, with more nodes
     earlier_times: Floats | None = None  # before steps were last added
+    kind: int = Kind.FOLLOWING
+    damping: int = Damping.LIGHT
 
 
 def _pack(layer: Layer, reference: Quadratic) -> Floats:

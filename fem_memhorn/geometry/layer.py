@@ -44,6 +44,11 @@ class Layer:
     def points(self) -> Floats:
         return (self.shear @ self.coordinates + self.centre[:, None]).T
 
+    @property
+    def middle(self) -> Floats:
+        """The node halfway along every axis. Nodes gather where the mass is, so it lies among the mass."""
+        return self.centre + self.shear @ [axis[len(axis) // 2] for axis in self.axes]
+
     @cached_property
     def spacings(self) -> list[Floats]:
         """Along each axis, the derivative of a node's place in its index."""
@@ -91,6 +96,12 @@ class Layer:
         found, beyond = self.nearest(values, x)
         found[self.is_outside(beyond)] = 0
         return found
+
+    def contains(self, x: Floats) -> Flags:
+        z = (x - self.centre) @ self.unshear.T
+        low, high = np.array([axis[[0, -1]] for axis in self.axes]).T
+        inside: Flags = ((abs(z - z.clip(low, high)) <= 1e-9 * (high - low)) | (self.periods > 0)).all(1)
+        return inside
 
     def is_outside(self, beyond: Floats) -> Flags:
         extents = np.array([axis[-1] - axis[0] for axis in self.axes])

@@ -65,3 +65,12 @@ def with_steps(times: Floats, steps: int) -> Floats:
 def cut_steps(times: Floats, parts: int) -> Floats:
     """Each step cut into equal parts."""
     return with_steps(times, parts * step_count(times))
+
+
+def at_times(times: Floats, values: Floats, wanted: Floats) -> Floats:
+    """Linear interpolation along the first axis."""
+    places = np.interp(wanted, times, np.arange(len(times)))
+    early = np.minimum(places.astype(int), len(times) - 2)
+    shares = (places - early).reshape(-1, *[1] * (values.ndim - 1))
+    found: Floats = (1 - shares) * values[early] + shares * values[early + 1]
+    return found

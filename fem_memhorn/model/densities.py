@@ -71,6 +71,13 @@ class Density:
             raise InputError(f"{self._formula.key}: the density is negative ({values.min():.3g}) at {where}")
         return np.maximum(values, 0)
 
+    def where_known(self, x: Floats) -> Floats:
+        """Zero where the formula has no value, which it need not have where the solver never looks."""
+        try:
+            return np.nan_to_num(self.unchecked(x), nan=0, posinf=0, neginf=0).clip(0)
+        except InputError:
+            return np.zeros(len(x))
+
     def unchecked(self, x: Floats) -> Floats:
         """The values as they come, which for a formula may be negative or not finite."""
         return (

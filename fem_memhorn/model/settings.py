@@ -17,6 +17,7 @@ class Settings:
     tolerance: float = 0.005
     cost_tolerance: float | None = None
     max_epochs: int | None = None
+    max_seconds: float | None = None
     mesh_size: float | Sequence[float] | None = None
     steps: int | None = None
     max_unknowns: int | None = None
@@ -32,7 +33,7 @@ class Settings:
     def __post_init__(self) -> None:
         for name in ("tolerance", "cost_tolerance"):
             self._convert(name, checks.positive, 1)
-        for name in ("lambda_", "hilbert_tolerance"):
+        for name in ("lambda_", "hilbert_tolerance", "max_seconds"):
             self._convert(name, checks.positive)
         self._convert("max_epochs", checks.count, 1, 10**6)
         self._convert("steps", checks.count, 2, checks.MAX_STEPS)

@@ -6,10 +6,12 @@ import numpy as np
 
 from fem_memhorn.model.domain import Box
 from fem_memhorn.model.problem import Problem
+from fem_memhorn.search.convexity import has_idle_walls
 from fem_memhorn.supervision.evidence import Evidence
 
 WALL_SHARE = 0.1
 ROUNDED = 0.01  # a smaller gap between the true distance and the one at the nodes is not worth a word
+NOTABLE = 0.001  # of the cost
 FINER = "Raise solver.max_unknowns, or drop or refine solver.mesh_size and solver.steps."
 
 type Summary = dict[str, Any]
@@ -27,7 +29,7 @@ def message(problem: Problem, summary: Summary, evidence: Evidence) -> str:
     at_error = "" if error is None else f" at terminal error {error:.3g}"
     match summary["status"]:
         case "converged":
-            return " ".join(filter(None, [_success(summary, evidence), _idle_walls(problem, flown)]))
+            return " ".join(filter(None, [_success(summary, evidence), _beyond(summary), _idle_walls(problem, flown)]))
         case "target_not_reached":
             return _miss(problem, summary, settings.tolerance)
         case "particles_disagree":
@@ -35,17 +37,28 @@ def message(problem: Problem, summary: Summary, evidence: Evidence) -> str:
         case "unresolved":
             return (
                 f"Flown particles agree with the solver, but the cost {summary['cost']:.5g} has an estimated error of "
-                f"{evidence.relative_error:.0%}, so the policy may be far from optimal. {FINER}"
-            )
+                f"{evidence.reported_error:.0%}, so the policy may be far from optimal. {_beyond(summary)} {FINER}"
+            ).replace("  ", " ")
         case "max_epochs":
             return (
                 f"Stopped at the limit of {settings.epoch_limit} epochs{at_error}. Raise solver.max_epochs and resume."
+            )
+        case "max_seconds":
+            return (
+                f"Stopped at the limit of {settings.max_seconds:g} seconds{at_error}, with the best result so far, "
+                "which no particles have checked. Raise solver.max_seconds and resume."
             )
         case "interrupted":
             return "Stopped on request. The checkpoint is saved: resume to go on."
     cause = next((f" Last failure: {r['failure']}." for r in summary["history"][:-10:-1] if "failure" in r), "")
     step = " Lower solver.lambda, or leave it out." * (settings.lambda_ is not None)
     easier = " A lower target.penalty or a larger solver.tolerance is easier to meet." * (error is not None)
+    if evidence.ending == "stalled":
+        return (
+            f"The sweeps failed on every later grid, so this is the result of an earlier one{at_error}, which no "
+            f"particles have checked.{cause} S is likely steeper than any grid resolves: add noise, smooth the "
+            "costs' edges, or raise control_weight."
+        )
     return f"The recursion stopped making headway{at_error}.{cause}{step} {FINER}{easier}"
 
 
@@ -56,6 +69,11 @@ def warnings(summary: Summary, evidence: Evidence) -> list[str]:
             f"{flown['touched_outer_walls']:.0%} of the particles touch the outer walls, so the answer depends "
             "on the domain; enlarge it unless the walls are real"
         )
+    if flown and flown["agrees"] and flown.get("distance_from_solver", 0) > flown.get("distance_allowed", 0):
+        found.append(
+            f"flown particles end {flown['distance_from_solver']:.2g} from the solver's density, which the grid does "
+            "not resolve; they confirm the cost, but use simulate to see where the mass goes"
+        )
     estimate, tolerance = summary["cost_error_estimate"], evidence.goal.cost_tolerance(evidence.size)
     is_unestimated = summary["status"] == "converged" and estimate is None
     if is_unestimated and abs(flown["optimum"] - summary["cost"]) > flown["optimum_allowed_difference"]:
@@ -64,9 +82,10 @@ def warnings(summary: Summary, evidence: Evidence) -> list[str]:
             "drop or refine solver.mesh_size and solver.steps"
         )
     if summary["status"] == "converged" and estimate is not None and estimate > tolerance:
+        is_grids = (evidence.relative_error or 0) > tolerance
         found.append(
             f"the cost's estimated error is {estimate:.2%}, above solver.cost_tolerance = {tolerance:g}, "
-            "and the settings allow no finer grid"
+            + ("and the settings allow no finer grid" if is_grids else "because of what lies beyond the frame")
         )
     return found
 
@@ -82,16 +101,36 @@ def _success(summary: Summary, evidence: Evidence) -> str:
     if estimate is None:
         return f"{text} The grids that the settings allow give no estimate of the cost's error."
     if estimate > tolerance:
-        return f"{text} The cost misses its tolerance of {100 * tolerance:.2g}%. {FINER}"
+        is_grids = (evidence.relative_error or 0) > tolerance
+        return f"{text} The cost misses its tolerance of {100 * tolerance:.2g}%." + f" {FINER}" * is_grids
     return text
 
 
 def _idle_walls(problem: Problem, flown: dict[str, Any]) -> str:
     domain = problem.domain
     is_plain_box = isinstance(domain, Box) and not (domain.holes or problem.periodic) and _has_walls(problem)
-    if not is_plain_box or flown["touched_outer_walls"]:
+    if not (isinstance(domain, Box) and is_plain_box) or flown["touched_outer_walls"]:
         return ""
-    return "No particle touched a wall: leaving the domain out is faster."
+    if not has_idle_walls(problem, domain.bounds):
+        return ""
+    return "No particle touched a wall, and nothing beyond could do better: leaving the domain out is faster."
+
+
+def _beyond(summary: Summary) -> str:
+    """What the search beyond a frame has found."""
+    search = summary["search"]
+    if search is None:
+        return ""
+    saving, tails = (search[key] / max(abs(summary["cost"]), 1e-300) for key in ("saving", "tails"))
+    text = "A wider search found no better route."
+    if saving > NOTABLE:
+        text = (
+            f"Another route, which the frame does not hold, would save about {100 * saving:.2g}% of the cost. "
+            "That is counted in the error; a higher solver.max_unknowns may make room for it."
+        )
+    if abs(tails) > NOTABLE:
+        text += f" Long tails, which the policy does not serve in full, make up {100 * tails:.2g}% of the cost."
+    return text
 
 
 def _miss(problem: Problem, summary: Summary, tolerance: float) -> str:

@@ -39,6 +39,7 @@ def summary(problem: Problem, result: Result, stability: dict[str, Any]) -> dict
         "target_distance": distance_from_target(result.answer.claim()) if has_target else None,
         "miss_cause": evidence.miss_cause if status == "target_not_reached" else None,
         "flown": evidence.flown,
+        "search": evidence.challenge and evidence.challenge.report,
         "epochs": len(state.records),
         "unknowns": size.unknowns,
         "steps": size.steps,
@@ -62,9 +63,9 @@ def summary(problem: Problem, result: Result, stability: dict[str, Any]) -> dict
 
 def error_parts(evidence: Evidence) -> dict[str, float] | None:
     """Their squares sum to that of `cost_error_estimate`."""
-    if evidence.estimate is None or not evidence.estimate.is_complete:
+    if evidence.reported is None or not evidence.reported.is_complete:
         return None
-    parts, scale = dataclasses.asdict(evidence.estimate), evidence.goal.cost_scale(evidence.cost)
+    parts, scale = dataclasses.asdict(evidence.reported), evidence.goal.cost_scale(evidence.cost)
     return {name: error / scale for name, error in parts.items() if name != "cost"}
 
 

@@ -3,6 +3,7 @@
 They see only whole vectors, with one number for each node. Every method is collective, unless it says otherwise.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -27,6 +28,7 @@ class Traits:
     warnings: list[str]
     smooth: bool = True  # no edges in the densities or the costs, and no corners in the way
     hopeless_from: float = 1.0  # a terminal error that, by what Gaussians can do, no higher penalty will cure
+    least_cost: float = -math.inf  # the sum of the least that each term of the cost can be
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,9 @@ class Size:
     next_order: float = 0.0  # the usual size of the term after that order's, as a share of the cost
     rounding: float = 0.0  # as in `Ends`
     moves: bool = False  # the nodes follow the last path, so a grid that has lost the density is laid anew
+    has_instants: bool = False  # the steps are laid on jumps or pulses in time
+    is_delicate: bool = False  # it suits one hump only, so a gross loss calls for a safer kind at once
+    is_still: bool = False  # only a broken sweep calls for a safer kind
 
 
 @dataclass
@@ -56,6 +61,16 @@ class Successor:
     grid: Any
     terminal: Floats
     carried: list[Floats]
+
+
+@dataclass
+class Challenge:
+    """What a search beyond a grid's open ends has found."""
+
+    saving: float  # of the cost, if the mass could go there
+    tails: float  # what the end densities' long tails add to the cost
+    tail_doubt: float
+    report: dict[str, Any]  # `search` in the summary
 
 
 class Answer(Protocol):
@@ -98,7 +113,10 @@ class Discretisation(Protocol):
         """The most mass that the last forward sweep ever had where the grid ends and the problem does not."""
 
     def upwinding(self) -> float:
-        """To first order, what added diffusion contributed to the last sweeps' cost, if that can be told apart."""
+        """To first order, what added diffusion contributed to the last sweeps' cost, if that can be told apart.
+
+        For a problem with edges it is the price of the terminal cost's edge, of which only the size is known.
+        """
 
     def first_epochs(self, terminal: Floats, objective: Objective, most: int) -> tuple[Floats, list[Record]]:
         """A better first guess by some cheaper recursion, if there is one, with the records of its epochs."""
@@ -124,6 +142,18 @@ class Discretisation(Protocol):
         """Take S at each time from `read`, which is called on rank 0."""
 
     def close(self) -> None: ...
+
+
+class PartialDiscretisation(Discretisation, Protocol):
+    """One whose `size.moves`. It covers only a part of the space, so it can lose the density or miss a route."""
+
+    def safer(self) -> Successor | None:
+        """A fresh start on a grid of a more robust kind, if there is one."""
+
+    def challenge(self, answer: Answer, terminal: Floats, cost: float) -> Challenge: ...
+
+    def wider(self) -> Successor | None:
+        """A fresh start on a grid that holds what the challenge found, if the settings allow one."""
 
 
 class Scheme(Protocol):

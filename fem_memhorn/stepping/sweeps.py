@@ -1,5 +1,6 @@
 """The paper's maps B and F: a nonlinear sweep back in time, and its adjoint forward."""
 
+import contextlib
 import math
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -17,6 +18,7 @@ from fem_memhorn.storage.history import History
 
 # The two-stage L-stable SDIRK method: both stages take the fraction GAMMA of the step.
 GAMMA = 1 - math.sqrt(0.5)
+FIRST_SHARE, LEAST_SHARE = 1 / 4, 1 / 32  # of a stage's step, in a continuation
 REACH = (1 - GAMMA) / GAMMA
 
 
@@ -34,9 +36,20 @@ class Sweeps:
     """
 
     def __init__(
-        self, operator: Operator, times: Floats, scratch: Path, options: Mapping[str, Any], accuracy: float, euler: bool
+        self,
+        operator: Operator,
+        times: Floats,
+        scratch: Path,
+        options: Mapping[str, Any],
+        accuracy: float,
+        euler: bool,
+        creeps: bool = False,
     ) -> None:
-        """`accuracy` is the forward solves' tolerance. With `euler` all steps are first order, and keep ρ positive."""
+        """`accuracy` is the forward solves' tolerance. With `euler` all steps are first order, and keep ρ positive.
+
+        If it `creeps`, a stage that fails is first approached through shorter ones.
+        """
+        self._creeps = creeps
         self.operator, self.times, self._options = operator, times, options
         self.steps, self._hairs = len(times) - 1, set(hairs(times).tolist())
         # One backward Euler step damps the kinks of S(t1).
@@ -125,15 +138,29 @@ class Sweeps:
         try:
             return self._newton.solve(right, step, guess)
         except SweepFailed:
-            cautious = NewtonStage(self.operator, self._options, cautious=True)
+            pass
         try:
-            cautious.set_tolerance(self._tolerance)
-            return cautious.solve(right, step, right)
+            return self._creep(right, step) if self._creeps else self._search(right, step)
         except SweepFailed as error:
             self._check()
             raise SweepFailed(f"the backward step to t = {self.times[row // 2]:.4g} failed: {error}") from None
-        finally:
-            cautious.close()
+
+    def _search(self, right: Floats, step: float) -> Floats:
+        with contextlib.closing(NewtonStage(self.operator, self._options, cautious=True)) as cautious:
+            cautious.set_tolerance(self._tolerance)
+            return cautious.solve(right, step, right)
+
+    def _creep(self, right: Floats, step: float) -> Floats:
+        """Continuation in the step's length. At kinks of the Hamiltonian a line search stalls."""
+        done, share, value = 0.0, FIRST_SHARE, right
+        while done < 1:
+            try:
+                value, done = self._newton.solve(right, step * min(done + share, 1), value), done + share
+            except SweepFailed:
+                share /= 2
+                if share < LEAST_SHARE:
+                    return self._search(right, step)
+        return value
 
     def _solve_forward(self, row: int, mass: Floats, step: float, guess: Floats) -> Floats:
         self.operator.select(row, self._mismatch)

@@ -14,10 +14,10 @@ from fem_memhorn.geometry.grid import Grid
 from fem_memhorn.geometry.mesh import Mesh
 from fem_memhorn.recursion.search import Iterate, Search, Secants
 from fem_memhorn.storage.archive import Archive, write_archive
-from fem_memhorn.storage.migration import from_version_1
+from fem_memhorn.storage.migration import from_version_1, from_version_2
 from fem_memhorn.supervision.state import Stage, State
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 @dataclasses.dataclass
@@ -39,7 +39,7 @@ def save(path: Path, identity: Identity, state: State, history: Iterator[Floats]
         "identity": _flatten(identity, arrays),
         "state": _flatten(dataclasses.replace(state, records=[]), arrays) | {"records": state.records},
     }
-    header["state"]["grid"]["kind"] = type(state.grid).__name__
+    header["state"]["grid"]["type"] = type(state.grid).__name__
 
     def members() -> Iterator[tuple[str, Any]]:
         yield from ((f"array/{index}", values) for index, values in enumerate(arrays))
@@ -58,7 +58,9 @@ class Checkpoint:
         with archive.reading():
             self.identity = Identity(**self._unflatten(archive.header["identity"]))
             data = self._unflatten(archive.header["state"])
-            self.state = _state(from_version_1(data) if archive.header["format_version"] == 1 else data)
+            for migrate in (from_version_1, from_version_2)[archive.header["format_version"] - 1 :]:
+                data = migrate(data)
+            self.state = _state(data)
             self.has_history: bool = archive.header["has_history"]
         for k in range(len(self.state.grid.times) if self.has_history else 0):
             self.history(k)
@@ -88,7 +90,7 @@ def _state(data: dict[str, Any]) -> State:
 
 
 def _grid(data: dict[str, Any]) -> Any:
-    if data.pop("kind") == FrameGrid.__name__:
+    if data.pop("type") == FrameGrid.__name__:
         data["frame"] = Frame(**data["frame"])
         return FrameGrid(**data)
     data["mesh"] = Mesh(**data["mesh"])
@@ -114,6 +116,6 @@ def holds_a_mesh(path: Path) -> bool:
     try:
         archive = Archive(path, "checkpoint", FORMAT_VERSION)
         with archive.reading():
-            return bool(archive.header["state"]["grid"].get("kind") != FrameGrid.__name__)
+            return "mesh" in archive.header["state"]["grid"]
     except StorageError:
         return False

@@ -15,7 +15,7 @@ FORMAT_VERSION = 2  # on a moving frame; a result on a fixed mesh is still versi
 SUMMARY = "summary.json"
 CHECKPOINT = Path("checkpoint", "state.npz")
 RESULT_FILES = ("policy.npz", "solution.h5", "solution.xdmf", SUMMARY)
-RESUMABLE = ("interrupted", "max_epochs")
+RESUMABLE = ("interrupted", "max_epochs", "max_seconds")
 DEMANDS = ("tolerance", "cost_tolerance", "max_unknowns", "particles", "seed")
 LOCK_SECONDS = 5  # the ranks of a killed run may take a moment to go
 

@@ -1,4 +1,4 @@
-"""Bringing the state in a checkpoint of version 1 up to date."""
+"""Bringing the state in an older checkpoint up to date."""
 
 from typing import Any
 
@@ -16,3 +16,13 @@ def from_version_1(old: dict[str, Any]) -> dict[str, Any]:
     search = {"guess": old["trial"], "best": old["best"], "secants": old["secants"], "rejections": rejections}
     kept = {key: old[key] for key in ("penalty", "mismatch", "stages", "levels", "records", "seconds")}
     return kept | {"grid": old["grid"] | {"kind": "Grid"}, "search": search, "decisions": decisions}
+
+
+def from_version_2(old: dict[str, Any]) -> dict[str, Any]:
+    """A frame's multiplier is stored less a guessed price, which is now another. So it is kept only as a start."""
+    search, old["grid"]["type"] = old["search"], old["grid"].pop("kind")
+    if old["grid"]["type"] != "FrameGrid" or search["best"] is None:
+        return old
+    decision = {"epoch": len(old["records"]), "action": str(Action.BEGIN), "reason": "taken over from version 2"}
+    search = search | {"guess": search["best"]["terminal"], "best": None, "rejections": 0}
+    return old | {"search": search, "decisions": [*old["decisions"], decision]}

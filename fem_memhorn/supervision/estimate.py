@@ -23,7 +23,7 @@ HIGH_ORDER_DOUBT = 1.0  # in place of 4, the differences reach 6 and more on the
 TIME_DOUBT = 0.2
 LAYOUT_DOUBT = 2.0  # a frame laid anew moves differently, and has another error in time
 FEW_STEPS = 10  # with so few the order does not show yet, and all of the correction is in doubt
-HALVED_THIRD_ORDER = 3.0**3  # steps are halved only around features in time: a third go before, in and after one
+BRIEF_THIRD_ORDER = 3.0**3  # with a feature in time, only a third of the steps go before, in or after it
 CONFIRMED_DOUBT = 0.1  # when a third grid has shown the order
 ROUGH_DOUBT = 0.3  # even then, since it matters where an edge falls between the nodes, or how the nodes are graded
 UNSHARED = 0.6  # of what the recursion left on an earlier grid; the rest is left on the last too, and cancels
@@ -110,7 +110,7 @@ def _time_constants(levels: list[Level], smooth: bool) -> dict[Any, tuple[float,
 
 def _time_constant(levels: list[Level], smooth: bool) -> tuple[float, float | None]:
     """c in the error c / steps², and the doubt about it."""
-    constants, noise, share, third = [], 0.0, 0.0, 1.0
+    constants, noise, share = [], 0.0, 0.0
     for early, late in itertools.pairwise(levels):
         if early["mesh"] == late["mesh"] and early["steps"] != late["steps"]:
             span = early["steps"] ** -2 - late["steps"] ** -2
@@ -118,7 +118,6 @@ def _time_constant(levels: list[Level], smooth: bool) -> tuple[float, float | No
             if change is None:  # then the recursion went on meanwhile
                 change = late["cost_at_limit"] - early["cost_at_limit"]
                 noise = abs(early["remainder"] - late["remainder"]) / span
-            third = HALVED_THIRD_ORDER if late["steps"] == 2 * early["steps"] else 1.0
             constants.append(-change / span)
             share = max(TIME_DOUBT if smooth else ROUGH_DOUBT, (FEW_STEPS / early["steps"]) ** 2)
     if not constants:
@@ -131,6 +130,7 @@ def _time_constant(levels: list[Level], smooth: bool) -> tuple[float, float | No
     if levels[-1]["steps"] < max(level["steps"] for level in levels):  # the shorter steps were tried on other nodes
         doubt = max(doubt, abs(constants[-1]))
     # A term of the third order can hide the second from a pair. Its constant is taken to be the cost.
+    third = BRIEF_THIRD_ORDER if levels[-1].get("has_instants") else 1.0
     return constants[-1], math.hypot(doubt, noise, third * levels[-1]["cost_at_limit"] / levels[-1]["steps"])
 
 

@@ -1,11 +1,12 @@
 """The evidence on the whole solve. It holds no grid and no solver, so tests can make it up."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 from fem_memhorn.recursion.claim import Promise
-from fem_memhorn.recursion.discretisation import Size
+from fem_memhorn.recursion.discretisation import Challenge, Size
 from fem_memhorn.recursion.objective import Figures
 from fem_memhorn.supervision import thresholds as limit
 from fem_memhorn.supervision.estimate import Estimate, estimate, solved_run
@@ -26,6 +27,10 @@ class Evidence:
     is_finest: bool = False  # the settings allow no finer grid
     stop_requested: bool = False
     ending: str | None = None  # the outcome, if the stage was left before the figures were taken
+    challenge: Challenge | None = None
+    is_late: bool = False  # max_seconds have passed
+    is_safest: bool = False  # there is no safer kind of grid
+    is_widest: bool = False  # nor one that holds what the challenge found
 
     @cached_property
     def stage(self) -> StageEvidence:
@@ -36,12 +41,15 @@ class Evidence:
     def outcome(self) -> str:
         """How the current stage stands. `short` is solved, but short of a hard target.
 
-        A moving grid is `astray` if the density meets its open ends, and `blurred` if ρ has ripples.
+        A moving grid is `astray` if the density meets its open ends, and `blurred` if ρ has ripples. It is
+        `broken` if it should give way to a safer kind.
         """
         if self.ending is not None:
             return self.ending
         if not self.state.epochs_since_change():
             return "running"
+        if self._is_broken():
+            return "broken"
         if self.figures is None:
             return "stuck"
         stage = self.stage
@@ -98,13 +106,26 @@ class Evidence:
         """The outcome, unless the grid was only a step on the way."""
         if self.size.pilot:
             return "pilot"
-        return "draft" if self.size.draft or self.outcome in ("astray", "blurred") else self.outcome
+        is_draft = self.size.draft or self.outcome in ("astray", "blurred", "broken") or self.is_beaten
+        return "draft" if is_draft else self.outcome
+
+    @property
+    def wants_challenge(self) -> bool:
+        return self.size.moves and self.challenge is None and not self.flown and self.outcome == "done"
+
+    @property
+    def is_beaten(self) -> bool:
+        """Whether a route beyond the frame would save enough to be worth a wider one."""
+        if self.challenge is None or self.is_widest or self.state.count(Action.WIDEN) >= limit.MOST_WIDENINGS:
+            return False
+        allowed = self.goal.cost_tolerance(self.size) * self.goal.cost_scale(self.stage.figures.cost)
+        return self.challenge.saving > limit.SAVING_SHARE * allowed
 
     @cached_property
     def level(self) -> dict[str, Any]:
         """This grid's result, as `levels` in the summary gives it."""
         is_complete = self.estimate is not None and self.estimate.is_complete
-        return self._entry | {"cost_error_estimate": self.relative_error if is_complete else None}
+        return self._entry | {"cost_error_estimate": self.reported_error if is_complete else None}
 
     @cached_property
     def estimate(self) -> Estimate | None:
@@ -119,6 +140,21 @@ class Evidence:
         if self.estimate.time is None and self.goal.settings.steps is None:
             return None
         return self.estimate.total / self.goal.cost_scale(self.estimate.cost)
+
+    @property
+    def reported(self) -> Estimate | None:
+        """With what lies beyond the frame, which no finer grid would change and no particles can see."""
+        estimate, beyond = self.estimate, self.challenge
+        if estimate is None or beyond is None:
+            return estimate
+        region = math.hypot(estimate.region, limit.SAVING_DOUBT * beyond.saving, beyond.tail_doubt)
+        return replace(estimate, cost=estimate.cost + beyond.tails, region=region)
+
+    @property
+    def reported_error(self) -> float | None:
+        if self.relative_error is None or self.reported is None:
+            return None
+        return self.reported.total / self.goal.cost_scale(self.reported.cost)
 
     @property
     def doubts_steps(self) -> bool:
@@ -164,7 +200,7 @@ class Evidence:
     @property
     def cost(self) -> float:
         """The cost to report."""
-        return self.stage.figures.cost if self.estimate is None else self.estimate.cost
+        return self.stage.figures.cost if self.reported is None else self.reported.cost
 
     @property
     def promise(self) -> Promise:
@@ -209,7 +245,7 @@ class Evidence:
         """Whether automatic grids have ended with a cost that means little."""
         is_automatic = self.goal.settings.mesh_size is None and not self.size.chosen
         allowed = max(limit.MEANINGLESS, self.goal.cost_tolerance(self.size))
-        return is_automatic and (self.relative_error or 0) > allowed
+        return is_automatic and (self.reported_error or 0) > allowed
 
     @property
     def misses_target(self) -> bool:
@@ -224,4 +260,18 @@ class Evidence:
 
     @cached_property
     def _entry(self) -> dict[str, Any]:
-        return entry(self.stage, self.label)
+        return entry(self.stage, self.label, self.outcome in ("astray", "blurred"))
+
+    def _is_broken(self) -> bool:
+        size, figures = self.size, self.figures
+        if not size.moves or self.is_safest:
+            return False
+        least = self.goal.traits.least_cost
+        if figures is None or figures.cost < least - limit.BELOW_LEAST * abs(least) - self.goal.lam:
+            return True
+        stage = self.stage
+        if size.is_delicate and (stage.leak > limit.LEAK_AT_ONCE or figures.negative > limit.NEGATIVE_GROSS):
+            return True
+        is_lost = stage.is_astray or (size.is_delicate and stage.undershoots)
+        before = [level.get("lost") for level in self.state.levels[-limit.LOST_GRIDS :]]
+        return not size.is_still and before == [True] * limit.LOST_GRIDS and is_lost

@@ -9,7 +9,7 @@ from fem_memhorn.supervision.stage import StageEvidence
 from fem_memhorn.supervision.state import Action
 
 
-def entry(stage: StageEvidence, outcome: str) -> Level:
+def entry(stage: StageEvidence, outcome: str, is_lost: bool) -> Level:
     goal, state, size, figures = stage.goal, stage.state, stage.size, stage.figures
     return {
         "mesh": state.count(Action.REFINE),
@@ -17,9 +17,11 @@ def entry(stage: StageEvidence, outcome: str) -> Level:
         "split": size.split,
         "unknowns": size.unknowns,
         "steps": size.steps,
+        "has_instants": size.has_instants,
         "ranks": size.ranks,
         "fineness": size.fineness,
         "outcome": outcome,
+        "lost": is_lost,
         "penalty": state.penalty if math.isfinite(state.penalty) else None,
         "cost": figures.cost,
         "cost_at_limit": figures.cost + stage.correction,

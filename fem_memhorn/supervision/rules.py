@@ -8,10 +8,12 @@ from fem_memhorn.supervision.state import Action
 type Rule = tuple[Callable[[Evidence], object], Action, str]  # when, what, and why; for STOP, the status
 
 RULES: list[Rule] = [
+    (lambda e: e.is_late and not e.flown, Action.STOP, "max_seconds"),
     # Within a stage.
     (lambda e: e.outcome == "running" and e.stop_requested, Action.STOP, "interrupted"),
     (lambda e: e.outcome == "running" and e.is_out_of_epochs, Action.STOP, "max_epochs"),
     (lambda e: e.outcome == "running", Action.GO_ON, "the stage is not solved"),
+    (lambda e: e.outcome == "broken", Action.FALL_BACK, "the frame has lost the density"),
     # From stage to stage, on the same nodes.
     (lambda e: e.outcome == "eased", Action.RAISE_MISMATCH, "the eased problem is solved"),
     (lambda e: e.outcome == "short", Action.RAISE_PENALTY, "the error is still falling"),
@@ -22,10 +24,13 @@ RULES: list[Rule] = [
     # From grid to grid.
     (lambda e: e.outcome == "astray", Action.REFINE, "the density meets the edge of the frame"),
     (lambda e: e.outcome == "blurred", Action.REFINE, "the density has ripples"),
+    (lambda e: e.is_beaten, Action.WIDEN, "a better route lies beyond the frame"),
+    (lambda e: e.has_settled and e.wants_challenge, Action.CHALLENGE, "the cost has settled within the frame"),
     (lambda e: e.has_settled and not e.flown, Action.FLY, "the cost has settled"),
     (lambda e: e.is_doubted and e.may_refine, Action.REFINE, "the particles disagree"),
     (lambda e: not e.flown and e.doubts_steps, Action.SHORTEN_STEPS, "the error in time is in doubt"),
     (lambda e: not e.flown and e.may_refine, Action.REFINE, "the cost has not settled"),
+    (lambda e: e.wants_challenge, Action.CHALLENGE, "there is no finer frame"),
     (lambda e: not e.flown, Action.FLY, "there is no finer grid"),
     (lambda e: (e.is_doubted or e.is_stuck) and e.fallback, Action.RETREAT, "no grid resolves this penalty"),
     # The end.

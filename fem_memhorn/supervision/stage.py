@@ -112,6 +112,12 @@ class StageEvidence:
         is_ours = self.size.moves or (self.goal.settings.steps is None and not self.size.pilot)
         if not is_ours or self.state.mismatch < 1 or self.state.count(Action.REFINE) >= limit.MOST_GRIDS:
             return False
+        if (
+            self.size.moves
+            and not self.size.is_delicate
+            and not (self.is_stuck or self.figures.residual < limit.ROUGH_RESIDUAL)
+        ):
+            return False  # a rough first multiplier bunches the mass, and the recursion spreads it again
         # On a moving grid the ripples also get steps rejected.
         counted = [record for record in self.state.epochs_since_change() if record["accepted"] or self.size.moves]
         streak = len(list(itertools.takewhile(self._is_distorted, reversed(counted))))

@@ -5,14 +5,14 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import numpy as np
 
 from fem_memhorn.errors import SweepFailed
 from fem_memhorn.recursion.acceleration import Anderson, Plain
 from fem_memhorn.recursion.algorithm import sinkhorn_with_memory
-from fem_memhorn.recursion.discretisation import Answer, Discretisation
+from fem_memhorn.recursion.discretisation import Answer, Discretisation, PartialDiscretisation, Successor
 from fem_memhorn.recursion.objective import Figures, Objective
 from fem_memhorn.recursion.search import Iterate, Record, Search, Secants
 from fem_memhorn.supervision import thresholds as limit
@@ -28,6 +28,7 @@ type Inspector = Callable[[Answer, Evidence], dict[str, Any] | None]  # flies pa
 
 class Observer(Protocol):
     def must_stop(self) -> bool: ...
+    def is_late(self) -> bool: ...
     def on_grid(self, level: Discretisation) -> None: ...
     def before_epoch(self, state: State, level: Discretisation) -> None: ...
     def checkpoint(self, state: State, level: Discretisation) -> None: ...
@@ -51,7 +52,8 @@ class Supervisor:
         self._goal, self._state = goal, state
         self._discretise, self._observer = discretise, observer
         self._answer: Answer | None = None
-        self._is_finest = False
+        self._is_finest = self._is_safest = False
+        self._earlier: State | None = None  # as the last grid with a sound result was left
         self._enter(state.grid)
 
     def improve_guess(self) -> None:
@@ -62,6 +64,17 @@ class Supervisor:
         self._state.note(Action.BEGIN, "the first guess is ready")
 
     def run(self, inspect: Inspector) -> Result:
+        try:
+            return self._decide_and_act(inspect)
+        except SweepFailed:
+            if self._earlier is None:
+                raise
+        return self._finish("stalled", self._go_back(), inspect)
+
+    def close(self) -> None:
+        self.level.close()
+
+    def _decide_and_act(self, inspect: Inspector) -> Result:
         evidence = self._evidence()
         while True:
             action, reason = decide(evidence)
@@ -69,20 +82,24 @@ class Supervisor:
                 evidence = self._iterate()
             elif action is Action.STOP:
                 return self._finish(reason, evidence, inspect)
+            elif action is Action.CHALLENGE:
+                found = self._frame.challenge(self._path(), self._state.search.terminal, evidence.cost)
+                evidence = dataclasses.replace(evidence, challenge=found)
             elif action is Action.FLY:
                 self._observer.checkpoint(self._state, self.level)  # the flight can be long, and may be the end
                 evidence = self._with_result(evidence)
                 if (flown := inspect(self._path(), evidence)) is None:
-                    return self._finish("interrupted", evidence, inspect)
+                    return self._finish("max_seconds" if self._observer.is_late() else "interrupted", evidence, inspect)
                 evidence = dataclasses.replace(evidence, flown=flown)
             elif self._change_course(action, reason, evidence):
                 evidence = self._evidence()
             else:
-                self._is_finest = True
-                evidence = dataclasses.replace(evidence, is_finest=True)
-
-    def close(self) -> None:
-        self.level.close()
+                self._is_finest |= action is Action.REFINE
+                self._is_safest |= action is Action.FALL_BACK
+                is_widest = evidence.is_widest or action is Action.WIDEN
+                evidence = dataclasses.replace(
+                    evidence, is_finest=self._is_finest, is_safest=self._is_safest, is_widest=is_widest
+                )
 
     def _iterate(self) -> Evidence:
         """Run epochs for as long as the rules say so."""
@@ -105,10 +122,15 @@ class Supervisor:
                 return evidence
 
     def _change_course(self, action: Action, reason: str, evidence: Evidence) -> bool:
-        """False if there is no finer grid to go to."""
+        """False if there is no such grid to go to."""
         state = self._state
         terminal, secants, grid = state.search.terminal, state.search.secants, state.grid
-        if action is Action.REFINE:
+        if evidence.figures is not None and evidence.outcome in ("done", "short", "unreachable"):
+            self._earlier = dataclasses.replace(state, search=Search(terminal), levels=list(state.levels))
+        if action in (Action.FALL_BACK, Action.WIDEN):
+            if not self._start_again(self._frame.wider() if action is Action.WIDEN else self._frame.safer(), evidence):
+                return False
+        elif action is Action.REFINE:
             if not self._refine(self._with_result(evidence)):
                 return False
         elif action is Action.RAISE_PENALTY:
@@ -138,6 +160,31 @@ class Supervisor:
             self._enter(state.grid)
         return True
 
+    def _start_again(self, successor: Successor | None, evidence: Evidence) -> bool:
+        if successor is None:
+            return False
+        state = self._state
+        if evidence.figures is not None:
+            self._keep(evidence)
+        if state.levels:  # no later cost may be compared with those so far
+            outcome = "pilot" if state.levels[-1]["outcome"] == "pilot" else "draft"
+            state.levels[-1] = state.levels[-1] | {"outcome": outcome, "lost": False}
+        state.grid, state.search = successor.grid, Search(successor.terminal)
+        state.penalty, state.stages = self._goal.first_penalty(), []
+        self._is_finest = self._is_safest = False
+        return True
+
+    def _go_back(self) -> Evidence:
+        """To the last grid that had a result, keeping the record of all that came after."""
+        state, earlier = self._state, self._earlier
+        assert earlier is not None
+        state.grid, state.search, state.levels = earlier.grid, earlier.search, earlier.levels
+        state.penalty, state.mismatch, state.stages = earlier.penalty, earlier.mismatch, earlier.stages
+        self._answer = self._earlier = None
+        self.level.close()
+        self._enter(state.grid)
+        return dataclasses.replace(self._evidence(), ending="running")
+
     def _refine(self, evidence: Evidence) -> bool:
         state, first, secants = self._state, evidence.first_on_next_grid, Secants()
         assert first.terminal is not None
@@ -156,13 +203,15 @@ class Supervisor:
         return True
 
     def _finish(self, status: str, evidence: Evidence, inspect: Inspector) -> Result:
-        if status in ("interrupted", "max_epochs"):
+        if status in ("interrupted", "max_epochs", "max_seconds"):
             self._observer.checkpoint(self._state, self.level)
-        if evidence.outcome == "running":
+        if status == "max_seconds" and self._earlier and (evidence.figures is None or evidence.outcome == "broken"):
+            evidence = self._go_back()
+        if evidence.outcome == "running" or evidence.figures is None:
             evidence = dataclasses.replace(self._with_result(evidence), ending=status)
         if status == "max_epochs":
             evidence.flown = inspect(self._path(), evidence)
-            if evidence.flown is None:
+            if evidence.flown is None and not self._observer.is_late():
                 status = "interrupted"
         self._keep(evidence)
         return Result(status, evidence, self._path())
@@ -181,7 +230,9 @@ class Supervisor:
         try:
             iterate = Iterate(terminal, level.backward(terminal, RESULT_RESIDUAL, 1.0), level.forward())
         except SweepFailed as error:
-            raise SweepFailed(f"{error}; give more solver.steps, or check solver.petsc_options") from None
+            raise SweepFailed(
+                f"{error}. No grid gave a result: check any solver.steps and solver.petsc_options, or add noise"
+            ) from None
         return dataclasses.replace(evidence, figures=self._objective().judge(iterate), ending=evidence.outcome)
 
     def _evidence(self, figures: Figures | None = None) -> Evidence:
@@ -189,7 +240,13 @@ class Supervisor:
         if figures is None and best is not None:
             figures = self._objective().judge(best)
         must_stop = self._observer.must_stop()
-        return Evidence(self._goal, self.level.size, self._state, figures, None, self._is_finest, must_stop)
+        evidence = Evidence(self._goal, self.level.size, self._state, figures, None, self._is_finest, must_stop)
+        return dataclasses.replace(evidence, is_late=self._observer.is_late(), is_safest=self._is_safest)
+
+    @property
+    def _frame(self) -> PartialDiscretisation:
+        assert self.level.size.moves
+        return cast(PartialDiscretisation, self.level)
 
     def _path(self) -> Answer:
         if self._answer is None:

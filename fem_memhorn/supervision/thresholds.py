@@ -40,6 +40,12 @@ MOST_RETREATS = 4
 
 # Grids.
 LEAK, LEAK_AT_ONCE = 2e-3, 0.03  # of the mass, on a frame's open ends; ripples on a sound pilot stay below the first
+NEGATIVE_GROSS = 0.15  # so much negative mass shows a frame of the wrong kind, and not just a coarse one
+LOST_GRIDS = 2  # after this many in a row have lost the density, one more calls for a safer kind
+BELOW_LEAST = 0.01  # of the least cost, and a λ besides: what the sweeps' own errors may take off a cost
+SAVING_SHARE = 0.1  # of the cost's tolerance: a route that saves less is only counted in the error
+SAVING_DOUBT = 1.3  # such a saving is known only from the routes' own costs
+MOST_WIDENINGS = 3  # each holds all the routes found so far, so a fourth is unlikely to be the last
 MOST_GRIDS = 12  # a frame that is still astray by then will not be cured by laying it again
 TIME_SHARE = 0.3  # of the cost's tolerance; a smaller error in time is not worth more steps
 SLIGHT_SHARE = 0.15  # and with one this small, the steps before the last rise will do

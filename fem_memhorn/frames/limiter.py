@@ -1,0 +1,23 @@
+"""Where S has a cliff that the nodes cannot resolve, the damping turns to the first order.
+
+High-order differences overshoot there. A strong input steers into the overshoot, and the false reward grows.
+"""
+
+import numpy as np
+
+from fem_memhorn.arrays import Floats, Ints
+from fem_memhorn.frames import kernels
+from fem_memhorn.frames.slab import Slab
+
+ROUGH = 0.025  # the damping over the slope. It is 0.2 at a jump or a kink, and 0.004 in a wave eight cells long
+
+
+def roughness(slab: Slab, differences: Floats, mean: Floats, run: int, offsets: Ints) -> Floats:
+    """From 0 to 1 at each node, along one axis. `mean` is the table of a mean over the stencil. Collective."""
+    padded, found = slab.scratch[0], np.empty((2, slab.size))
+    for squares, out in zip(differences[:2] ** 2, found, strict=True):
+        slab.spread(squares, padded)
+        kernels.apply(mean, run, offsets, padded, slab.origin, out, False)
+    slopes, dampings = found
+    share: Floats = dampings**2 / (dampings**2 + (ROUGH**2 * slopes) ** 2 + 1e-300)
+    return share

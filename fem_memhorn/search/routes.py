@@ -1,0 +1,95 @@
+"""Many routes at once, and the places that they run between."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_memhorn.arrays import Flags, Floats, Ints
+from fem_memhorn.geometry.space import Space
+
+ALIKE = 0.04  # of the range of all routes; two that stay this close, or within a width, are one
+
+
+@dataclass
+class Places:
+    """Points that stand for an end density: its modes, and then points in its tails."""
+
+    points: Floats
+    rarities: Floats  # as squared standard deviations from a mode; zero for a mode
+    precisions: Floats  # of the density about each point
+
+    @property
+    def modes(self) -> Ints:
+        return np.flatnonzero(self.rarities == 0)
+
+    def distances(self, x: Floats) -> Floats:
+        """Squared, in standard deviations, from each point to each place."""
+        offsets = x[:, None] - self.points
+        return np.einsum("pki,kij,pkj->pk", offsets, self.precisions, offsets)
+
+    def nearest(self, x: Floats) -> Ints:
+        nearest: Ints = self.distances(x).argmin(1)
+        return nearest
+
+
+@dataclass
+class Goals:
+    """The target's modes, in the states `seen`. With no target there is one goal, of no states."""
+
+    places: Places
+    seen: list[int]
+    space: Space
+    penalty: float | None  # None for a hard target
+
+    def offsets(self, x: Floats, goals: Ints) -> Floats:
+        return self.space.of(self.seen).offsets(x[..., self.seen], self.places.points[goals])
+
+    def misses(self, x: Floats, goals: Ints) -> Floats:
+        """Half the squared distance from each one's goal, in standard deviations."""
+        offsets = self.offsets(x, goals)
+        return np.einsum("...i,...ij,...j->...", offsets, self.places.precisions[goals], offsets) / 2
+
+
+@dataclass
+class Routes:
+    """Arrays along a path have the times on their first axis, and the routes on their second."""
+
+    x: Floats
+    v: Floats
+    gains: Floats  # of v on a deviation from x
+    starts: Ints
+    goals: Ints
+    pulls: Floats  # the weight of a miss
+    costs: Floats  # with no miss counted
+
+    def __len__(self) -> int:
+        return len(self.costs)
+
+    def __getitem__(self, kept: Ints | Flags | slice) -> "Routes":
+        return Routes(*(part[:, kept] if part.ndim > 1 else part[kept] for part in vars(self).values()))
+
+    def __add__(self, other: "Routes") -> "Routes":
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Routes(*(np.concatenate(pair, axis=int(pair[0].ndim > 1)) for pair in pairs))
+
+    @classmethod
+    def of(cls, x: Floats, v: Floats, starts: Ints, goals: Ints) -> "Routes":
+        """Not yet costed, and with no feedback."""
+        return cls(x, v, np.zeros((*v.shape, x.shape[2])), starts, goals, np.zeros(len(starts)), np.zeros(len(starts)))
+
+    def restarted(self, starts: Ints) -> "Routes":
+        """Each of the routes, as a guess for each of those starts."""
+        copies = self[np.arange(len(self)).repeat(len(starts))]
+        return dataclasses.replace(copies, starts=np.tile(starts, len(self)))
+
+    def are_distinct(self, ranks: Floats, widths: Floats) -> Flags:
+        """False where a route of lower rank runs much the same way between the same places."""
+        x = self.x[np.linspace(0, len(self.x) - 1, 9).astype(int)[1:]]
+        z = x / np.maximum(widths, ALIKE * np.ptp(x[:, ranks <= np.median(ranks)], axis=(0, 1)))
+        z = z.swapaxes(0, 1).reshape(len(self), -1)
+        is_alike = (self.starts[:, None] == self.starts) & (self.goals[:, None] == self.goals)
+        first, second = np.nonzero(is_alike)
+        is_alike[first, second] = abs(z[first] - z[second]).max(1) < 1
+        order = ranks.argsort(kind="stable").argsort()
+        return ~(is_alike & (order[:, None] > order)).any(1)
