@@ -25,9 +25,11 @@ class StageEvidence:
 
     @cached_property
     def tolerance(self) -> float:
+        asked = self.goal.settings.tolerance
         if self.size.draft:
-            return max(self.goal.settings.tolerance, limit.DRAFT_TOLERANCE)
-        return max(self.goal.settings.tolerance, limit.PROVISIONAL_TOLERANCE if self._is_provisional() else 0)
+            return max(asked, limit.DRAFT_TOLERANCE)
+        eased = min(max(limit.PROVISIONAL_TOLERANCE, limit.PROVISIONAL_EASE * asked), limit.DRAFT_TOLERANCE)
+        return max(asked, eased) if self._is_provisional() else asked
 
     @property
     def correction(self) -> float:

@@ -4,6 +4,7 @@
 ROUGH_RESIDUAL = 0.35  # enough for a result that is only a start
 DRAFT_TOLERANCE = 0.04  # a draft grid's own error is about this large, so iterating further buys nothing
 PROVISIONAL_TOLERANCE = 0.015  # enough for a grid that only lends its cost to the error estimate
+PROVISIONAL_EASE = 1.5  # times a looser tolerance, which the next grid must meet and this one need not
 GAP_OF_RESIDUAL = 2  # times λ residual²: the dual's remaining rise, where the recursion is fast
 SLOWEST_GAINS = 0.75  # the ratio of one gain to the last, when it is slow; the acceleration does at least this well
 MOST_CORRECTION = 20  # times the share below: beyond it the policy's own cost strays from the reported one
