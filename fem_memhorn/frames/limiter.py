@@ -8,6 +8,7 @@ import numpy as np
 from fem_memhorn.arrays import Floats, Ints
 from fem_memhorn.frames import kernels
 from fem_memhorn.frames.slab import Slab
+from fem_memhorn.frames.terms import Terms
 
 ROUGH = 0.025  # the damping over the slope. It is 0.2 at a jump or a kink, and 0.004 in a wave eight cells long
 
@@ -20,4 +21,13 @@ def roughness(slab: Slab, differences: Floats, mean: Floats, run: int, offsets: 
         kernels.apply(mean, run, offsets, padded, slab.origin, out, False)
     slopes, dampings = found
     share: Floats = dampings**2 / (dampings**2 + (ROUGH**2 * slopes) ** 2 + 1e-300)
+    return share
+
+
+def beyond_noise(terms: Terms, limits: Floats, differences: Floats, spacings: Floats) -> Floats:
+    """The share of first-order upwinding that the noise does not already give, by axis and node: 1 − 1/Péclet."""
+    slopes, bends = differences[:, 0], differences[:, 2]
+    controls = (terms.push + (terms.inputs * slopes[:, None]).sum(0)).clip(limits[:, :1], limits[:, 1:])
+    speeds = abs(terms.drift + (terms.inputs * controls).sum(1)) + (terms.inputs**2).sum(1) * spacings * abs(bends)
+    share: Floats = np.maximum(1 - terms.noise.diagonal().T / (speeds * spacings + 1e-300), 0)
     return share

@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from fem_memhorn.arrays import Flags, Floats, Ints
 from fem_memhorn.frames import kernels
-from fem_memhorn.frames.limiter import roughness
+from fem_memhorn.frames.limiter import beyond_noise, roughness
 from fem_memhorn.frames.motion import Motion
 from fem_memhorn.frames.slab import Slab
 from fem_memhorn.frames.stencils import stretched, unit_stencils
@@ -155,6 +155,7 @@ class Operator:
         assert self._selected is not None
         for k, (axis, differences) in enumerate(zip(self._axes, self._differences, strict=True)):
             self._rough[k] = roughness(self.slab, differences, axis.mean, axis.run, axis.offsets)
+        self._rough *= beyond_noise(self._terms, self._limits, self._differences, self._spacings)
         stored[self._selected[0]], self._is_judged = self._rough.ravel(), True
 
     def _mixed_term(self, k: int, j: int) -> list[Mixed]:
