@@ -3,10 +3,12 @@
 import re
 import shutil
 
+import cart_pole
 import from_samples
 import linear_gaussian
 import maze
 import numpy as np
+import parking
 import pendulum
 import pytest
 import three_states
@@ -87,6 +89,20 @@ def test_pendulum_with_a_weak_motor(tmp_path):
     flight = pendulum.main(weak_motor=True, coarse=True, output=tmp_path).simulate(2000)
     assert abs(flight.controls).max() == 0.5
     assert np.median(np.cos(flight.states[-1, :, 0])) < -0.9  # upright
+
+
+@pytest.mark.slow
+def test_cart_pole(tmp_path):
+    solution = cart_pole.main(coarse=True, output=tmp_path)
+    assert solution.cost == pytest.approx(1.7797, rel=0.01)
+    assert abs(solution.simulate(500).states[..., 1]).max() < 0.8  # no pole falls
+
+
+@pytest.mark.slow
+def test_parking(tmp_path):
+    states = parking.main(coarse=True, output=tmp_path).simulate(2000).states
+    assert states[-1].mean(0) == pytest.approx([0, 0, 0], abs=0.04)
+    assert (states[len(states) // 2, :, 2] > 0).mean() == pytest.approx(0.5, abs=0.05)  # both ways, by symmetry
 
 
 @pytest.mark.slow
