@@ -1,7 +1,7 @@
 """The reference cases and the spring demo beside release 0.1, which needs a box, and one case beside POT.
 
 Each case's timing is `seconds.solve` of a fresh process. Start it without mpirun, in a git clone, on an idle
-machine. All the parts together take 10 to 25 minutes.
+machine. All the parts together take 20 to 40 minutes.
 """
 
 import argparse
@@ -22,7 +22,7 @@ from benchmark import timed
 
 ROOT = Path(__file__).resolve().parent.parent
 CASES = ROOT / "tests" / "cases"
-RELEASE = "d0c4ae2"
+RELEASE, BEFORE_THE_SEARCH = "d0c4ae2", "3e90af7"
 # The file, and a box if it has none.
 WITHOUT_WALLS = {
     ROOT / "tests" / "problems" / "whisper.toml": None,
@@ -62,14 +62,14 @@ def for_the_release(text: str, box: list | None) -> str:
 
 
 @functools.cache
-def release(folder: Path) -> Path:
+def release(folder: Path, commit: str = RELEASE) -> Path:
     """Unpacked, and with its compile caches warm."""
-    command = ["git", "archive", RELEASE, "fem_memhorn", "demos", "meshes"]
+    command = ["git", "archive", commit, "fem_memhorn", "demos", "meshes"]
     archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=True)
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(folder / "release", filter="data")
-    warm(folder, folder / "release")
-    return folder / "release"
+        files.extractall(folder / commit, filter="data")
+    warm(folder, folder / commit)
+    return folder / commit
 
 
 def compare(folder: Path, texts: dict[str, tuple[str, str]], wanted: str) -> None:
@@ -111,10 +111,24 @@ def beside_pot(folder: Path) -> None:
         print(f"eight_blobs by {name}: {run['solve']:.2f} s, cost {run['cost']:.5g}")
 
 
-def each_case(folder: Path) -> None:
-    for path in sorted((CASES / "whole_space").glob("*.toml")):
+def each_case(folder: Path, group: str = "whole_space") -> None:
+    for path in sorted((CASES / group).glob("*.toml")):
         run = solved(path.read_text(), folder)
-        print(f"{path.stem:24}{run['solve']:7.1f} s {run['megabytes']:6.0f} MB  {run['status']}", flush=True)
+        seconds = f"{run['solve']:7.1f} s of {run['wall']:5.1f} s"
+        print(f"{path.stem:24}{seconds} {run['megabytes']:6.0f} MB  {run['status']}", flush=True)
+
+
+def price_of_the_search(folder: Path) -> None:
+    """The whole command, beside the last release that had no search."""
+    before, ratios = release(folder, BEFORE_THE_SEARCH), []
+    solved((CASES / "whole_space" / "inertial.toml").read_text(), folder, before)
+    for path in (
+        path for group in ("", "whole_space", "objectives") for path in sorted((CASES / group).glob("*.toml"))
+    ):
+        old, new = (solved(path.read_text(), folder, package)["wall"] for package in (before, ROOT))
+        ratios.append(new / old)
+        print(f"{path.stem:24}{old:7.1f} s {new:6.1f} s", flush=True)
+    print(f"geometric mean: {statistics.geometric_mean(ratios):.2f} times as long (at most 1.3)")
 
 
 def two_ranks(folder: Path) -> None:
@@ -130,6 +144,8 @@ PARTS = {
     "walls": with_walls,
     "no-walls": without_walls,
     "cases": each_case,
+    "textbook": functools.partial(each_case, group="textbook"),
+    "search": price_of_the_search,
     "ranks": two_ranks,
     "demo": spring_demo,
     "pot": beside_pot,

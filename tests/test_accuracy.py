@@ -27,27 +27,37 @@ def marked(names):
     return [pytest.param(name, marks=[pytest.mark.ci] if name in FOR_CI else []) for name in names]
 
 
-def solved(path):
+def solved(path, reference=None):
     solution = solve_file(path, check=False)
     found = solution.summary
-    print(
-        f"\n| `{path.stem}` | {solution.cost:.5g} | {found['flown']['cost']:.5g} | {solution.terminal_error or 0:.4f} "
-        f"| {found['unknowns']:,} × {found['steps']} | {found['epochs']} | {found['seconds']['solve']:.1f} |"
-    )
+    estimate, seconds = found["cost_error_estimate"], found["seconds"]
+    row = [
+        f"`{path.stem}`",
+        f"{solution.cost:.5g}",
+        "" if estimate is None else f"{estimate:.2%}".replace("0.00%", "<0.01%"),
+        f"{reference:.5g} ({solution.cost / reference - 1:+.2%})" if reference else "",
+        f"{found['flown']['cost']:.4g}",
+        f"{solution.terminal_error:.4f}" if solution.terminal_error else "",
+        f"{found['unknowns']:,} × {found['steps']}",
+        f"{seconds['solve']:.1f}",
+        f"{seconds['total']:.0f}",
+    ]
+    print(f"\n| {' | '.join(row)} |")
     assert found["flown"]["agrees"] and found["flown"]["cost"] == pytest.approx(solution.cost, rel=0.04)
     return solution
 
 
 @pytest.mark.parametrize("name", marked(EXPECTED))
 def test_reference_cases(name):
-    solution, expected = solved(CASES / f"{name}.toml"), EXPECTED[name]
+    expected = EXPECTED[name]
+    solution = solved(CASES / f"{name}.toml", expected.get("cost"))
     assert solution.status == expected["status"]
     if "cost" in expected:
         assert solution.cost == pytest.approx(expected["cost"], rel=expected["within"])
     if "sure" in expected:
         estimate = solution.summary["cost_error_estimate"]
         assert abs(solution.cost / expected["cost"] - 1) - expected["sure"] <= estimate <= 2 * expected["within"]
-    assert solution.cost <= expected.get("cost_at_most", np.inf)
+    assert expected.get("cost_at_least", -np.inf) <= solution.cost <= expected.get("cost_at_most", np.inf)
     if "error" in expected:
         assert solution.terminal_error == pytest.approx(expected["error"], abs=0.005)
     else:

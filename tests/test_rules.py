@@ -111,6 +111,9 @@ CASES = {
         "the cost left is dear to remove": evidence(*improving(12, 0.004, remaining=0.02), levels=pair()),
         "a soft target is missed": evidence(epoch(0.4), soft=True, levels=pair(1.02)),
         "two grids differ": evidence(epoch(), levels=pair(1.004)),
+        "a first grid just short of a loose tolerance": evidence(
+            epoch(0.025, imbalance=0.025), levels=[level("pilot")], settings={"tolerance": 0.02, "steps": 20}
+        ),
         "a tight tolerance": evidence(epoch(), levels=pair(1.002), settings={"cost_tolerance": 1e-4}),
         "the miss shrinks": evidence(epoch(0.4), lower=STALLING, levels=[level("unreachable", error=0.5)]),
         "the penalties run out": evidence(epoch(0.02), lower=stages(*[0.8**k for k in range(13)])),

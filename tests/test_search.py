@@ -60,6 +60,15 @@ def test_the_best_way_out_is_found(costs):
     assert low < -4 and high > 4 and saving < 1e-4 and "found no better route" in solution.message
 
 
+def test_a_kink_that_the_noise_smooths_is_not_damped():
+    wells = "min(3*({x} - 0.8)**2 + 0.1, 0.9*({x} + 1.2)**2 + 1.4)"
+    exact = Regulator("0.4*({x} - {x}**3)", "0", wells, 0.6, 0.9, 0.04, duration=3).cost()
+    start = fm.Gaussian([0.9], 0.04)
+    case = line(drift=["0.4*(x - x^3)"], noise=0.6, terminal_cost=wells.format(x="x"), initial=start, horizon=[0, 3])
+    with unflown():
+        assert solve(case, FEW).cost == pytest.approx(exact, rel=2e-4)
+
+
 @settings(max_examples=10)
 @given(st.floats(-3, 3), st.floats(0.3, 3), st.floats(0.5, 2))
 def test_a_linear_route_costs_what_the_regulator_does(aim, weight, duration):
