@@ -111,7 +111,7 @@ class Planner:
         """A frame of the next kind, or else the same with more damping. It owes nothing to the solve on the last."""
         kind: int | None = None
         if last.kind != Kind.STILL and last.damping != Damping.MONOTONE and self._survey.routing.tubes:
-            kind = Kind.STILL if last.kind == Kind.SPREAD else self._kind_for_routes()
+            kind = Kind.STILL if last.kind == Kind.SPREAD else self._kind_for_routes(share=1)
         if kind is not None:
             return dataclasses.replace(self.pilot(kind), layout=last.layout + 1)
         if last.damping == Damping.MONOTONE:
@@ -179,12 +179,13 @@ class Planner:
         """Where routes part, S has cliffs. But a limiter that shifts from epoch to epoch slows the recursion."""
         return Damping.LIGHT if kind == Kind.FOLLOWING or self._seen else Damping.LIMITED
 
-    def _kind_for_routes(self) -> int | None:
+    def _kind_for_routes(self, share: float = SPREAD_SHARE) -> int | None:
+        """None if a frame over them all needs more than that share of max_unknowns."""
         still, spread = (self._plan_over_routes(kind).counts.prod() for kind in (Kind.STILL, Kind.SPREAD))
         # With no target only S must be resolved, and nodes that move across its cliffs would overshoot.
         if still < STILL_NODES[self._dim] * (1 if self._seen or self._dim != 2 else UNTARGETED):
             return Kind.STILL
-        return Kind.SPREAD if spread < SPREAD_SHARE * self._most else None
+        return Kind.SPREAD if spread < share * self._most else None
 
     def _plan_over_routes(self, kind: int, flown: Swarm | None = None) -> Plan:
         """From particles: those flown along the routes, and any flown under the last policy."""
