@@ -6,7 +6,7 @@ import os
 
 import numpy as np
 import pytest
-from helpers import TINY_FILE, cli, in_ci, python, summary
+from helpers import TINY_FILE, cli, python, summary
 from scipy.io import savemat
 from test_parallel import PRELUDE, on_ranks
 
@@ -167,7 +167,7 @@ def test_a_reader_that_does_not_return_is_a_message(tmp_path, monkeypatch):
         read_samples(fm.Samples(tmp_path / "a.mat"), ["x", "y"])
 
 
-@in_ci
+@pytest.mark.slow
 def test_a_result_of_more_than_two_gibibytes_reaches_every_rank():
     code = """
 from fem_memhorn.parallel import on_root
