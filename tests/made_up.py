@@ -52,7 +52,7 @@ def evidence(*records, levels=None, lower=(), taken=(), mismatch=1.0, soft=False
     settings = fm.Settings(**changes.pop("settings", {}))
     traits = Traits(1.0, matched, False, 1.0, [], **changes.pop("traits", {}))
     goal = Goal(settings, traits, 1.0, 100.0 if soft else None, changes.pop("limited", False))
-    size = Size(2, 4000, 20, **changes.pop("size", {}))
+    size = Size(**{"states": 2, "unknowns": 4000, "steps": 20} | changes.pop("size", {}))
     state = State(None, Search(VECTOR), 100.0, mismatch, list(lower), [level("pilot")] if levels is None else levels)
     for action in taken:
         state.note(action, "made up")
@@ -62,6 +62,12 @@ def evidence(*records, levels=None, lower=(), taken=(), mismatch=1.0, soft=False
         state.search.rejections = 0 if record["accepted"] else state.search.rejections + 1
         best = record if record["accepted"] else best
     return Evidence(goal, size, state, best and _figures(best), **changes)
+
+
+def compared(found, change):
+    """After one sweep on half the nodes, where the cost differed by that."""
+    found.state.coarser = {"mesh": 0, "unknowns": found.size.unknowns // 2, "change": change}
+    return found
 
 
 def _figures(record):

@@ -14,6 +14,7 @@ from fem_memhorn.driver import Watcher
 from fem_memhorn.errors import SweepFailed
 from fem_memhorn.frames.level import FrameLevel
 from fem_memhorn.frames.planner import Planner
+from fem_memhorn.frames.turning import turning_of
 from fem_memhorn.geometry.frame import Damping, Kind
 
 FEW = fm.Settings(particles=2000)
@@ -85,6 +86,15 @@ def test_a_moving_end_gives_no_free_ride(kind, monkeypatch):
     monkeypatch.setattr(Planner, "first_kind", lambda _: kind)
     solution = quick(line(terminal_cost="(x - 9)^2", input_limits=[[-1, 1]], noise=0.1))
     assert solution.cost == pytest.approx(0.5 + 49 + 0.1 + 0.01, rel=1e-3)
+
+
+def test_a_frame_turns_with_humps_that_circle_each_other():
+    times, start = np.linspace(0, 2, 41), np.random.default_rng(0).normal(size=(300, 2))
+    circling = np.array([start @ [[np.cos(t), np.sin(t)], [-np.sin(t), np.cos(t)]] for t in times])
+    rotations = turning_of(times, circling, [0, 1]).at(times)
+    assert rotations[-1] == pytest.approx(np.eye(2))
+    assert abs(circling @ rotations - circling[-1]).max() < 0.15 * abs(start).max()
+    assert turning_of(times, start * (1 + times[:, None, None]) + 0.01 * circling**2, [0, 1]) is None
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ import fem_memhorn as fm
 from fem_memhorn.features.edges import Edges
 from fem_memhorn.frames.clouds import find_cloud
 from fem_memhorn.frames.motion import Motion
+from fem_memhorn.frames.open_ends import OpenEnds
 from fem_memhorn.frames.operator import Operator
 from fem_memhorn.frames.survey import space_of
 from fem_memhorn.frames.terms import Dynamics
@@ -43,7 +44,7 @@ def sweeps_for(case, count, steps):
     references = [Quadratic(t, 0.2 * t * space.free, 0.1 * np.diag(space.free * 1.0)) for t in knots]
     frame = Frame.of(knots, [moving_layer(space, count, t) for t in knots], references)
     times = np.r_[np.linspace(0, 1 - 1e-4, steps), 1]
-    operator = Operator(MPI.COMM_SELF, Dynamics(case, space, 1.0, 1.0, Edges()), frame, stage_times(times), None)
+    operator = Operator(MPI.COMM_SELF, Dynamics(case, space, 1.0, Edges()), frame, stage_times(times), None)
     sweeps = Sweeps(operator, times, None, {}, 1e-13, euler=False)
     try:
         yield sweeps, *((layer, part(layer.coordinates)) for layer, part in map(Motion(frame).at, (0, 1)))
@@ -112,14 +113,17 @@ ROUGH = {
 
 
 @pytest.mark.parametrize("name", ROUGH)
-def test_forward_sweep_is_the_adjoint_and_conserves_mass(name):
+def test_forward_sweep_is_the_adjoint_and_conserves_mass(name, monkeypatch):
+    """The slopes beyond the open ends count as given, so they stay those of the first sweep."""
     case, rng = problem(**ROUGH[name]), np.random.default_rng(0)
     with sweeps_for(case, 12, 6) as (sweeps, _, (last, _)):
         terminal = np.sin(2 * np.pi * last.points[:, 0] / 3 + last.points[:, 1])
         change, mass = rng.normal(size=len(terminal)), rng.random(len(terminal))
-        up, down = (sweeps.backward(terminal + size * change, 1e-13) for size in (1e-7, -1e-7))
         sweeps.backward(terminal, 1e-13)
-        assert sweeps.forward(mass) @ change == pytest.approx(mass @ (up - down) / 2e-7, rel=1e-5)
+        monkeypatch.setattr(OpenEnds, "find", lambda *_: None)
+        up, down = (sweeps.backward(terminal + size * change, 1e-13) for size in (1e-6, -1e-6))
+        sweeps.backward(terminal, 1e-13)
+        assert sweeps.forward(mass) @ change == pytest.approx(mass @ (up - down) / 2e-6, rel=1e-5)
         totals = [sweeps.masses[k].sum() for k in range(7)]
     assert totals == pytest.approx([mass.sum()] * 7, rel=1e-12)
 

@@ -79,8 +79,9 @@ def total(view, values):
 
 
 @pytest.mark.parametrize("shown", [[0], [2], [0, 1], [1, 2], [0, 2]])
-def test_marginals_of_a_sheared_lattice_are_those_of_its_gaussian(shown):
-    shear, centre = np.array([[1, 0, 0], [0.8, 1, 0], [-0.5, 0.4, 1]]), np.array([1.0, -2, 0.5])
+@pytest.mark.parametrize("turn", [np.eye(3), [[0, -1, 0], [0.8, 0, -0.6], [0.6, 0, 0.8]]], ids=["upright", "turned"])
+def test_marginals_of_a_sheared_lattice_are_those_of_its_gaussian(shown, turn):
+    shear, centre = np.array([[1, 0, 0], [0.8, 1, 0], [-0.5, 0.4, 1]]) @ turn, np.array([1.0, -2, 0.5])
     layer = Layer(centre, shear, [np.linspace(-5, 5, 25)] * 3, np.zeros(3))
     rho = np.exp(-(layer.coordinates**2).sum(0) / 2) / (2 * np.pi) ** 1.5
     offsets, covariance = tensor_points([np.linspace(-3, 3, 9)] * len(shown)), (shear @ shear.T)[np.ix_(shown, shown)]

@@ -5,7 +5,7 @@ import dataclasses
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from made_up import AGREES, DISAGREES, FAILED, epoch, evidence, improving, level, pair, stages, unsolved
+from made_up import AGREES, DISAGREES, FAILED, compared, epoch, evidence, improving, level, pair, stages, unsolved
 
 from fem_memhorn.recursion.discretisation import Challenge
 from fem_memhorn.supervision.rules import RULES, decide
@@ -18,6 +18,9 @@ MOVING = {"moves": True}
 DELICATE, STILL = MOVING | {"is_delicate": True}, MOVING | {"is_still": True}
 ASTRAY_TWICE = [level("draft") | {"lost": True}] * 2
 BETTER, NO_BETTER = Challenge(0.1, 0, 0, {}), Challenge(1e-5, 0, 0, {})
+DEAR, VAST = MOVING | {"unknowns": 100_000}, MOVING | {"unknowns": 500_000}
+SAME_NODES = [level(steps=10) | {"mesh": 0, "unknowns": 100_000}]
+ESTIMATED = [found | {"unknowns": 125_000, "cost_error_estimate": 0.02} for found in pair(1.02)]
 TIMED = [Action.SHORTEN_STEPS]
 PLAIN = {"acceleration": "none", "hilbert_tolerance": 0.01}
 
@@ -83,7 +86,10 @@ CASES = {
     "a better route lies beyond the frame": {
         "that saves much": evidence(epoch(), levels=pair(), size=MOVING, challenge=BETTER),
     },
-    "the cost has settled within the frame": {"two frames agree": evidence(epoch(), levels=pair(), size=MOVING)},
+    "the cost has settled within the frame": {
+        "two frames agree": evidence(epoch(), levels=pair(), size=MOVING),
+        "a sweep on fewer nodes agrees": compared(evidence(epoch(), levels=SAME_NODES, size=DEAR), 1e-4),
+    },
     "the cost has settled": {
         "and nothing beyond is better": evidence(epoch(), levels=pair(), size=MOVING, challenge=NO_BETTER),
         "or no frame can hold it": evidence(epoch(), levels=pair(), size=MOVING, challenge=BETTER, is_widest=True),
@@ -102,14 +108,17 @@ CASES = {
         "one grid alone": evidence(epoch()),
         "a new layout": evidence(epoch(), levels=pair(in_time=0.002), size={"layout": 1}),
         "it is the larger part": evidence(epoch(), levels=pair(in_time=0.01), taken=TIMED),
-        "there is no finer mesh": evidence(epoch(), levels=pair(1.05, in_time=0.002), is_finest=True),
+        "there is no finer mesh": evidence(epoch(), levels=pair(1.005, in_time=0.004), is_finest=True),
     },
+    "a finer grid would be dear": {"with four states": evidence(epoch(), levels=SAME_NODES, size=DEAR)},
     "the cost has not settled": {
         "a rough pilot": evidence(unsolved(residual=0.3), size={"pilot": True}, levels=[]),
         "a rough draft": evidence(unsolved(0.03, remaining=1), size={"draft": True}),
         "one grid alone, on the user's steps": evidence(epoch(), settings={"steps": 20}),
         "the cost left is dear to remove": evidence(*improving(12, 0.004, remaining=0.02), levels=pair()),
         "a soft target is missed": evidence(epoch(0.4), soft=True, levels=pair(1.02)),
+        "a sweep on fewer nodes differs": compared(evidence(epoch(), levels=SAME_NODES, size=DEAR), 0.05),
+        "the finest grid might do": evidence(epoch(), levels=ESTIMATED, size=VAST | {"room": 100}),
         "two grids differ": evidence(epoch(), levels=pair(1.004)),
         "a first grid just short of a loose tolerance": evidence(
             epoch(0.025, imbalance=0.025), levels=[level("pilot")], settings={"tolerance": 0.02, "steps": 20}
@@ -124,6 +133,7 @@ CASES = {
         "more steps did not help": evidence(unsolved(negative_mass=0.1), taken=[Action.ADD_STEPS] * 5),
     },
     "there is no finer frame": {
+        "that would meet the default tolerance": evidence(epoch(), levels=ESTIMATED, size=VAST | {"room": 1.5}),
         "by the settings": evidence(epoch(), levels=pair(1.02), size=MOVING, is_finest=True),
     },
     "there is no finer grid": {

@@ -60,7 +60,7 @@ def _reach_for_target(outlines: list[Outline], seen: list[int], place: int) -> N
 
 
 def _add_end_profiles(outlines: list[Outline], survey: Survey, layout: Layout, seen: list[int]) -> Floats:
-    shear = shears(np.array([outline.covariance for outline in outlines]), layout)
+    shear = shears(outlines, layout)
     _add_profiles(outlines[0], shear[0], layout, survey.initial, list(range(shear.shape[1])))
     if survey.target is not None:
         _add_profiles(outlines[-1], shear[-1], layout, survey.target, seen)

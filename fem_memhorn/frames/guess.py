@@ -20,12 +20,16 @@ def along(tube: Tube, times: Floats, start: Floats) -> Gaussians:
     return Gaussians(times, *(np.nan_to_num(at_times(tube.times, part, times)) for part in parts)).conditioned(start)
 
 
+def main_tube(tubes: list[Tube]) -> Tube | None:
+    """The best route between the heaviest modes."""
+    return min((tube for tube in tubes if tube.start == tube.goal == 0), key=lambda tube: tube.cost, default=None)
+
+
 def gaussian_answer(
     problem: Problem, steering: Steering, tubes: list[Tube], straight: Gaussians, lam: float, unit: float
 ) -> tuple[Steered, float]:
     """With its penalty. If the rounds do not settle, the means are held on the route between the heaviest modes."""
-    main = min((tube for tube in tubes if tube.start == tube.goal == 0), key=lambda tube: tube.cost, default=None)
-    if main is None:
+    if (main := main_tube(tubes)) is None:
         return _steer(problem, steering, straight, lam, unit)
     path = along(main, straight.times, straight.covariances[0])
     steering = steering.ending_near(path.means[-1])

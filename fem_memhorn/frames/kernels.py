@@ -141,7 +141,7 @@ def hamiltonian(
     rough: Floats,
     outward: Floats,
     walls: Flags,
-    slack: float,
+    is_unlimited: bool,
     rate: Floats,
     weights: Floats,
 ) -> None:
@@ -155,10 +155,8 @@ def hamiltonian(
     Where S is `rough`, that share of d gives way to h s/2, which makes the upwinding of the first order.
     With `is_steady`, β is made from the fastest speed that the limits allow. A bang-bang input would make it jump.
 
-    At the ends, where `outward` is ±1, nothing may flow out. At an open one the input holds the state back and
-    pays for it. What a weak input cannot hold, the share θ, pays the slope inside if S′ falls outward, and nothing
-    if it rises, so that leaving is never rewarded: K −= (1 − θ) b²/2G + θ b p, the last only where b p > 0.
-    Which ends are `walls` is given for each axis, low and high.
+    `outward` is ±1 at the ends, and `walls` says for each axis which of them, low and high, are walls. Nothing diffuses
+    across an open end.
     """
     n, m = inputs.shape[:2]
     wish, control = np.empty((m, BLOCK)), np.empty((m, BLOCK))
@@ -192,7 +190,10 @@ def hamiltonian(
                 else:
                     authority += column[0] ** 2
             spread += _part(noise[k, k], first, last)
-            through_speed = sensitivity[k]
+            through_speed, side = sensitivity[k], outward[k, first:last]
+            is_low_open, is_high_open = not walls[k, 0], not walls[k, 1]
+            for i in range(count):
+                spread[i] = 0.0 if (side[i] < 0) & is_low_open | (side[i] > 0) & is_high_open else spread[i]
             for i in range(count):
                 beta[i] = abs(open_loop[i]) if is_steady else b[i]
             for j in range(m if is_steady else 0):
@@ -209,21 +210,13 @@ def hamiltonian(
                 through_speed[i] = 0.0 if is_steady else share * b[i]
                 spread[i] = spread[i] / 2 + share * jump**2 * s[i] + viscosity * beta[i]
                 beta[i] *= 1 - rough[k, first + i]
-            side = outward[k, first:last]
             for i in range(count):
                 if side[i] != 0 and walls[k, int(side[i] > 0)]:
-                    inward, own = -side[i], authority[i] * (slack > 0)
+                    inward, own = -side[i], authority[i] * is_unlimited
                     gain, in_speed, in_slope = _at_wall(inward * b[i], inward * p[i], own)
                     total[i] += gain
                     through_speed[i] += inward * in_speed
                     b[i] += inward * in_slope
-                elif side[i] * b[i] > 0:
-                    weakness = slack * (calm[k] * h[i]) ** 2
-                    holding = authority[i] / (authority[i] ** 2 + weakness**2) if slack > 0 else 0.0
-                    dropped = (1 - holding * authority[i]) * (side[i] * p[i] > 0)
-                    total[i] -= b[i] * (holding * b[i] / 2 + dropped * p[i])
-                    through_speed[i] -= holding * b[i] + dropped * p[i]
-                    b[i] -= dropped * b[i]
         for j in range(m):
             change, c, v = scratch[:count], wish[j], control[j]
             change[:] = 0

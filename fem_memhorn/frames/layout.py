@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from fem_memhorn.arrays import Flags, Floats
+from fem_memhorn.frames.turning import Turning
 from fem_memhorn.geometry.frame import Kind
 from fem_memhorn.geometry.space import Space
 
@@ -16,9 +17,10 @@ class Layout:
     pinned: Flags  # the nodes stand still, because the state cost has sharp features along this state
     order: list[int]  # each followed state is sheared by those before it
     kind: int = Kind.FOLLOWING
+    turning: Turning | None = None
 
-    def of(self, kind: int) -> "Layout":
-        return Layout(self.space, self.pinned | (kind == Kind.STILL), self.order, kind)
+    def of(self, kind: int, turning: Turning | None = None) -> "Layout":
+        return Layout(self.space, self.pinned | (kind == Kind.STILL), self.order, kind, turning)
 
     @cached_property
     def followed(self) -> Flags:

@@ -1,5 +1,6 @@
 """One frame with its sweeps."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable
@@ -9,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from fem_memhorn.arrays import Floats
+from fem_memhorn.errors import SweepFailed
 from fem_memhorn.features.steps import with_more_steps
 from fem_memhorn.frames.answer import FrameAnswer
 from fem_memhorn.frames.averages import edge_price
 from fem_memhorn.frames.ends import frame_ends
 from fem_memhorn.frames.motion import Motion
 from fem_memhorn.frames.operator import Operator, sides
-from fem_memhorn.frames.planner import RIPPLES
+from fem_memhorn.frames.planner import RIPPLES, UNKNOWNS, coarser
 from fem_memhorn.frames.prices import first_multiplier
 from fem_memhorn.frames.stencils import REACH
 from fem_memhorn.frames.survey import Survey
@@ -31,6 +33,7 @@ from fem_memhorn.stepping.level import Setting, SweptLevel
 from fem_memhorn.stepping.sweeps import Sweeps, stage_times
 
 ACCURACY = 1e-5  # of the forward solves
+DUAL_RESIDUAL = 0.03  # assumed of a multiplier whose dual is wanted, to set how exactly it is swept
 SNUG = {1: 3e-4, 2: 3e-4, 3: 8e-4, 4: 1e-3}  # with less mass at its open ends, a frame is wide enough to keep
 UNMATCHED = 0.001  # of the cost: what the recursion leaves near the rim of a long tail, under the floor
 CUT = 3e-5  # the share of a Gaussian's variance that lies beyond a frame's open ends
@@ -72,6 +75,7 @@ class FrameLevel(SweptLevel):
             moves=True,
             is_delicate=grid.kind == Kind.FOLLOWING and grid.damping == Damping.LIGHT,
             is_still=grid.kind == Kind.STILL,
+            room=(settings.max_unknowns or UNKNOWNS[dim]) / unknowns,
         )
 
     def leak(self) -> float:
@@ -130,14 +134,18 @@ class FrameLevel(SweptLevel):
                 return None
             if may_drop_steps and grid.earlier_times is not None:
                 grid = dataclasses.replace(grid, times=grid.earlier_times, earlier_times=None)
-            seen = sorted(self._setting.problem.seen)
-            if not seen:
-                return Successor(grid, terminal, changes)
-            old, new = (Motion(part.frame).at(part.times[-1])[0].of(seen) for part in (self._grid, grid))
-            carried, _ = old.nearest(np.array([terminal, *changes]).T, new.points)
-            return Successor(grid, carried[:, 0].copy(), list(carried.T[1:].copy()))
+            return self._carried(grid, terminal, changes)
 
         return on_root(self._setting.comm, plan)
+
+    def coarser(self, terminal: Floats) -> dict[str, Any]:
+        other = on_root(self._setting.comm, lambda: self._carried(coarser(self._grid), terminal, []))
+        with contextlib.closing(FrameLevel(self._setting, other.grid, self._scratch)) as level:
+            try:
+                change = level._dual(other.terminal) - self._dual(terminal)
+            except SweepFailed:
+                change = None
+            return {"unknowns": level.size.unknowns, "change": change}
 
     def safer(self) -> Successor | None:
         return self._afresh(lambda: self._setting.planner.safer(self._grid))
@@ -160,6 +168,17 @@ class FrameLevel(SweptLevel):
         more = with_more_steps(times, steps, self._setting.survey.instants)
         return dataclasses.replace(self._grid, times=more, earlier_times=times)
 
+    def _dual(self, terminal: Floats) -> float:
+        start = self._start if self._swept is terminal else self.backward(terminal, DUAL_RESIDUAL, 1.0)
+        return float((terminal + self.ends.price) @ self.ends.target - start @ self.ends.initial)
+
+    def _carried(self, grid: FrameGrid, terminal: Floats, changes: list[Floats]) -> Successor:
+        if not (seen := sorted(self._setting.problem.seen)):
+            return Successor(grid, terminal, changes)
+        old, new = (Motion(part.frame).at(part.times[-1])[0].of(seen) for part in (self._grid, grid))
+        carried, _ = old.nearest(np.array([terminal, *changes]).T, new.points)
+        return Successor(grid, carried[:, 0].copy(), list(carried.T[1:].copy()))
+
     def _afresh(self, lay: Callable[[], FrameGrid | None]) -> Successor | None:
         def plan() -> Successor | None:
             grid, setting = lay(), self._setting
@@ -172,7 +191,7 @@ class FrameLevel(SweptLevel):
     def _build(self) -> Sweeps:
         setting, survey, grid = self._setting, self._setting.survey, self._grid
         is_monotone = grid.damping == Damping.MONOTONE
-        dynamics = Dynamics(setting.problem, self._space, setting.lam, survey.unit, survey.edges, survey.is_bang_bang)
+        dynamics = Dynamics(setting.problem, self._space, setting.lam, survey.edges, survey.is_bang_bang)
         operator = Operator(self._team.comm, dynamics, grid.frame, stage_times(grid.times), self._scratch, grid.damping)
         options = setting.settings.petsc_options
         euler, creeps = is_monotone and grid.pilot, grid.kind != Kind.FOLLOWING or grid.damping != Damping.LIGHT

@@ -31,3 +31,9 @@ def beyond_noise(terms: Terms, limits: Floats, differences: Floats, spacings: Fl
     speeds = abs(terms.drift + (terms.inputs * controls).sum(1)) + (terms.inputs**2).sum(1) * spacings * abs(bends)
     share: Floats = np.maximum(1 - terms.noise.diagonal().T / (speeds * spacings + 1e-300), 0)
     return share
+
+
+def beyond_reference(terms: Terms, differences: Floats) -> Floats:
+    """The share of an upward bend in S′ that S itself has. Smoothing the rest would raise S to a false reward."""
+    bends = differences[:, 2]
+    return np.where(bends > 0, np.maximum(bends - terms.reference_bend, 0) / np.maximum(bends, 1e-300), 1)

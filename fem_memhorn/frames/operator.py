@@ -10,8 +10,9 @@ from mpi4py import MPI
 
 from fem_memhorn.arrays import Flags, Floats, Ints
 from fem_memhorn.frames import kernels
-from fem_memhorn.frames.limiter import beyond_noise, roughness
+from fem_memhorn.frames.limiter import beyond_noise, beyond_reference, roughness
 from fem_memhorn.frames.motion import Motion
+from fem_memhorn.frames.open_ends import OpenEnds
 from fem_memhorn.frames.slab import Slab
 from fem_memhorn.frames.stencils import stretched, unit_stencils
 from fem_memhorn.frames.system import Jacobian, Mixed, ShellSystem
@@ -21,7 +22,6 @@ from fem_memhorn.parallel import together
 from fem_memhorn.storage.history import History
 
 CALM = 1 / 12  # of the frame's width over the horizon: the least speed that the damping assumes
-WEAK = 0.1  # an input is too weak to hold the state in the frame if a move costs ten times the usual
 SHOCK = 1.0  # times the jump in velocity over a cell; with less, a ridge in S leaves a spike behind
 UNCOUPLED = 1e-6  # a correlation of the noise along two axes that is only round-off
 
@@ -68,10 +68,9 @@ class Operator:
         self._calm = CALM * frame.counts / np.ptp(frame.times)
         n = len(frame.counts)
         outward = np.ascontiguousarray(sides(space.open_ends | space.walls, frame.counts)[:, slab.nodes])
-        self._is_inner = sides(space.open_ends, frame.counts)[:, slab.nodes] == 0
-        # A saturated input can hold nothing back.
-        slack = WEAK * np.ptp(frame.times) / dynamics.unit if dynamics.problem.input_limits is None else 0.0
-        self._edges = outward, space.walls, float(slack)
+        open_sides = sides(space.open_ends, frame.counts)[:, slab.nodes]
+        self._is_inner, self._open_ends = open_sides == 0, OpenEnds(open_sides, len(times), scratch)
+        self._edges = outward, space.walls, dynamics.problem.input_limits is None
         self._shock = 0.0 if is_monotone else SHOCK
         self._padded = slab.padded()
         self._differences, self._weights = np.empty((2, n, 3, slab.size))
@@ -124,17 +123,24 @@ class Operator:
 
     def check(self) -> None:
         self._table.check()
+        self._open_ends.slopes.check()
         if self._roughnesses is not None:
             self._roughnesses.check()
 
     def _linearise(self, value: Floats, may_judge: bool = False) -> None:
         slab, terms = self.slab, self._terms
+        assert self._selected is not None
+        stage, must_judge = self._selected[0], may_judge and not self._is_judged
         slab.spread(value, self._padded)
         for axis, differences in zip(self._axes, self._differences, strict=True):
             for table, out in zip(axis.local, differences, strict=True):
                 kernels.apply(table, axis.run, axis.offsets, self._padded, slab.origin, out, False)
-        if may_judge and self._roughnesses is not None and not self._is_judged:
-            self._judge(self._roughnesses)
+        if must_judge:  # once for each stage. Newton and the forward sweep then take the findings as given
+            self._open_ends.find(stage, self._differences, terms, self._limits)
+        self._open_ends.complete(stage, self._differences, self._spacings)
+        if must_judge and self._roughnesses is not None:
+            self._roughnesses[stage] = self._find_roughness().ravel()
+        self._is_judged |= may_judge
         fields = (terms.drift, terms.push, terms.source, terms.inputs, self._limits, terms.noise)
         kernels.hamiltonian(
             self._differences,
@@ -150,13 +156,12 @@ class Operator:
         )
         self._linearised_at = self._padded[slab.own]
 
-    def _judge(self, stored: History) -> None:
-        """Once for each stage, from Newton's first guess. Newton and the forward sweep then take it as given."""
-        assert self._selected is not None
+    def _find_roughness(self) -> Floats:
         for k, (axis, differences) in enumerate(zip(self._axes, self._differences, strict=True)):
             self._rough[k] = roughness(self.slab, differences, axis.mean, axis.run, axis.offsets)
         self._rough *= beyond_noise(self._terms, self._limits, self._differences, self._spacings)
-        stored[self._selected[0]], self._is_judged = self._rough.ravel(), True
+        self._rough *= beyond_reference(self._terms, self._differences)
+        return self._rough
 
     def _mixed_term(self, k: int, j: int) -> list[Mixed]:
         """Σ_kj ∂k ∂j S. Each half has its own form at a wall, which makes the reflection conormal."""

@@ -24,9 +24,13 @@ BACKGROUND = 0.3  # of the mean density of nodes, kept everywhere
 GROWTH = 0.2  # of the spacing, from one cell to the next
 
 
-def shears(covariances: Floats, layout: Layout) -> Floats:
-    """Unit triangular matrices that take out each free state's regression on the free states before it."""
+def shears(outlines: list[Outline], layout: Layout) -> Floats:
+    """Unit triangular matrices that take out each free state's regression on the free states before it.
+
+    A turning frame's are rotated as well. All keep volumes.
+    """
     free = [k for k in layout.order if layout.followed[k]]
+    covariances = np.array([outline.covariance for outline in outlines])
     found = np.tile(np.eye(len(layout.order)), (len(covariances), 1, 1))
     if len(free) > 1:
         block = np.ix_(range(len(covariances)), free, free)
@@ -34,6 +38,11 @@ def shears(covariances: Floats, layout: Layout) -> Floats:
         diagonals = factors.diagonal(0, 1, 2)
         matters = abs(factors / diagonals[:, :, None]).max(0) > SLIGHT_SHEAR
         found[block] = matters * factors / diagonals[:, None]
+        if (turning := layout.turning) is not None:  # its states come first
+            count = len(turning.states)
+            sizes = diagonals[:, :count].prod(1)[:, None, None] ** (1 / count)
+            rotations = turning.at(np.array([outline.t for outline in outlines]))
+            found[np.ix_(range(len(found)), free, turning.states)] = factors[..., :count] @ rotations / sizes
     return found
 
 

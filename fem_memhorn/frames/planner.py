@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from functools import cached_property
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
@@ -11,12 +12,15 @@ from fem_memhorn.errors import InputError
 from fem_memhorn.features.steps import planned_times, steps_toward_an_edge
 from fem_memhorn.frames.answer import FrameAnswer
 from fem_memhorn.frames.first_outlines import add_ends, guessed_outlines
+from fem_memhorn.frames.layout import Layout
+from fem_memhorn.frames.loose import loose_outlines
 from fem_memhorn.frames.motion import Motion
 from fem_memhorn.frames.outline import Outline
 from fem_memhorn.frames.placement import Plan, plan_axes, with_counts
 from fem_memhorn.frames.smoothing import changes
 from fem_memhorn.frames.survey import Survey
 from fem_memhorn.frames.swarm import Swarm, add_extents, swarm_outlines
+from fem_memhorn.frames.turning import Turning, turning_of
 from fem_memhorn.geometry.frame import Damping, Frame, FrameGrid, Kind
 from fem_memhorn.geometry.pieces import step_count
 from fem_memhorn.model.checks import MAX_NODES, MAX_STEPS
@@ -60,10 +64,17 @@ class Planner:
         if self._sizes.shape not in ((), (self._dim,)):
             raise InputError(f"solver.mesh_size: expected one size or {self._dim}, got {self._sizes.size}")
 
-    def pilot(self, kind: int | None = None) -> FrameGrid:
+    def pilot(self, kind: int | None = None, is_loose: bool = False) -> FrameGrid:
         """Along the Gaussian answer if it covers all the routes, and otherwise over them all."""
         kind = self.first_kind() if kind is None else kind
-        layout, survey = self._layout.of(kind), self._survey
+        layout, survey = self._layout_of(kind), self._survey
+        is_loose = kind == Kind.FOLLOWING and self._may_loosen and (is_loose or not survey.is_gaussian)
+        if is_loose:
+            plan = self._loose_plan()
+            counts = _within(PILOT[self._dim] * plan.counts / RATIO[self._dim], self._most / 12)
+            return FrameGrid(
+                plan.frame(counts), self._times(plan, 0, True), PILOT[self._dim], True, damping=Damping.LIMITED
+            )
         if kind == Kind.FOLLOWING:
             outlines, shear = guessed_outlines(survey, self._seen)
             plan = Plan(layout, outlines, shear, plan_axes(outlines, layout))
@@ -93,7 +104,9 @@ class Planner:
 
     def first(self, outlines: list[Outline]) -> FrameGrid:
         """The first real grid, along an earlier result's path."""
-        plan = self._plan(outlines, kind := self.first_kind())
+        if self._layout_of(kind := self.first_kind()).turning is not None:  # that path was measured on upright axes
+            return self.pilot()
+        plan = self._plan(outlines, kind)
         counts = _within(FIRST[self._dim] * plan.counts, self._most / 3)
         if self._settings.mesh_size is not None:
             counts = self._chosen_counts(plan)
@@ -116,11 +129,14 @@ class Planner:
             return dataclasses.replace(self.pilot(kind), layout=last.layout + 1)
         if last.damping == Damping.MONOTONE:
             return None
+        if last.kind == Kind.FOLLOWING and last.damping == Damping.LIGHT and self._may_loosen:
+            return dataclasses.replace(self.pilot(last.kind, is_loose=True), layout=last.layout + 1)
         return dataclasses.replace(last, damping=last.damping + 1, layout=last.layout + 1, is_split=False)
 
     def wider(self, last: FrameGrid) -> FrameGrid | None:
         """A frame that also holds the routes that the challenge found, if one can be afforded."""
         self._survey.routing.hold_rivals()
+        vars(self).pop("_turning", None)
         kind = self._kind_for_routes()
         return None if kind is None else dataclasses.replace(self.pilot(max(kind, last.kind)), layout=last.layout + 1)
 
@@ -151,7 +167,9 @@ class Planner:
         kind, damping = last.kind, last.damping
         if damping == Damping.MONOTONE and last.pilot and is_sound:  # it has served to find the path
             damping = Damping.LIMITED
-        if kind == Kind.FOLLOWING or (is_sound and answer.negative_mass < RIPPLES):
+        if kind == Kind.FOLLOWING and damping != Damping.LIGHT and self._may_loosen:
+            plan = self._loose_plan(answer.swarm())
+        elif kind == Kind.FOLLOWING or (is_sound and answer.negative_mass < RIPPLES):
             plan = self._plan(answer.outlines(), kind)
         else:
             plan = self._plan_over_routes(kind, answer.swarm())
@@ -191,10 +209,29 @@ class Planner:
         """From particles: those flown along the routes, and any flown under the last policy."""
         swarm = self._survey.routing.swarm
         swarm = swarm.at(self._survey.guess.path.times) if flown is None else flown.joined(swarm)
-        return self._plan(swarm_outlines(swarm, self._layout.of(kind)), kind)
+        return self._plan(swarm_outlines(swarm, self._layout_of(kind)), kind)
+
+    def _layout_of(self, kind: int) -> Layout:
+        return self._layout.of(kind, self._turning if kind == Kind.SPREAD else None)
+
+    @cached_property
+    def _turning(self) -> Turning | None:
+        """A fourth state does not turn, so that ParaView's view of the other three is a plain sum."""
+        survey, states = self._survey, [k for k in self._layout.order[:3] if self._layout.followed[k]]
+        swarm = survey.routing.swarm
+        return turning_of(swarm.times, swarm.x, states) if len(states) > 1 else None
+
+    @property
+    def _may_loosen(self) -> bool:
+        return not self._seen and bool(self._survey.routing.tubes)
+
+    def _loose_plan(self, flown: Swarm | None = None) -> Plan:
+        guess, swarm = self._survey.guess, self._survey.routing.main_swarm
+        swarm = (swarm if flown is None else flown.joined(swarm)).at(guess.path.times)
+        return self._plan(loose_outlines(swarm, guess, self._layout), Kind.FOLLOWING)
 
     def _plan(self, outlines: list[Outline], kind: int) -> Plan:
-        layout = self._layout.of(kind)
+        layout = self._layout_of(kind)
         if kind != Kind.FOLLOWING:  # a coarse grid may have misjudged a route
             add_extents(outlines, self._survey.routing.swarm, layout)
         shear = add_ends(outlines, self._survey, layout, self._seen)
@@ -248,6 +285,11 @@ class Planner:
         usual = math.ceil(taken[-1] * (1 if pilot else STEPS[self._dim]))
         given = None if pilot else self._settings.steps
         return planned_times(graded, self._survey.instants, usual, given or fewest, given or MAX_STEPS)
+
+
+def coarser(grid: FrameGrid) -> FrameGrid:
+    counts = np.round(grid.frame.counts / RATIO[len(grid.frame.counts)]).astype(int)
+    return dataclasses.replace(grid, frame=with_counts(grid.frame, counts))
 
 
 def _within(counts: Floats, most: float) -> Floats:

@@ -9,6 +9,7 @@ from fem_memhorn.arrays import Floats
 from fem_memhorn.features.instants import Instants
 from fem_memhorn.features.steps import with_instants
 from fem_memhorn.frames.clouds import Cloud
+from fem_memhorn.frames.guess import main_tube
 from fem_memhorn.frames.linearisation import Gaussians
 from fem_memhorn.frames.steering import Steering
 from fem_memhorn.frames.swarm import Swarm
@@ -66,6 +67,13 @@ class Routing:
     def swarm(self) -> Swarm:
         """Particles flown along all the tubes."""
         return Swarm(self.finder.flow.times, rehearse(self.finder, self.tubes, self.points))
+
+    @cached_property
+    def main_swarm(self) -> Swarm:
+        """Particles flown along the best route between the heaviest modes."""
+        return Swarm(
+            self.finder.flow.times, rehearse(self.finder, [main_tube(self.tubes) or self.tubes[0]], self.points)
+        )
 
     @property
     def is_bang_bang(self) -> bool:

@@ -1,7 +1,8 @@
 """Sixth-order differences along one axis, as bands: band b of node i weighs node i + offsets[b].
 
-Past an end the values go on linearly, which leaves an open end without any condition. At a wall
-the end node is half a cell with no flux through its outer face, and has half the slope of the face inside.
+Past an end the values go on linearly. An open end's own node has the inner half of a first-order stencil, which
+`open_ends.py` completes. At a wall the end node is half a cell with no flux through its outer face, and has half
+the slope of the face inside.
 """
 
 import functools
@@ -47,6 +48,9 @@ def unit_stencils(count: int, periodic: bool, walls: tuple[bool, bool], is_monot
                 bands[:, node] = 2 * _bands(count, False, np.r_[0, flux])[::inward, 0]
             first[:, node] /= 2
             outer[REACH, node] += 2 * inward
+        elif not periodic:
+            first[:, node] /= 2
+            damping[:, node], second[:, node] = inward * plain[:, node] / 2, inward * plain[:, node]
     offsets = np.arange(-REACH, REACH + 1)
     if periodic:
         offsets = np.r_[offsets, offsets[:REACH] + count, offsets[REACH + 1 :] - count]

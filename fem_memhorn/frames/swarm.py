@@ -45,7 +45,7 @@ def swarm_outlines(swarm: Swarm, layout: Layout) -> list[Outline]:
     for t, x in zip(swarm.times, swarm.x, strict=True):
         covariance = np.atleast_2d(np.cov(x.T))
         outlines.append(Outline(t, x.mean(0), covariance + np.diag(1e-4 * covariance.diagonal()) + least, flat, []))
-    for j, places in reversed(list(enumerate(_places(swarm, outlines, layout)))):
+    for j, places in reversed(list(enumerate(places_of(swarm, outlines, layout)))):
         origins, units = places.mean(0), places.std(0) + 1e-6 * np.sqrt(least.diagonal())
         z = (places - origins) / units
         for _ in range(FIRST_ROUNDS if later is None else ROUNDS):
@@ -74,17 +74,15 @@ def swarm_outlines(swarm: Swarm, layout: Layout) -> list[Outline]:
 def add_extents(outlines: list[Outline], swarm: Swarm, layout: Layout) -> None:
     """Make the frame hold those particles too."""
     times = np.array([outline.t for outline in outlines])
-    for outline, places in zip(outlines, _places(swarm.at(times), outlines, layout), strict=True):
+    for outline, places in zip(outlines, places_of(swarm.at(times), outlines, layout), strict=True):
         for profiles, ends in zip(outline.profiles, np.c_[places.min(0), places.max(0)], strict=True):
             profiles.append(Profile(ends, np.zeros(2), *ends))
 
 
-def _places(swarm: Swarm, outlines: list[Outline], layout: Layout) -> list[Floats]:
+def places_of(swarm: Swarm, outlines: list[Outline], layout: Layout) -> list[Floats]:
     """At each time, in the units of a `Profile`. A ring is cut opposite to the particles' mean."""
     found = []
-    for x, outline, shear in zip(
-        swarm.x, outlines, shears(np.array([o.covariance for o in outlines]), layout), strict=True
-    ):
+    for x, outline, shear in zip(swarm.x, outlines, shears(outlines, layout), strict=True):
         z = (x - outline.mean) @ np.linalg.inv(shear).T / deviations(outline.covariance, shear)
         turn = 2 * np.pi / np.where(layout.space.periodic, layout.space.periods, 1)
         middle = np.angle(np.exp(1j * turn * x).sum(0)) / turn * layout.space.periodic

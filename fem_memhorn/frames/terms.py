@@ -33,6 +33,8 @@ class Terms:
     source: Floats
     inputs: Floats
     noise: Floats
+    reference_slope: Floats
+    reference_bend: Floats  # −∂²S_ref along each axis, where that is positive
 
 
 @dataclass
@@ -40,7 +42,6 @@ class Dynamics:
     problem: Problem
     space: Space
     lam: float
-    unit: float  # the cost of a small move
     edges: Edges
     is_bang_bang: bool = False
     _means: dict[str, tuple[Floats, Floats]] = dataclasses.field(default_factory=dict)  # by key, with their places
@@ -75,7 +76,8 @@ class Dynamics:
         source -= np.einsum("ijk,ij->k", noise, reference.curvature) / 2
         source += self._wall_flux(whole, layers, noise, slope)
         push = inputs[..., 0].T @ slope if inputs.shape[2] == 1 else np.einsum("ijk,ik->jk", inputs, slope)
-        return Terms(carried - rates.coordinates, push, source, inputs, noise)
+        bend = np.maximum(reference.curvature.diagonal(), 0)[:, None]
+        return Terms(carried - rates.coordinates, push, source, inputs, noise, slope, bend)
 
     def _at_nodes(self, part: Coefficient, t: float, whole: Layer, layers: slice, x: Floats) -> Floats:
         problem, edges = self.problem, self.edges

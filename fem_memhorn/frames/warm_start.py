@@ -39,6 +39,9 @@ def earlier_outlines(start: Solution, problem: Problem, survey: Survey, kind: in
     fixed = ~layout.followed
     if not same_box or (layers[0].centre != layout.origin)[fixed].any():
         return None
+    order = np.ix_(layout.order, layout.order)
+    if any(np.triu(layer.shear[order], 1).any() for layer in layers):  # its axes turn, so its profiles fit no others
+        return None
     lam = start.summary["stability"]["lambda"]
 
     def read(k: int) -> tuple[np.ndarray, np.ndarray]:

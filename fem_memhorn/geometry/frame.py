@@ -1,7 +1,7 @@
 """A lattice that moves with time, and the quadratic that is subtracted from S on it."""
 
 import enum
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -51,6 +51,10 @@ class Frame:
             first = last
         return Layer(*self.linear(row), axes, self.periods)
 
+    def without_reference(self) -> "Frame":
+        n = len(self.counts)
+        return replace(self, rows=self.rows * (np.arange(self.rows.shape[1]) > n + n * n))
+
     def linear(self, row: Floats) -> tuple[Floats, Floats]:
         """The centre and the shear."""
         n = len(self.counts)
@@ -89,6 +93,10 @@ class FrameGrid:
     earlier_times: Floats | None = None  # before steps were last added
     kind: int = Kind.FOLLOWING
     damping: int = Damping.LIGHT
+
+    def __post_init__(self) -> None:
+        if self.damping == Damping.MONOTONE:  # upwinding what a quadratic leaves of S could raise S
+            self.frame = self.frame.without_reference()
 
 
 def _pack(layer: Layer, reference: Quadratic) -> Floats:

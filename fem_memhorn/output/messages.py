@@ -85,7 +85,11 @@ def warnings(summary: Summary, evidence: Evidence) -> list[str]:
         is_grids = (evidence.relative_error or 0) > tolerance
         found.append(
             f"the cost's estimated error is {estimate:.2%}, above solver.cost_tolerance = {tolerance:g}, "
-            + ("and the settings allow no finer grid" if is_grids else "because of what lies beyond the frame")
+            + (
+                "and no grid that the settings allow would meet it"
+                if is_grids
+                else "because of what lies beyond the frame"
+            )
         )
     return found
 

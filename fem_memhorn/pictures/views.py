@@ -61,9 +61,11 @@ def integrated(layer: Layer, values: Floats, shown: list[int], x: Floats) -> Flo
 
     The first column is a density. Each node of the other axes holds a slice, which the shear shifts.
     """
-    flat, cube = layer.of(shown), values.reshape(*layer.shape, -1)
-    hidden = [k for k in range(len(layer.axes)) if k not in shown]
-    cube = cube.transpose(*hidden, *shown, -1)
+    kept = _axes_across(layer, shown)
+    hidden = [k for k in range(len(layer.axes)) if k not in kept]
+    shear = layer.shear[np.ix_(shown, kept)]
+    flat = Layer(layer.centre[shown], shear, [layer.axes[k] for k in kept], layer.periods[kept])
+    cube = values.reshape(*layer.shape, -1).transpose(*hidden, *kept, -1) / abs(np.linalg.det(shear))
     shifts = np.zeros((1, len(shown)))
     slices = cube[None]
     for k in hidden:
@@ -84,3 +86,10 @@ def integrated(layer: Layer, values: Floats, shown: list[int], x: Floats) -> Flo
                 near &= (along >= axis[0] + shift - margin) & (along <= axis[-1] + shift + margin)
         total[near] += flat.nearest(slices[index], x[near] - shifts[index])[0]
     return total
+
+
+def _axes_across(layer: Layer, shown: list[int]) -> list[int]:
+    """The lattice's axes that span most of those states. On a frame that turns, they need not be the states' own."""
+    spans = layer.shear[shown] * [np.ptp(axis) for axis in layer.axes]
+    choices = map(list, itertools.combinations(range(len(layer.axes)), len(shown)))
+    return max(choices, key=lambda kept: abs(np.linalg.det(spans[:, kept])))

@@ -52,6 +52,7 @@ class Size:
     has_instants: bool = False  # the steps are laid on jumps or pulses in time
     is_delicate: bool = False  # it suits one hump only, so a gross loss calls for a safer kind at once
     is_still: bool = False  # only a broken sweep calls for a safer kind
+    room: float = math.inf  # how many times as many unknowns the settings allow
 
 
 @dataclass
@@ -149,6 +150,9 @@ class PartialDiscretisation(Discretisation, Protocol):
 
     def safer(self) -> Successor | None:
         """A fresh start on a grid of a more robust kind, if there is one."""
+
+    def coarser(self, terminal: Floats) -> dict[str, Any]:
+        """The `unknowns` of the same grid with fewer nodes, and the `change` of the dual there, if it can be swept."""
 
     def challenge(self, answer: Answer, terminal: Floats, cost: float) -> Challenge: ...
 

@@ -53,7 +53,8 @@ class SweptLevel:
         self._swept = None
         start: Floats = self._team.run(lambda: self._sweeps.backward(self.ends.value(terminal), tolerance, mismatch))
         self._swept = terminal if mismatch == 1 else None
-        return start + self.ends.start_offset
+        self._start = start + self.ends.start_offset
+        return self._start
 
     def forward(self) -> Floats:
         masses: Floats = self._team.run(lambda: self._sweeps.forward(self.ends.initial))

@@ -129,7 +129,14 @@ class Evidence:
 
     @cached_property
     def estimate(self) -> Estimate | None:
-        levels = solved_run([*self.state.levels, self._entry])
+        if self.figures is None:
+            return None
+        levels, coarser = solved_run([*self.state.levels, self._entry]), self.state.coarser
+        is_compared = levels and coarser and levels[0]["mesh"] == levels[-1]["mesh"] == coarser["mesh"]
+        if is_compared and coarser and coarser["change"] is not None:
+            levels[-1] = last = levels[-1] | {"next_order": limit.CHANCE_AGREEMENT}
+            cost = last["cost_at_limit"] + coarser["change"]
+            levels.insert(0, last | {"mesh": -1, "unknowns": coarser["unknowns"], "cost_at_limit": cost})
         return estimate(levels, self.size.states, self.size.order, self.goal.traits.smooth) if levels else None
 
     @property
@@ -160,15 +167,40 @@ class Evidence:
     def doubts_steps(self) -> bool:
         """Whether the error in time is still unmeasured, or is the larger part of too large an error."""
         settings = self.goal.settings
-        if self.figures is None or self.estimate is None or self.has_settled or settings.steps is not None:
+        if self.estimate is None or self.has_settled or settings.steps is not None:
             return False
         time, space = self.estimate.time, self.estimate.space
         if time is None:
             return settings.mesh_size is None
         is_allowed = self.state.count(Action.SHORTEN_STEPS) < limit.MOST_STEP_RISES
         allowed = self.goal.cost_tolerance(self.size) * self.goal.cost_scale(self.estimate.cost)
-        is_larger = space is not None and time > space
-        return is_allowed and time > limit.TIME_SHARE * allowed and (is_larger or self.is_finest)
+        is_larger = time > (space or 0) / 2 if self.is_finest else space is not None and time > space
+        return is_allowed and time > limit.TIME_SHARE * allowed and is_larger
+
+    @property
+    def wants_coarser(self) -> bool:
+        """Whether the error in space is better measured on fewer nodes.
+
+        The dual is flat at its top, so one backward sweep from this grid's multiplier gives the cost there.
+        """
+        size, estimate, coarser = self.size, self.estimate, self.state.coarser
+        if estimate is None or estimate.space is not None or (coarser and coarser["mesh"] == self._entry["mesh"]):
+            return False
+        is_free = self.goal.settings.mesh_size is None and not self.goal.settings.plain
+        is_dear = size.moves and size.unknowns * size.steps > limit.DEAR_WORK
+        return is_free and is_dear and self.goal.hard and self.goal.traits.smooth
+
+    @property
+    def is_futile(self) -> bool:
+        """Whether, at the rate seen so far, even the finest grid would miss a tolerance that the user never chose."""
+        size, settings, error = self.size, self.goal.settings, self.relative_error
+        earlier = [level for level in solved_run(self.state.levels) if level["unknowns"] < size.unknowns]
+        if error is None or not earlier or not earlier[-1].get("cost_error_estimate") or error > limit.FAIR_ERROR:
+            return False
+        if settings.cost_tolerance or settings.max_unknowns or size.unknowns * size.steps < limit.FUTILE_WORK:
+            return False
+        rises = math.log(size.room) / math.log(size.unknowns / earlier[-1]["unknowns"])
+        return bool(error * (error / earlier[-1]["cost_error_estimate"]) ** rises > self.goal.cost_tolerance(size))
 
     @property
     def may_drop_steps(self) -> bool:
@@ -178,6 +210,8 @@ class Evidence:
             return False
         before = self.state.levels[-1]
         if before.get("mesh") != now["mesh"] or before["outcome"] != "done":
+            return False
+        if self.stage.density_change > limit.SLIGHT_DENSITY_CHANGE:
             return False
         change = now["cost_at_limit"] - before["cost_at_limit"] if now["step_change"] is None else now["step_change"]
         error = max(abs(change), estimate.time * (size.steps / before["steps"]) ** 3)
@@ -273,5 +307,7 @@ class Evidence:
         if size.is_delicate and (stage.leak > limit.LEAK_AT_ONCE or figures.negative > limit.NEGATIVE_GROSS):
             return True
         is_lost = stage.is_astray or (size.is_delicate and stage.undershoots)
-        before = [level.get("lost") for level in self.state.levels[-limit.LOST_GRIDS :]]
-        return not size.is_still and before == [True] * limit.LOST_GRIDS and is_lost
+        before = self.state.levels[-limit.LOST_GRIDS :]
+        if [level.get("lost") for level in before] != [True] * limit.LOST_GRIDS or size.is_still:
+            return False
+        return is_lost and not (stage.is_astray and stage.leak < limit.LEAK_HEADWAY * before[-1]["leak"])

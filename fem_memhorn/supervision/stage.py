@@ -50,14 +50,14 @@ class StageEvidence:
     @property
     def step_change(self) -> float | None:
         """What shorter steps have just done to a hard target's cost: the change of the dual, at the same S(t1)."""
-        state = self.state
-        moves = [d for d in state.decisions if d["action"] != Action.RAISE_PENALTY]
-        if not (self.goal.hard and moves and moves[-1]["action"] == Action.SHORTEN_STEPS):
-            return None
-        epoch = moves[-1]["epoch"]
-        before = [record for record in state.records[:epoch] if record["accepted"]]
-        after = [record for record in state.records[epoch : epoch + 1] if record["accepted"]]
-        return float(after[0]["dual"] - before[-1]["dual"]) if before and after else None
+        pair = self._across_step_rise()
+        return None if pair is None else float(pair[1]["dual"] - pair[0]["dual"])
+
+    @property
+    def density_change(self) -> float:
+        """Likewise, the least that they have done to ρ(t1), as a total variation."""
+        pair = self._across_step_rise()
+        return 0.0 if pair is None else float(pair[1]["terminal_error"] - pair[0]["terminal_error"])
 
     @property
     def leak(self) -> float:
@@ -173,6 +173,16 @@ class StageEvidence:
         is_falling = len(stages) > 1 and error < limit.FALLING * stages[-2].terminal_error
         return self.state.penalty * (limit.LARGE_RISE if is_falling else limit.SMALL_RISE)
 
+    def _across_step_rise(self) -> tuple[Record, Record] | None:
+        state = self.state
+        moves = [d for d in state.decisions if d["action"] != Action.RAISE_PENALTY]
+        if not (self.goal.hard and moves and moves[-1]["action"] == Action.SHORTEN_STEPS):
+            return None
+        epoch = moves[-1]["epoch"]
+        before = [record for record in state.records[:epoch] if record["accepted"]]
+        after = [record for record in state.records[epoch : epoch + 1] if record["accepted"]]
+        return (before[-1], after[0]) if before and after else None
+
     def _is_close(self, record: Record) -> bool:
         if self.goal.hard:
             return bool(record["terminal_error"] <= self.tolerance)
@@ -192,6 +202,8 @@ class StageEvidence:
         """The first mesh that counts cannot be the last, since an error estimate takes two."""
         settings, mesh = self.goal.settings, self.state.count(Action.REFINE)
         if settings.plain or self.size.chosen or self.is_finest or self.state.count(Action.RETREAT):
+            return False
+        if self.state.coarser and self.state.coarser["mesh"] == mesh:
             return False
         is_new = all(
             level.get("layout") != self.size.layout and level["outcome"] != "done" for level in self.state.levels[-1:]

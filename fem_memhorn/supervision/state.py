@@ -17,6 +17,7 @@ class Action(enum.StrEnum):
     ADD_STEPS = "add time steps"
     SHORTEN_STEPS = "shorten the time steps"
     REFINE = "refine"
+    COMPARE = "compare with a coarser grid"
     FALL_BACK = "start again on a safer frame"
     CHALLENGE = "search beyond the frame"
     WIDEN = "start again on a wider frame"
@@ -48,6 +49,8 @@ class State:
     records: list[Record] = field(default_factory=list)
     decisions: list[dict[str, Any]] = field(default_factory=list)  # each change of course
     seconds: float = 0.0
+    # From one sweep on fewer nodes: their `unknowns`, the cost's `change`, and the `mesh` that they are set against.
+    coarser: dict[str, Any] | None = None
 
     def note(self, action: Action, reason: str) -> None:
         self.decisions.append({"epoch": len(self.records), "action": action.value, "reason": reason})

@@ -85,6 +85,11 @@ class Supervisor:
             elif action is Action.CHALLENGE:
                 found = self._frame.challenge(self._path(), self._state.search.terminal, evidence.cost)
                 evidence = dataclasses.replace(evidence, challenge=found)
+            elif action is Action.COMPARE:
+                state = self._state
+                state.coarser = self._frame.coarser(state.search.terminal) | {"mesh": state.count(Action.REFINE)}
+                self._observer.on_decision(action, reason)
+                evidence = self._evidence()
             elif action is Action.FLY:
                 self._observer.checkpoint(self._state, self.level)  # the flight can be long, and may be the end
                 evidence = self._with_result(evidence)
@@ -125,7 +130,8 @@ class Supervisor:
         """False if there is no such grid to go to."""
         state = self._state
         terminal, secants, grid = state.search.terminal, state.search.secants, state.grid
-        if evidence.figures is not None and evidence.outcome in ("done", "short", "unreachable"):
+        is_sound = evidence.outcome in ("done", "short", "unreachable")
+        if evidence.figures is not None and (is_sound or (self._earlier is None and evidence.outcome == "astray")):
             self._earlier = dataclasses.replace(state, search=Search(terminal), levels=list(state.levels))
         if action in (Action.FALL_BACK, Action.WIDEN):
             if not self._start_again(self._frame.wider() if action is Action.WIDEN else self._frame.safer(), evidence):
