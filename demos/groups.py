@@ -8,7 +8,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from fem_memhorn.parallel import stop_requests, together
+from fem_memhorn.runtime.parallel import stop_requests, together
 
 COLUMN = 19
 FIRST_PAUSE, LATER_PAUSE = 2.0, 0.25  # between rows: in seconds, and as a share of the time so far

@@ -21,7 +21,7 @@ from PIL import Image
 
 import fem_memhorn as fm
 from fem_memhorn import Gaussian
-from fem_memhorn.parallel import together
+from fem_memhorn.runtime.parallel import together
 
 GEOMETRY = Path(__file__).resolve().parent.parent / "meshes" / "spring.geo"
 PAIRS = {

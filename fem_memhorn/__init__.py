@@ -2,10 +2,11 @@
 
 from fem_memhorn.api import solve
 from fem_memhorn.errors import InputError, MemhornError, StorageError
-from fem_memhorn.model.densities import Gaussian, Samples
+from fem_memhorn.model.densities import Gaussian
 from fem_memhorn.model.domain import Box, Hole, MeshFile
 from fem_memhorn.model.problem import Problem
 from fem_memhorn.model.problem_file import load_problem
+from fem_memhorn.model.samples.reading import Samples
 from fem_memhorn.model.settings import Settings
 from fem_memhorn.pictures.gallery import plot
 from fem_memhorn.policy import Policy, load_policy

@@ -9,13 +9,13 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
 from fem_memhorn.model.problem import Problem
 from fem_memhorn.model.settings import Settings
+from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.runtime.files import temporary_folder
+from fem_memhorn.runtime.stack import require_stack
 from fem_memhorn.solution import NotConverged, Solution, make_temporary
-from fem_memhorn.stack import require_stack
-from fem_memhorn.storage.temporary import temporary_folder
 
 
 def solve(
@@ -38,8 +38,8 @@ def solve(
     A function as `progress` is given each epoch's record on rank 0, in place of the progress lines.
     """
     world = require_stack()
-    from fem_memhorn.driver import solve_into
-    from fem_memhorn.parallel import all_or_none, on_root, together
+    from fem_memhorn.driver.run import solve_into
+    from fem_memhorn.runtime.parallel import all_or_none, on_root, together
 
     comm, settings = world if comm is None else comm, settings or Settings()
     if not (isinstance(problem, Problem) and isinstance(settings, Settings)):

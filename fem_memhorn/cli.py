@@ -11,7 +11,7 @@ from pathlib import Path
 
 import fem_memhorn
 from fem_memhorn.errors import InputError, MemhornError, SweepFailed
-from fem_memhorn.stack import require_stack
+from fem_memhorn.runtime.stack import require_stack
 
 BAD_INPUT, NOT_CONVERGED = 2, 3
 
@@ -69,7 +69,7 @@ def _plain_warnings(shown: bool) -> Iterator[None]:
 
 def _solve(options: argparse.Namespace) -> int:
     comm = require_stack()
-    from fem_memhorn.parallel import together
+    from fem_memhorn.runtime.parallel import together
 
     where = ""
     try:

@@ -13,17 +13,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError, MemhornError, StorageError
-from fem_memhorn.geometry.trajectories import at_times
+from fem_memhorn.flight.particles import flight_times, fly
+from fem_memhorn.frame.stored import FrameFields
+from fem_memhorn.geometry.points import at_each_time
+from fem_memhorn.mesh.stored import MeshFields
 from fem_memhorn.model import checks
 from fem_memhorn.model.problem import Problem
-from fem_memhorn.particles import flight_times, fly
-from fem_memhorn.policy import FILE_NAME, Policy, open_policy
+from fem_memhorn.policy import Policy, open_policy
+from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.runtime.files import remove_with, temporary_folder
 from fem_memhorn.storage.archive import writing
-from fem_memhorn.storage.fields import Fields, FrameFields
 from fem_memhorn.storage.folder import RESULT_FILES, SUMMARY, read_summary
-from fem_memhorn.storage.temporary import remove_with, temporary_folder
+from fem_memhorn.storage.policy_file import FILE_NAME
+from fem_memhorn.storage.versions import scheme_of
 from fem_memhorn.storage.xdmf import DATA, INDEX
 
 
@@ -52,7 +55,7 @@ class Solution:
         self.terminal_error: float | None = summary["terminal_error"]
         self.history: list[dict[str, Any]] = summary["history"]
         self._policy_file, self._dim = open_policy(self.folder / FILE_NAME), len(summary["states"])
-        self._fields = Fields(self.folder, self._dim) if summary["format_version"] == 1 else FrameFields(self.folder)
+        self._fields = (MeshFields if scheme_of(summary) == "mesh" else FrameFields)(self.folder)
         self.times: Floats = self._fields.times
         self._is_temporary = False
         self._index = b""
@@ -80,11 +83,13 @@ class Solution:
 
     def density(self, t: ArrayLike, x: ArrayLike) -> Floats:
         """ρ(t, x), of shape (N,); zero outside the domain or the solved region."""
-        return np.maximum(at_times(self._fields.density, t, x, self._dim), 0)
+        return np.maximum(at_each_time(self._fields.density, t, x, self._dim), 0)
 
     def value(self, t: ArrayLike, x: ArrayLike) -> Floats:
         """S(t, x) = λ log φ, which is fixed up to a constant."""
-        return at_times(functools.partial(self._fields.value, lam=self.summary["stability"]["lambda"]), t, x, self._dim)
+        return at_each_time(
+            functools.partial(self._fields.value, lam=self.summary["stability"]["lambda"]), t, x, self._dim
+        )
 
     def simulate(self, particles: int | ArrayLike = 1000, seed: int = 0) -> Trajectories:
         """Fly that many particles from the start density, or fly from the given points."""

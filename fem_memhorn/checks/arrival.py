@@ -5,28 +5,28 @@ from typing import Any
 
 import numpy as np
 
-from fem_memhorn.arrays import Floats, Ints
-from fem_memhorn.recursion.claim import Claim
+from fem_memhorn.recursion.answer import EndDensities
+from fem_memhorn.runtime.arrays import Floats, Ints
 
 SPLITS = 5  # the terminal densities are compared on 2⁵ bins of equal mass
 DISTANCE_POINTS = 20_000  # spread evenly over the cells, they give a distance to about two digits
 
 
-def distance_from_target(claim: Claim) -> float:
+def distance_from_target(densities: EndDensities) -> float:
     """The total variation between the true target and ρ(t1) as interpolated, which rounds every edge."""
-    points, mix = _points_of_both(claim, DISTANCE_POINTS, np.random.default_rng(0))
-    reached = np.maximum(claim.end.layer.interpolate(claim.reached, points), 0) / mix
-    target = claim.end.density(points) / mix
+    points, mix = _points_of_both(densities, DISTANCE_POINTS, np.random.default_rng(0))
+    reached = np.maximum(densities.end.nodes.interpolate(densities.reached, points), 0) / mix
+    target = densities.end.density(points) / mix
     return float(_variation(reached / reached.sum(), target / target.sum()))
 
 
-def compare_ends(claim: Claim, ends: Floats, targets: Floats, rng: np.random.Generator) -> dict[str, float]:
+def compare_ends(densities: EndDensities, ends: Floats, targets: Floats, rng: np.random.Generator) -> dict[str, float]:
     """`ends` are the particles and `targets` points of the target, both in the target's states."""
-    points, mix = _points_of_both(claim, len(targets) // 2, rng)
+    points, mix = _points_of_both(densities, len(targets) // 2, rng)
     bins = _equal_mass_bins(points)
     wanted = bins(targets, None)
     # Only the solver's miss is interpolated, so the width that interpolation adds cancels.
-    miss = claim.end.layer.interpolate(claim.reached - claim.end.values, points)
+    miss = densities.end.nodes.interpolate(densities.reached - densities.end.values, points)
     claimed = np.maximum(wanted + bins(points, miss / mix), 0)
     claimed /= claimed.sum()
     flown = bins(ends, None)
@@ -43,11 +43,11 @@ def compare_ends(claim: Claim, ends: Floats, targets: Floats, rng: np.random.Gen
     }
 
 
-def _points_of_both(claim: Claim, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+def _points_of_both(densities: EndDensities, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
     """Points of an even mix of ρ(t1) and the target, with that mix's density at each."""
-    layer, mix = claim.end.layer, (np.maximum(claim.reached, 0) + claim.end.values) / 2
-    points = layer.draw(lambda x: layer.interpolate(mix, x), mix, count, rng)
-    return points, np.maximum(layer.interpolate(mix, points), 1e-300)
+    nodes, mix = densities.end.nodes, (np.maximum(densities.reached, 0) + densities.end.values) / 2
+    points = nodes.draw(lambda x: nodes.interpolate(mix, x), mix, count, rng)
+    return points, np.maximum(nodes.interpolate(mix, points), 1e-300)
 
 
 def _variation(a: Floats, b: Floats) -> Any:

@@ -1,22 +1,23 @@
-"""The fields of a result, and the paper's sufficient conditions for stability (Section IV)."""
+"""The paper's sufficient conditions for stability (Section IV)."""
 
 import itertools
 from typing import Any
 
 import numpy as np
 
-from fem_memhorn.arrays import Floats
+from fem_memhorn.flight.particles import apply_each
 from fem_memhorn.geometry.spacing import dual_lengths
 from fem_memhorn.model.problem import Problem
-from fem_memhorn.particles import apply_each
+from fem_memhorn.recursion.answer import NodalValues
+from fem_memhorn.recursion.iteration import Epoch
+from fem_memhorn.runtime.arrays import Floats
 
 ROUND_OFF = 1e-8
 TRACE = 1e-12
-LEAST_DENSITY = 1e-14  # of its peak, so that log φ̂ is finite
 
 
 class Stability:
-    """Gathers its figures as the fields at each time are asked for."""
+    """Gathers its figures time by time."""
 
     def __init__(self, problem: Problem, times: Floats, lam: float) -> None:
         self._problem, self._times, self._lam = problem, times, lam
@@ -24,25 +25,16 @@ class Stability:
         self._least_eigenvalue = self._least_relative = self._least_rate = np.inf
         self._mismatch = self._relative = self._negative_volume = self._negative_mass = 0.0
 
-    def fields(
-        self, k: int, x: Floats, volumes: Floats, value: Floats, slope: Floats, rho: Floats
-    ) -> dict[str, Floats]:
-        """The fields at times[k], from S, ∇S and ρ at the nodes x."""
-        problem, t, lam = self._problem, self._times[k], self._lam
-        control = apply_each(problem.gain(t, x), slope)
-        control = np.clip(control, *problem.limits(control.shape[1]).T)
-        mismatch = self._note_mismatch(problem.diffusion(t, x), problem.authority(t, x))
-        # q_φ + q/λ, with q_φ = ½ ∇log φ · (λG − Σ) ∇log φ
-        rate = np.einsum("ki,ki->k", slope, apply_each(mismatch, slope)) / (2 * lam**2) + problem.state_cost(t, x) / lam
-        self._note_rate(rate, self._shares[k], volumes, rho)
-        return {
-            "rho": rho,
-            "control": control,
-            "log_phi": value / lam,
-            "log_phi_hat": np.log(np.maximum(rho, LEAST_DENSITY * rho.max())) - value / lam,
-            "reaction_rate": rate,
-            "velocity": problem.drift(t, x) + apply_each(problem.input(t, x), control),
-        }
+    def reaction_rate(self, at: NodalValues) -> Floats:
+        """q_φ + q/λ, with q_φ = ½ ∇log φ · (λG − Σ) ∇log φ."""
+        problem, t, lam, share = self._problem, self._times[at.k], self._lam, self._shares[at.k]
+        mismatch = self._note_mismatch(problem.diffusion(t, at.x), problem.authority(t, at.x))
+        rate = np.vecdot(at.slope, apply_each(mismatch, at.slope)) / (2 * lam**2) + problem.state_cost(t, at.x) / lam
+        negative = rate < -1e-9 / np.ptp(self._times)
+        self._least_rate = min(self._least_rate, rate.min())
+        self._negative_volume += share * at.volumes[negative].sum() / at.volumes.sum()
+        self._negative_mass += share * (at.rho * at.volumes)[negative].sum()
+        return np.asarray(rate)
 
     def report(self) -> dict[str, Any]:
         return {
@@ -55,12 +47,6 @@ class Stability:
             "reaction_rate_negative_share": float(self._negative_volume),
             "reaction_rate_negative_mass": float(self._negative_mass),
         }
-
-    def _note_rate(self, rate: Floats, share: float, volumes: Floats, rho: Floats) -> None:
-        negative = rate < -1e-9 / np.ptp(self._times)
-        self._least_rate = min(self._least_rate, rate.min())
-        self._negative_volume += share * volumes[negative].sum() / volumes.sum()
-        self._negative_mass += share * (rho * volumes)[negative].sum()
 
     def _note_mismatch(self, diffusion: Floats, authority: Floats) -> Floats:
         """λG − Σ. Its eigenvalues are costly, so they are taken at a few thousand nodes."""
@@ -80,10 +66,12 @@ class Stability:
         return mismatch if abs(relative).max() > ROUND_OFF else 0 * mismatch
 
 
-def contraction_ratio(records: list[dict[str, Any]]) -> float | None:
+def contraction_ratio(records: list[Epoch]) -> float | None:
     """The geometric mean of successive ratios of d_H(φ1), over the longest run of one grid and penalty."""
     kept = [record for record in records if record["accepted"] and record["hilbert_phi"] > 0]
-    groups = itertools.groupby(kept, lambda record: [record[key] for key in ("level", "method", "penalty", "mismatch")])
+    groups = itertools.groupby(
+        kept, lambda record: (record["level"], record["method"], record["penalty"], record["mismatch"])
+    )
     runs = [[record["hilbert_phi"] for record in group] for _, group in groups]
     distances = max(runs, key=len, default=[])
     if len(distances) < 2:

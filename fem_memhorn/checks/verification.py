@@ -7,26 +7,25 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from fem_memhorn.arrays import Floats
-from fem_memhorn.checks.audit import Audit
-from fem_memhorn.checks.crowd import Course, fly_crowd
-from fem_memhorn.geometry.pieces import cut_steps
+from fem_memhorn.checks.ensemble import ClosedLoop, fly_ensemble
+from fem_memhorn.checks.verdict import Verdict
+from fem_memhorn.flight.particles import flight_times
+from fem_memhorn.geometry.times import cut_steps
 from fem_memhorn.model.problem import Problem
 from fem_memhorn.model.settings import Settings
-from fem_memhorn.parallel import on_root, together
-from fem_memhorn.particles import flight_times
 from fem_memhorn.policy import Policy
-from fem_memhorn.recursion.claim import Promise
-from fem_memhorn.recursion.discretisation import Answer
+from fem_memhorn.recursion.answer import Answer, Prediction
+from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.runtime.parallel import on_root, together
 
 LEAST_STEPS = 24
 SECOND_STEPS = 3  # times as many, in the flight that must confirm a disagreement
 REFERENCE_POINTS = 40_000  # of each end density
-SCOUT_SHARE, FEWEST_SCOUTS = 1 / 16, 500
+SUBSAMPLE_SHARE, SMALLEST_SUBSAMPLE = 1 / 16, 500
 SHOWN_ENDS = 2000
 
 
-class Inspection:
+class ParticleCheck:
     """Flies particles under an exported policy. `samples` are those of the last flight, on rank 0."""
 
     def __init__(self, comm: MPI.Comm, problem: Problem, settings: Settings, signalled: Callable[[], bool]) -> None:
@@ -34,35 +33,37 @@ class Inspection:
         self._signalled = signalled
         self.samples: dict[str, Floats] = {}
 
-    def fly(self, answer: Answer, file: Path, promise: Promise) -> dict[str, Any] | None:
+    def fly(self, answer: Answer, file: Path, prediction: Prediction) -> dict[str, Any] | None:
         """`flown` for the summary, or None if asked to stop. Collective."""
         with together(self._comm):
-            course = Course(self._problem, answer.walls, Policy(file), self._signalled)
+            loop = ClosedLoop(self._problem, answer.walls, Policy(file), self._signalled)
         times = flight_times(answer.times, LEAST_STEPS)
-        first = self._attempt(course, answer, promise, times, 0)
+        first = self._attempt(loop, answer, prediction, times, 0)
         if first is None or first["agrees"]:
             return first
-        return self._attempt(course, answer, promise, cut_steps(times, SECOND_STEPS), 1)
+        return self._attempt(loop, answer, prediction, cut_steps(times, SECOND_STEPS), 1)
 
     def _attempt(
-        self, course: Course, answer: Answer, promise: Promise, times: Floats, number: int
+        self, loop: ClosedLoop, answer: Answer, prediction: Prediction, times: Floats, number: int
     ) -> dict[str, Any] | None:
         comm, seed = self._comm, [self._settings.seed, number]
-        audit: Any = None  # on rank 0 alone
+        verdict: Verdict  # on rank 0 alone
 
         def prepare() -> tuple[Floats, Floats]:
-            nonlocal audit
-            audit = Audit(course, answer, promise, np.random.default_rng([*seed, 0]))
-            starts = audit.claim.start.draw(self._settings.particles, audit.rng)
-            return starts, audit.scout(starts[: max(int(SCOUT_SHARE * len(starts)), FEWEST_SCOUTS)], times, [*seed, 1])
+            nonlocal verdict
+            verdict = Verdict(loop, answer, prediction, np.random.default_rng([*seed, 0]))
+            starts = verdict.densities.start.draw(self._settings.particles, verdict.rng)
+            return starts, verdict.fly_subsample(
+                starts[: max(int(SUBSAMPLE_SHARE * len(starts)), SMALLEST_SUBSAMPLE)], times, [*seed, 1]
+            )
 
-        crowd: Any = fly_crowd(comm, course, *on_root(comm, prepare), [*seed, 2])
+        ensemble: Any = fly_ensemble(comm, loop, *on_root(comm, prepare), [*seed, 2])
         if comm.allreduce(self._signalled(), MPI.LOR):
             return None
 
         def report() -> dict[str, Any]:
-            self.samples = {"flown_ends": crowd.ends[:SHOWN_ENDS], "flown_paths": audit.flights[-1].paths}
-            found: dict[str, Any] = audit.report(crowd, REFERENCE_POINTS)
+            self.samples = {"flown_ends": ensemble.ends[:SHOWN_ENDS], "flown_paths": verdict.flights[-1].paths}
+            found: dict[str, Any] = verdict.report(ensemble, REFERENCE_POINTS)
             return found
 
         return on_root(comm, report)

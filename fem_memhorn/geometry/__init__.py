@@ -1,1 +1,1 @@
-"""Meshes as plain arrays: built by Gmsh, searched and walked without DOLFINx."""
+"""What both schemes share of space and time."""

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fem_memhorn.arrays import Floats, Ints
-from fem_memhorn.compiled import compiled, unsigned
+from fem_memhorn.runtime.arrays import Floats, Ints
+from fem_memhorn.runtime.compiled import compiled, unsigned
 
 BLOCK = 128  # points that are placed along one axis at a time, so that their searches overlap
 

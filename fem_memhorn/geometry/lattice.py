@@ -1,98 +1,154 @@
-"""Meshes whose inner nodes lie on a graded lattice.
+"""A sheared lattice: the nodes of a moving frame at one time."""
 
-Inputs and noises usually act along the states' axes. On a lattice the diagonal edges then
-carry no weight, and the control cannot leak into a direction that has no actuator.
-"""
-
-import itertools
 import math
-from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from fem_memhorn.arrays import Floats
-from fem_memhorn.errors import InputError
-from fem_memhorn.geometry.mesh import Mesh
+from fem_memhorn.geometry.cubic import interpolate
+from fem_memhorn.geometry.sampling import systematic
+from fem_memhorn.geometry.spacing import middles
+from fem_memhorn.runtime.arrays import Flags, Floats
 
-# In lattice spacings: the least gap between two wall nodes, and between a wall node and an inner one.
-WALL_GAP, INNER_GAP = 0.25, 0.45
+FIRST_DERIVATIVE = np.array([-1, 9, -45, 0, 45, -9, 1]) / 60  # sixth order
+
+
+@dataclass
+class Lattice:
+    """The points x = centre + shear z, for z on the tensor product of `axes`. The shear keeps volumes."""
+
+    centre: Floats
+    shear: Floats
+    axes: list[Floats]
+    periods: Floats  # zero for an axis that does not wrap round
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.axes))
+
+    @cached_property
+    def unshear(self) -> Floats:
+        return np.linalg.inv(self.shear)
+
+    @cached_property
+    def coordinates(self) -> Floats:
+        """z, with one row for each axis."""
+        z = np.empty((len(self.axes), *self.shape))
+        for row, axis in zip(z, np.ix_(*self.axes), strict=True):
+            row[...] = axis
+        return z.reshape(len(z), -1)
+
+    @cached_property
+    def points(self) -> Floats:
+        return (self.shear @ self.coordinates + self.centre[:, None]).T
+
+    @property
+    def middle(self) -> Floats:
+        """The node halfway along every axis. Nodes gather where the mass is, so it lies among the mass."""
+        return self.centre + self.shear @ [axis[len(axis) // 2] for axis in self.axes]
+
+    @cached_property
+    def spacings(self) -> list[Floats]:
+        """Along each axis, the derivative of a node's place in its index."""
+        padded = [self._padded(k, 3) for k in range(len(self.axes))]
+        return [np.correlate(axis, FIRST_DERIVATIVE) for axis in padded]
+
+    @cached_property
+    def lengths(self) -> list[Floats]:
+        """The weights of the trapezoidal rule in the index, along each axis."""
+        lengths = [spacing.copy() for spacing in self.spacings]
+        for length, period in zip(lengths, self.periods, strict=True):
+            length[[0, -1]] *= 1 if period else 0.5
+        return lengths
+
+    @cached_property
+    def volumes(self) -> Floats:
+        return math.prod(np.ix_(*self.lengths), start=np.ones(1)).ravel()
+
+    def of(self, states: list[int]) -> "Lattice":
+        """The lattice of some states, which the others must not shear."""
+        shear = self.shear[np.ix_(states, states)]
+        return Lattice(self.centre[states], shear, [self.axes[k] for k in states], self.periods[states])
+
+    def reaching(self, points: Floats) -> "Lattice":
+        """With further nodes, evenly spread over those points where they lie beyond this lattice."""
+        axes = []
+        for axis, period, z in zip(self.axes, self.periods, self.unshear @ (points - self.centre).T, strict=True):
+            more, gap = np.linspace(z.min(), z.max(), len(axis), retstep=True)
+            gaps = np.diff(axis)[[0, -1]]
+            padded = np.r_[axis[0] - gaps[0] * np.array([2, 1]), axis, axis[-1] + gaps[1] * np.array([1, 2])]
+            axes.append(
+                axis if period else np.r_[more[more < padded[0] - gap / 2], padded, more[more > padded[-1] + gap / 2]]
+            )
+        return Lattice(self.centre, self.shear, axes, self.periods)
+
+    def nearest(self, values: Floats, x: Floats) -> tuple[Floats, Floats]:
+        """Cubic interpolation at the nearest points of the lattice's region, and how far x is beyond them."""
+        columns = np.ascontiguousarray(values, float).reshape(len(values), -1)
+        z = (x - self.centre) @ self.unshear.T
+        found, beyond = interpolate(*self._search_table, self.periods, columns, z)
+        return found.reshape(len(x), *values.shape[1:]), beyond @ self.shear.T
+
+    def interpolate(self, values: Floats, x: Floats) -> Floats:
+        """Zero outside the region."""
+        found, beyond = self.nearest(values, x)
+        found[self.is_outside(beyond)] = 0
+        return found
+
+    def contains(self, x: Floats) -> Flags:
+        z = (x - self.centre) @ self.unshear.T
+        low, high = np.array([axis[[0, -1]] for axis in self.axes]).T
+        inside: Flags = ((abs(z - z.clip(low, high)) <= 1e-9 * (high - low)) | (self.periods > 0)).all(1)
+        return inside
+
+    def is_outside(self, beyond: Floats) -> Flags:
+        extents = np.array([axis[-1] - axis[0] for axis in self.axes])
+        outside: Flags = (abs(beyond) > 1e-9 * extents).any(1)
+        return outside
+
+    def in_cells(self, nodes: np.ndarray, fractions: Floats) -> Floats:
+        """Points at these fractions, from 0 to 1, of the way across each node's own cell."""
+        z = np.empty((len(nodes), len(self.axes)))
+        for k, index in enumerate(np.unravel_index(nodes, self.shape)):
+            faces = self._faces[k]
+            z[:, k] = faces[index] + fractions[..., k] * np.diff(faces)[index]
+        return self.centre + z @ self.shear.T
+
+    def draw(self, density: Callable[[Floats], Floats], guide: Floats, count: int, rng: np.random.Generator) -> Floats:
+        """Points of `density`, resampled from more that are placed where its nodal values `guide` are large."""
+        cells = math.prod(np.ix_(*map(np.diff, self._faces)), start=np.ones(1)).ravel()
+        height = np.maximum(guide, 0)
+        height += 0.02 * (height @ cells) / cells.sum()
+        nodes = systematic(height * cells, 8 * count, rng)
+        points = self.in_cells(nodes, rng.random((len(nodes), len(self.axes))))
+        for k in np.flatnonzero(self.periods):  # the first node's cell straddles the seam
+            seam = self.centre[k] + self.axes[k][0]
+            points[:, k] = seam + (points[:, k] - seam) % self.periods[k]
+        return rng.permutation(points[systematic(np.maximum(density(points), 0) / height[nodes], count, rng)])
+
+    @cached_property
+    def _faces(self) -> list[Floats]:
+        faces = []
+        for k, axis in enumerate(self.axes):
+            between = middles(self._padded(k, 1))
+            faces.append(between if self.periods[k] else np.clip(between, axis[0], axis[-1]))
+        return faces
+
+    @cached_property
+    def _search_table(self) -> tuple[Floats, np.ndarray]:
+        table = np.zeros((len(self.axes), max(self.shape) + 4))
+        for k, count in enumerate(self.shape):
+            table[k, : count + 4] = self._padded(k, 2)
+        return table, np.array(self.shape, np.int64)
+
+    def _padded(self, k: int, count: int) -> Floats:
+        axis, period = self.axes[k], self.periods[k]
+        if period:
+            return np.concatenate([axis[-count:] - period, axis, axis[:count] + period])
+        return np.concatenate([2 * axis[0] - axis[count:0:-1], axis, 2 * axis[-1] - axis[-2 : -count - 2 : -1]])
 
 
 def tensor_points(axes: list[Floats]) -> Floats:
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
-
-
-def lattice_simplices(axes: list[Floats]) -> Mesh:
-    """Kuhn's split of each lattice cell: one simplex for each order of the axes."""
-    shape = [len(axis) for axis in axes]
-    corners = np.arange(math.prod(shape)).reshape(shape)[(slice(-1),) * len(shape)].ravel()
-    strides = [math.prod(shape[k + 1 :]) for k in range(len(shape))]
-    paths = np.array([np.cumsum([0, *order]) for order in itertools.permutations(strides)])
-    return Mesh(tensor_points(axes), (corners[:, None, None] + paths).reshape(-1, len(shape) + 1))
-
-
-def fitted_triangles(outline: Mesh, axes: list[Floats], metric: Floats) -> Mesh:
-    """Gmsh's constrained Delaunay triangles on the lattice and the points where it crosses the walls."""
-    # Here, so that pictures can use the lattices above where Gmsh is not installed.
-    import gmsh
-
-    from fem_memhorn.geometry.meshing.session import session
-
-    walls, edges = _wall_nodes(outline, axes)
-    inner = tensor_points(axes)
-    gaps, _ = KDTree(_in_spacings(walls, axes)).query(_in_spacings(inner, axes), distance_upper_bound=1)
-    points = np.vstack([walls, inner[(gaps > INNER_GAP) & outline.contains(inner)]])
-    # Where Σ is the identity, Delaunay triangles give every edge a rate that is not negative.
-    whitened = (points - outline.bounds.mean(0)) @ np.linalg.inv(np.linalg.cholesky(metric)).T
-    # A faint shear settles the choice of diagonal, and far corners keep the walls off the hull.
-    whitened[:, 0] -= 1e-7 * whitened[:, 1] * np.ptp(whitened[:, 0]) / np.ptp(whitened, axis=0).max()
-    framed = np.vstack([whitened / abs(whitened).max(), [[-3, -3], [3, -3], [3, 3], [-3, 3]]])
-    with session():
-        cells = gmsh.algorithm.triangulate(framed.ravel(), np.ravel(edges) + 1).astype(int).reshape(-1, 3) - 1
-    cells = cells[cells.max(1) < len(points)]
-    mesh = Mesh.of_used_points(points, cells[outline.contains(points[cells].mean(1))])
-    if not math.isclose(mesh.volumes.sum(), outline.volumes.sum(), rel_tol=1e-6) or mesh.volumes.min() <= 0:
-        raise InputError("domain: its walls cross or touch each other, so it cannot be meshed")
-    return mesh
-
-
-def _in_spacings(points: Floats, axes: list[Floats]) -> Floats:
-    return np.stack([np.interp(x, axis, np.arange(len(axis))) for x, axis in zip(points.T, axes, strict=True)], 1)
-
-
-def _straight_walls(outline: Mesh) -> list[tuple[int, int]]:
-    """The outline's boundary edges, with those that lie on one line joined."""
-    links: dict[int, list[int]] = defaultdict(list)
-    for a, b in outline.walls.tolist():
-        links[a].append(b)
-        links[b].append(a)
-    unit = (outline.points - outline.bounds[0]) / outline.extent
-    for node, ends in list(links.items()):
-        if len(ends) == 2:
-            (a, b), (u, v) = ends, unit[ends] - unit[node]
-            if abs(u[0] * v[1] - u[1] * v[0]) < -1e-8 * (u @ v):
-                links[a][links[a].index(node)], links[b][links[b].index(node)] = b, a
-                del links[node]
-    return [(a, b) for a, ends in links.items() for b in ends if a < b]
-
-
-def _wall_nodes(outline: Mesh, axes: list[Floats]) -> tuple[Floats, list[tuple[int, int]]]:
-    """The corners and the lattice's crossings, and the edges that join them along the walls."""
-    walls = _straight_walls(outline)
-    numbers = {corner: index for index, corner in enumerate(np.unique(walls).tolist())}
-    points = list(outline.points[list(numbers)])
-    edges: list[tuple[int, int]] = []
-    for a, b in walls:
-        start, side = outline.points[a], outline.points[b] - outline.points[a]
-        moving = [k for k in range(2) if abs(side[k]) > 1e-12 * outline.extent[k]]
-        shares = np.sort(np.concatenate([(axes[k] - start[k]) / side[k] for k in moving]))
-        crossings = start + np.r_[0, shares[(shares > 0) & (shares < 1)], 1][:, None] * side
-        places, chain, last = _in_spacings(crossings, axes).tolist(), [numbers[a]], 0
-        for i in range(1, len(places) - 1):
-            if min(math.dist(places[i], places[last]), math.dist(places[i], places[-1])) > WALL_GAP:
-                chain.append(len(points))
-                points.append(crossings[i])
-                last = i
-        edges += itertools.pairwise([*chain, numbers[b]])
-    return np.array(points), edges

@@ -1,11 +1,16 @@
 """A box whose sides may be walls, may wrap round, or may be missing."""
 
+import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from fem_memhorn.arrays import Flags, Floats
+from fem_memhorn.model.densities import Density
+from fem_memhorn.runtime.arrays import Flags, Floats
+
+REACH = 7  # standard deviations
 
 MOST_BOUNCES = 4
 
@@ -84,3 +89,18 @@ class Space:
                 across = conormal[:, [k]]
                 ends[out] -= 2 * excess[out, None] * conormal / np.where(across > 0, across, np.inf)
         return self.fold(ends)
+
+
+def on_space(density: Density, space: Space) -> Callable[[Floats], Floats]:
+    """A mixture is summed over the turns that its Gaussians reach. A formula is read within the box."""
+    if not density.components:
+        return lambda x: density(space.fold(x))
+    means = np.array([mean for _, mean, _ in density.components])
+    reaches = REACH * np.sqrt([covariance.diagonal() for _, _, covariance in density.components])
+    turns = []
+    for low, high, start, period in zip(
+        (means - reaches).min(0), (means + reaches).max(0), space.low, space.periods, strict=True
+    ):
+        turns.append(period * np.arange((low - start) // period, (high - start) // period + 1) if period else [0.0])
+    shifts = np.array(list(itertools.product(*turns)))
+    return lambda x: sum((density(space.wrap(x) + shift) for shift in shifts), np.zeros(len(x)))

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fem_memhorn.arrays import Floats
+from fem_memhorn.runtime.arrays import Floats
 
 
 def middles(values: Floats) -> Floats:
@@ -17,3 +17,14 @@ def dual_lengths(axis: Floats) -> Floats:
 
 def lattice_volumes(axes: list[Floats]) -> Floats:
     return math.prod(np.ix_(*map(dual_lengths, axes)), start=np.ones(1))
+
+
+def lines_along(values: np.ndarray, k: int) -> np.ndarray:
+    """A lattice's values, with a column for each line along axis k."""
+    return np.moveaxis(values, k, 0).reshape(values.shape[k], -1)
+
+
+def slowly_growing(sizes: Floats, slope: Floats) -> Floats:
+    """The largest sizes, none above those given, that change no faster than `slope` does."""
+    sizes = np.minimum.accumulate(sizes - slope) + slope
+    return np.minimum.accumulate((sizes + slope)[::-1])[::-1] - slope

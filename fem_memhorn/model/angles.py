@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fem_memhorn.arrays import Floats
+from fem_memhorn.runtime.arrays import Floats
 
 STRAY_SHARE = 0.01
 WIDEST = 1.5  # turns; angles that were measured on a ring span no more than one

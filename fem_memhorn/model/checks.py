@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
 from fem_memhorn.model import symbolic
 from fem_memhorn.model.expressions import NO_CONSTANTS, Constants, Expression, UnknownName
@@ -15,6 +14,7 @@ from fem_memhorn.model.functions import guarded
 from fem_memhorn.model.text import plain_signs
 from fem_memhorn.model.wording import brief as brief
 from fem_memhorn.model.wording import suggest as suggest
+from fem_memhorn.runtime.arrays import Floats
 
 MAX_NODES = 20_000_000
 MAX_STEPS = 100_000

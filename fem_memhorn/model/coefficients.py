@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
 from fem_memhorn.model import symbolic
-from fem_memhorn.model.checks import describe, number, suggest, table
+from fem_memhorn.model.checks import describe, number, table
 from fem_memhorn.model.expressions import NO_CONSTANTS, Constants, Expression
 from fem_memhorn.model.functions import UserFunction, guarded
+from fem_memhorn.model.wording import suggest
+from fem_memhorn.runtime.arrays import Floats
 
 type Shape = tuple[int | None, ...]
 type Entry = Callable[[dict[str, Any]], Any]
@@ -50,6 +51,10 @@ class Coefficient:
     def __call__(self, t: float, x: Floats) -> Floats:
         """Values at the points x, shape (N, ...). The first axis has length 1 if no state appears."""
         return self.checked(t, x, self.unchecked(t, x))
+
+    @property
+    def is_function(self) -> bool:
+        return self._function is not None
 
     def checked(self, t: float, x: Floats, values: Floats) -> Floats:
         """The values, if they are all finite."""

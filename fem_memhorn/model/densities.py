@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
 from fem_memhorn.model import checks
 from fem_memhorn.model.coefficients import Coefficient
@@ -22,6 +21,7 @@ from fem_memhorn.model.mixtures import Component, effective_count, fit_mixture, 
 from fem_memhorn.model.samples.reading import Samples as Samples
 from fem_memhorn.model.samples.reading import SampleSet, check_spread, read_samples
 from fem_memhorn.model.samples.table import MIN_SAMPLES
+from fem_memhorn.runtime.arrays import Floats
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
 from fem_memhorn.model.functions import guarded
 from fem_memhorn.model.mixtures import Component
 from fem_memhorn.model.samples.names import column_named
+from fem_memhorn.runtime.arrays import Floats
 
 UNDERFLOW = 39  # standard deviations
 BLOCK = 2**16  # pairs of a point and a kernel, so that they stay in the cache

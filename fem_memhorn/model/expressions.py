@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
 from fem_memhorn.model.notation import FUNCTIONS, MODULE_NUMBERS, MODULES, OTHER_FUNCTIONS, Operation, python_spelling
 from fem_memhorn.model.wording import brief, suggest
+from fem_memhorn.runtime.arrays import Floats
 
 MAX_LENGTH = 20_000
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
 from fem_memhorn.model.signatures import Order, argument_order
+from fem_memhorn.runtime.arrays import Floats
 
 # More than there are states, so that the points' axis cannot be taken for another one.
 FEW_POINTS = 7

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fem_memhorn.arrays import Floats
+from fem_memhorn.runtime.arrays import Floats
 
 STEPS = (1e-4, 1e-6, 1e-9, 1e-12)  # of the states' size; the long ones serve formulas that cancel
 SETTLED = 1e-3

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fem_memhorn.arrays import Floats
+from fem_memhorn.runtime.arrays import Floats
 
 type Component = tuple[float, Floats, Floats]  # weight, mean, covariance
 type Fit = tuple[float, list[Component]]  # the criterion, and the mixture

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
 from fem_memhorn.model import checks, symbolic
 from fem_memhorn.model.coefficients import Coefficient
 from fem_memhorn.model.expressions import Constants
 from fem_memhorn.model.functions import timeless
+from fem_memhorn.runtime.arrays import Floats
 
 
 def input_limits(value: Any, weight: Floats, constants: Constants) -> Floats:
@@ -29,7 +29,7 @@ def terminal_cost(value: Any, states: list[str], constants: Constants) -> Coeffi
     return Coefficient("terminal_cost", value, states, (), constants)
 
 
-def seen_states(target: Any, names: Any, penalty: Any, cost: Coefficient | None, states: list[str]) -> list[int]:
+def observed_states(target: Any, names: Any, penalty: Any, cost: Coefficient | None, states: list[str]) -> list[int]:
     """The states that the target describes, in its own order."""
     if target is None:
         if cost is None:
@@ -38,10 +38,10 @@ def seen_states(target: Any, names: Any, penalty: Any, cost: Coefficient | None,
             if value is not None:
                 raise InputError(f"target.{key}: is given, but there is no target density")
         return []
-    seen = list(range(len(states))) if names is None else state_indices("target.states", names, states)
-    if not seen:
+    observed = list(range(len(states))) if names is None else state_indices("target.states", names, states)
+    if not observed:
         raise InputError("target.states: needs at least one name")
-    return seen
+    return observed
 
 
 def state_indices(key: str, names: Any, states: list[str]) -> list[int]:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
 from fem_memhorn.model import checks, objectives, symbolic
 from fem_memhorn.model.coefficients import Coefficient
@@ -16,6 +15,7 @@ from fem_memhorn.model.densities import Density, DensityLike
 from fem_memhorn.model.domain import Box, MeshFile
 from fem_memhorn.model.expressions import Constants
 from fem_memhorn.model.notation import new_name
+from fem_memhorn.runtime.arrays import Floats
 
 MOST_STATES = 4
 
@@ -78,12 +78,16 @@ class Problem:
         self.periodic = _periodic_states(self.domain, self.states)
         self.initial = Density("initial", initial, self.states, t0, known)
         self.terminal_cost = objectives.terminal_cost(terminal_cost, self.states, known)
-        self.seen = objectives.seen_states(target, target_states, penalty, self.terminal_cost, self.states)
-        seen_names = [self.states[k] for k in self.seen]
-        self.target = None if target is None else Density("target", target, seen_names, t1, known)
+        self.observed = objectives.observed_states(target, target_states, penalty, self.terminal_cost, self.states)
+        observed_names = [self.states[k] for k in self.observed]
+        self.target = None if target is None else Density("target", target, observed_names, t1, known)
         hard = penalty is None or checks.number("target.penalty", penalty, known) == math.inf
         self.penalty = None if hard else checks.positive("target.penalty", penalty, constants=known)
         self.floor = checks.positive("target.floor", floor, below=1, constants=known)
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        """Pickles from release 0.2 have another name for `observed`."""
+        vars(self).update({"observed" if name == "seen" else name: value for name, value in stored.items()})
 
     def control_weight(self, inputs: int) -> Floats:
         """R. The number of inputs is known only once g has been evaluated."""
@@ -92,6 +96,10 @@ class Problem:
                 raise InputError(f"input_limits: has {len(self.input_limits)} intervals for {inputs} inputs")
             self._weights[inputs] = checks.positive_definite("control_weight", self._weight, inputs)
         return self._weights[inputs]
+
+    def input_scale(self, inputs: int) -> Floats:
+        """The matrix that turns whitened inputs v, which cost ½ v·v, into u."""
+        return np.linalg.inv(np.linalg.cholesky(self.control_weight(inputs))).T
 
     def limits(self, inputs: int) -> Floats:
         """[low, high] for each input."""

@@ -9,14 +9,16 @@ from pathlib import Path
 from typing import Any
 
 from fem_memhorn.errors import InputError
-from fem_memhorn.model.checks import array, brief, suggest
+from fem_memhorn.model.checks import array
 from fem_memhorn.model.constants import evaluate_constants
-from fem_memhorn.model.densities import Gaussian, Samples
+from fem_memhorn.model.densities import Gaussian
 from fem_memhorn.model.domain import Box, Hole, MeshFile
 from fem_memhorn.model.expressions import Constants
 from fem_memhorn.model.problem import Problem
+from fem_memhorn.model.samples.reading import Samples
 from fem_memhorn.model.settings import Settings
 from fem_memhorn.model.text import decode, find_file, plain_signs_outside, read_bytes
+from fem_memhorn.model.wording import brief, suggest
 
 MAX_BYTES = 2**24
 

@@ -25,7 +25,7 @@ def flight_line(flown: dict[str, Any], has_target: bool) -> str:
 
 
 def message(problem: Problem, summary: Summary, evidence: Evidence) -> str:
-    error, flown, settings = summary["terminal_error"], summary["flown"], evidence.goal.settings
+    error, flown, settings = summary["terminal_error"], summary["flown"], evidence.request.settings
     at_error = "" if error is None else f" at terminal error {error:.3g}"
     match summary["status"]:
         case "converged":
@@ -74,7 +74,7 @@ def warnings(summary: Summary, evidence: Evidence) -> list[str]:
             f"flown particles end {flown['distance_from_solver']:.2g} from the solver's density, which the grid does "
             "not resolve; they confirm the cost, but use simulate to see where the mass goes"
         )
-    estimate, tolerance = summary["cost_error_estimate"], evidence.goal.cost_tolerance(evidence.size)
+    estimate, tolerance = summary["cost_error_estimate"], evidence.request.cost_tolerance(evidence.size)
     is_unestimated = summary["status"] == "converged" and estimate is None
     if is_unestimated and abs(flown["optimum"] - summary["cost"]) > flown["optimum_allowed_difference"]:
         found.append(
@@ -101,7 +101,7 @@ def _success(summary: Summary, evidence: Evidence) -> str:
     text += ", confirmed by flown particles."
     if error is not None and distance > error + ROUNDED:
         text += f" Between the nodes the density is {distance:.2g} from the true target."
-    tolerance = evidence.goal.cost_tolerance(evidence.size)
+    tolerance = evidence.request.cost_tolerance(evidence.size)
     if estimate is None:
         return f"{text} The grids that the settings allow give no estimate of the cost's error."
     if estimate > tolerance:
@@ -167,10 +167,12 @@ def _has_walls(problem: Problem) -> bool:
 
 
 def _disagreement(flown: dict[str, Any], evidence: Evidence) -> str:
-    promise = evidence.promise
+    prediction = evidence.prediction
     if flown["distance_from_solver"] > flown["distance_allowed"]:
         distance, allowed = flown["distance_from_solver"], flown["distance_allowed"]
         return f"Flown particles end {distance:.3f} from the solver's density (allowed: {allowed:.3f})."
-    if abs(flown["cost"] - promise.cost) > flown["cost_allowed_difference"]:
-        return f"Flown particles cost {flown['cost']:.5g} against the solver's {promise.cost:.5g}."
-    return f"Flown particles put the optimal cost at {flown['optimum']:.5g} against the solver's {promise.optimum:.5g}."
+    if abs(flown["cost"] - prediction.cost) > flown["cost_allowed_difference"]:
+        return f"Flown particles cost {flown['cost']:.5g} against the solver's {prediction.cost:.5g}."
+    return (
+        f"Flown particles put the optimal cost at {flown['optimum']:.5g} against the solver's {prediction.optimum:.5g}."
+    )

@@ -2,7 +2,8 @@
 
 import shutil
 import sys
-from typing import Any
+
+from fem_memhorn.recursion.iteration import Epoch
 
 
 class Progress:
@@ -14,7 +15,7 @@ class Progress:
             self.close()
             print(text, flush=True)
 
-    def epoch(self, record: dict[str, Any]) -> None:
+    def epoch(self, record: Epoch) -> None:
         if not self._shown:
             return
         text = f"  epoch {record['epoch']:4d}  "

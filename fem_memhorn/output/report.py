@@ -27,7 +27,7 @@ def finite(value: float) -> float | None:
 
 def summary(problem: Problem, result: Result, stability: dict[str, Any]) -> dict[str, Any]:
     status, evidence, has_target = result.status, result.evidence, problem.target is not None
-    goal, state, size, figures = evidence.goal, evidence.state, evidence.size, evidence.stage.figures
+    request, state, size, figures = evidence.request, evidence.state, evidence.size, evidence.phase.figures
     found: dict[str, Any] = {
         "status": status,
         "message": "",
@@ -36,7 +36,7 @@ def summary(problem: Problem, result: Result, stability: dict[str, Any]) -> dict
         "cost_error_estimate": state.levels[-1]["cost_error_estimate"],
         "cost_error_parts": error_parts(evidence),
         "terminal_error": figures.error if has_target else None,
-        "target_distance": distance_from_target(result.answer.claim()) if has_target else None,
+        "target_distance": distance_from_target(result.answer.densities()) if has_target else None,
         "miss_cause": evidence.miss_cause if status == "target_not_reached" else None,
         "flown": evidence.flown,
         "search": evidence.challenge and evidence.challenge.report,
@@ -46,18 +46,18 @@ def summary(problem: Problem, result: Result, stability: dict[str, Any]) -> dict
         "seconds": {"solve": state.seconds},
         "states": problem.states,
         "penalty": finite(state.penalty),
-        "soft_target": not goal.hard,
-        "channels_match": goal.traits.matched,
+        "soft_target": not request.hard,
+        "channels_match": request.traits.matched,
         "stability": stability | {"contraction_ratio": contraction_ratio(state.records)},
         "tradeoff": tradeoff(state),
         "levels": state.levels,
         "decisions": state.decisions,
-        "settings": settings_table(goal.settings),
+        "settings": settings_table(request.settings),
         "versions": versions(),
         "history": state.records,
     }
     found["message"] = message(problem, found, evidence)
-    found["warnings"] = goal.traits.warnings + warnings(found, evidence)
+    found["warnings"] = request.traits.warnings + warnings(found, evidence)
     return found
 
 
@@ -65,14 +65,14 @@ def error_parts(evidence: Evidence) -> dict[str, float] | None:
     """Their squares sum to that of `cost_error_estimate`."""
     if evidence.reported is None or not evidence.reported.is_complete:
         return None
-    parts, scale = dataclasses.asdict(evidence.reported), evidence.goal.cost_scale(evidence.cost)
+    parts, scale = dataclasses.asdict(evidence.reported), evidence.request.cost_scale(evidence.cost)
     return {name: error / scale for name, error in parts.items() if name != "cost"}
 
 
 def tradeoff(state: State) -> list[dict[str, Any]]:
     return [
         {"penalty": finite(s.penalty), "cost": s.cost, "terminal_error": s.terminal_error, "unknowns": s.unknowns}
-        for s in state.stages
+        for s in state.phases
     ]
 
 

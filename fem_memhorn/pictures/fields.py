@@ -5,11 +5,11 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from fem_memhorn.arrays import Floats
 from fem_memhorn.pictures import lines, marks
 from fem_memhorn.pictures.painter import Painter
 from fem_memhorn.pictures.rows import Row, density_row, density_rows, signed_rows
 from fem_memhorn.pictures.scene import Scene
+from fem_memhorn.runtime.arrays import Floats
 
 FOOT = 2.4  # inches, for a panel below the rows
 
@@ -21,12 +21,12 @@ class FieldFigures:
     def end_densities(self) -> Figure:
         """On the target's states."""
         scene, rows = self._scene, []
-        if len(scene.seen) == 1:
+        if len(scene.observed) == 1:
             return lines.LineFigures(scene).end_densities()
-        for view in scene.views(scene.seen):
+        for view in scene.views(scene.observed):
             start, reached = (scene.density(view, t) for t in scene.times[[0, -1]])
-            rows.append(density_row(view, [start, scene.target(view), reached] if scene.seen else [start, reached]))
-        return self._grid(rows, ["start", "target", "reached"] if scene.seen else ["start", "reached"])
+            rows.append(density_row(view, [start, scene.target(view), reached] if scene.observed else [start, reached]))
+        return self._grid(rows, ["start", "target", "reached"] if scene.observed else ["start", "reached"])
 
     def density(self) -> Figure:
         times = marks.moments(self._scene, marks.SNAPSHOTS)
@@ -41,13 +41,13 @@ class FieldFigures:
     def particles(self) -> Figure:
         """Over the target, or where that has fewer than two states, over the solver's last density."""
         scene = self._scene
-        if len(scene.seen) > 1:
-            rows = [density_row(view, [scene.target(view)] * 2, "target ") for view in scene.views(scene.seen)]
+        if len(scene.observed) > 1:
+            rows = [density_row(view, [scene.target(view)] * 2, "target ") for view in scene.views(scene.observed)]
         else:
             rows = [density_row(view, [scene.density(view, scene.times[-1])] * 2, "final ") for view in scene.views()]
         paths, ends = scene.fields["flown_paths"][:, : marks.PATHS], scene.fields["flown_ends"]
         titles = [f"{paths.shape[1]} flown paths", f"ends of {len(ends):,} flown particles"]
-        figure = self._grid(rows, titles, 4.0, has_foot=len(scene.seen) == 1)
+        figure = self._grid(rows, titles, 4.0, has_foot=len(scene.observed) == 1)
         for row, left, right in zip(rows, figure.axes[::2], figure.axes[1::2], strict=False):
             pair = row.view.states
             broken = marks.broken_at_seams(paths[..., pair], scene.periods[pair])
@@ -56,7 +56,7 @@ class FieldFigures:
             left.plot(*paths[-1][:, pair].T, "s", color=marks.PATH, markeredgecolor="black", label="end")
             right.plot(*ends[:, pair].T, ".", color="#18c8ff", markersize=2.5, markeredgewidth=0)
         figure.axes[0].legend(fontsize="small")
-        if len(scene.seen) == 1:
+        if len(scene.observed) == 1:
             lines.histogram(figure.add_subplot(figure.axes[0].get_gridspec()[-1, :]), scene)  # type: ignore[index]
         return figure
 

@@ -4,12 +4,12 @@ from functools import cached_property
 
 import numpy as np
 
-from fem_memhorn.arrays import Floats
-from fem_memhorn.geometry.layer import Layer
+from fem_memhorn.frame.stored import FrameFields
+from fem_memhorn.geometry.lattice import Lattice
 from fem_memhorn.pictures.scene import Scene
 from fem_memhorn.pictures.views import View, integrated
+from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.solution import Solution
-from fem_memhorn.storage.fields import FrameFields
 
 ALONG_ONE, ALONG_TWO, ALONG_MARGINAL = 500, 240, 80  # points along each axis of a view
 LOOKS = 16  # the times at which the path's extent is measured
@@ -38,22 +38,22 @@ class FrameScene(Scene):
             return self._policy(t, view.points)
         return np.asarray(self.fields.series(name).nearest(t, view.points)[0])
 
-    def _target_layer(self) -> Layer:
-        layer: Layer = self.fields.layer(-1).of(self.seen)
-        return layer
+    def _target_lattice(self) -> Lattice:
+        lattice: Lattice = self.fields.lattice(-1).of(self.observed)
+        return lattice
 
     @cached_property
     def _bounds(self) -> Floats:
         """For each state: its walls or its period, and where it has none, the reach of the density and the target."""
         fields, every = self.fields, list(range(len(self.names)))
         looks = np.unique(self.times.searchsorted(np.linspace(self.times[0], self.times[-1], LOOKS)))
-        densities = [(every, fields.layer(k), fields[f"rho/{k}"][:, 0]) for k in looks]
-        if self.seen:
-            densities.append((self.seen, self._target_layer(), fields["target"]))
+        densities = [(every, fields.lattice(k), fields[f"rho/{k}"][:, 0]) for k in looks]
+        if self.observed:
+            densities.append((self.observed, self._target_lattice(), fields["target"]))
         low, high = np.full(len(every), np.inf), np.full(len(every), -np.inf)
-        for states, layer, rho in densities:
-            masses = np.maximum(rho, 0) * layer.volumes
-            for k, places in zip(states, layer.points.T, strict=True):
+        for states, lattice, rho in densities:
+            masses = np.maximum(rho, 0) * lattice.volumes
+            for k, places in zip(states, lattice.points.T, strict=True):
                 shares, cuts = np.histogram(places, 200, weights=masses / masses.sum())
                 first, last = shares.cumsum().searchsorted([TAIL, 1 - TAIL])
                 low[k], high[k] = min(low[k], cuts[first]), max(high[k], cuts[last + 1])

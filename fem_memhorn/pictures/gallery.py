@@ -6,19 +6,18 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from fem_memhorn.errors import InputError
-from fem_memhorn.model.checks import suggest
+from fem_memhorn.model.wording import suggest
+from fem_memhorn.runtime.stack import require
 from fem_memhorn.solution import Solution
-from fem_memhorn.stack import require
 from fem_memhorn.storage.archive import writing
+from fem_memhorn.storage.versions import scheme_of
 
 NAMES = ("end_densities", "hilbert", "density", "control", "reaction_rate", "particles", "tradeoff", "animation")
 OF_THE_RECURSION = ("hilbert", "tradeoff")  # which a problem with no target does not need
 
 
 def plot(
-    result: Solution | str | os.PathLike[str],
-    output: str | os.PathLike[str] | None = None,
-    only: Sequence[str] = NAMES,
+    result: Solution | str | os.PathLike[str], output: str | os.PathLike[str] | None = None, only: Sequence[str] = NAMES
 ) -> list[Path]:
     """Draw a Solution or a result folder, with no display, and return the files.
 
@@ -41,13 +40,13 @@ def plot(
     folder = solution.folder / "figures" if output is None else Path(output)
     with writing(folder), contextlib.closing(Painter()) as painter:
         folder.mkdir(parents=True, exist_ok=True)
-        scene = MeshScene(solution) if summary["format_version"] == 1 else FrameScene(solution)
+        scene = MeshScene(solution) if scheme_of(summary) == "mesh" else FrameScene(solution)
         fields = LineFigures(scene) if len(scene.names) == 1 else FieldFigures(scene, painter)
         for name in names:
             if name == "animation":
                 files.append(folder / "animation.gif")
                 fields.animation(files[-1])
-            elif (name != "particles" or summary["flown"]) and (name not in OF_THE_RECURSION or scene.seen):
+            elif (name != "particles" or summary["flown"]) and (name not in OF_THE_RECURSION or scene.observed):
                 figure = getattr(curves, name)(summary) if name in OF_THE_RECURSION else getattr(fields, name)()
                 files.append(folder / f"{name}.png")
                 figure.savefig(files[-1], dpi=130, bbox_inches="tight")

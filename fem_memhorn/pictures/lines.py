@@ -9,10 +9,10 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from fem_memhorn.arrays import Floats
-from fem_memhorn.particles import flight_times
+from fem_memhorn.flight.particles import flight_times
 from fem_memhorn.pictures import marks
 from fem_memhorn.pictures.scene import Scene
+from fem_memhorn.runtime.arrays import Floats
 
 COLUMNS = 201  # of a picture over time
 TARGET: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1.2, "label": "target"}
@@ -22,7 +22,7 @@ class LineFigures:
     """Of the problem's only state, or of its target's."""
 
     def __init__(self, scene: Scene) -> None:
-        self._scene, (self._view,) = scene, scene.views(scene.seen)
+        self._scene, (self._view,) = scene, scene.views(scene.observed)
         self._x, self._name = self._view.points[:, 0], self._view.names[0]
         self._extent = (scene.times[0], scene.times[-1], self._x[0], self._x[-1])
 
@@ -108,15 +108,15 @@ class LineFigures:
 
 def histogram(axes: Any, scene: Scene) -> None:
     """The flown particles' ends on one state, beside the solver's density and the target."""
-    (view,), ends = scene.views(scene.seen), scene.fields["flown_ends"]
+    (view,), ends = scene.views(scene.observed), scene.fields["flown_ends"]
     axes.hist(ends[:, view.states[0]], 40, density=True, color="0.8", label=f"ends of {len(ends):,} flown particles")
     axes.plot(view.points[:, 0], scene.density(view, scene.times[-1]), color="C1", linewidth=2, label="reached")
     _finish_densities(axes, scene)
 
 
 def _finish_densities(axes: Any, scene: Scene) -> None:
-    (view,) = scene.views(scene.seen)
-    if scene.seen:
+    (view,) = scene.views(scene.observed)
+    if scene.observed:
         axes.plot(view.points[:, 0], scene.target(view), **TARGET)
     axes.set(xlabel=view.names[0], ylabel="marginal of " * view.is_marginal + marks.RHO, xlim=view.bounds[:, 0])
     axes.set_ylim(bottom=0)

@@ -10,8 +10,8 @@ from matplotlib.colors import Normalize, SymLogNorm
 from matplotlib.figure import Figure
 from PIL import Image
 
-from fem_memhorn.arrays import Floats
 from fem_memhorn.pictures.scene import Scene
+from fem_memhorn.runtime.arrays import Floats
 
 SNAPSHOTS, FRAMES = 6, 41
 LAST_GRADIENT = 0.98  # of the horizon. At t1 itself ∇S is rough, and would swamp the shared scale.

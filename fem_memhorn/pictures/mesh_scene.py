@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from fem_memhorn.arrays import Floats
-from fem_memhorn.geometry.lattice import lattice_simplices, tensor_points
-from fem_memhorn.geometry.layer import Layer
-from fem_memhorn.geometry.mesh import Mesh
+from fem_memhorn.geometry.lattice import Lattice, tensor_points
 from fem_memhorn.geometry.spacing import lattice_volumes
+from fem_memhorn.mesh.geometry.mesh import Mesh, lattice_simplices
+from fem_memhorn.mesh.stored import MeshFields
 from fem_memhorn.pictures.scene import Scene
 from fem_memhorn.pictures.views import View
+from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.solution import Solution
-from fem_memhorn.storage.fields import Fields
 
 # The samples along each state that is shown and each that is hidden, by the numbers of those.
 SAMPLES = {(1, 1): (300, 200), (1, 2): (160, 48), (2, 1): (90, 48)}
@@ -22,13 +21,13 @@ SAMPLES = {(1, 1): (300, 200), (1, 2): (160, 48), (2, 1): (90, 48)}
 
 class MeshScene(Scene):
     def __init__(self, solution: Solution) -> None:
-        super().__init__(solution, Fields(solution.folder, len(solution.summary["states"])))
+        super().__init__(solution, MeshFields(solution.folder))
         self._mesh: Mesh = self.fields.mesh
         self._stored = functools.lru_cache(8)(self.fields.__getitem__)
         self._samples = functools.cache(self._sample)
 
     def target(self, view: View) -> Floats:
-        if len(self.seen) < self._mesh.dim:
+        if len(self.observed) < self._mesh.dim:
             return super().target(view)
         return self._integrate(view, self.times[-1], self.fields["target"][:, None])[:, 0]
 
@@ -67,6 +66,6 @@ class MeshScene(Scene):
     def _pointwise(self, view: View, name: str, t: float) -> Floats:
         return self._nodal(name, t)
 
-    def _target_layer(self) -> Layer:
-        n = len(self.seen)
-        return Layer(np.zeros(n), np.eye(n), [self.fields[f"target_axes/{k}"] for k in range(n)], np.zeros(n))
+    def _target_lattice(self) -> Lattice:
+        n = len(self.observed)
+        return Lattice(np.zeros(n), np.eye(n), [self.fields[f"target_axes/{k}"] for k in range(n)], np.zeros(n))

@@ -9,10 +9,10 @@ import numpy as np
 from matplotlib import colormaps
 from PIL import Image
 
-from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import MemhornError
 from fem_memhorn.pictures.views import View
-from fem_memhorn.stack import require
+from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.runtime.stack import require
 
 PIXELS = 560
 ZOOM = 2  # pixels to each point of a lattice

@@ -7,11 +7,11 @@ import numpy as np
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
-from fem_memhorn.arrays import Floats
 from fem_memhorn.pictures import marks
 from fem_memhorn.pictures.painter import Painter
 from fem_memhorn.pictures.scene import Scene
 from fem_memhorn.pictures.views import View
+from fem_memhorn.runtime.arrays import Floats
 
 OUTLINE_PIXELS = 140
 

@@ -6,26 +6,26 @@ from typing import Any
 
 import numpy as np
 
-from fem_memhorn.arrays import Floats
-from fem_memhorn.geometry.layer import Layer
+from fem_memhorn.geometry.lattice import Lattice
 from fem_memhorn.pictures.views import View, groups_of, integrated
-from fem_memhorn.policy import FILE_NAME, FORMAT_VERSION
+from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.solution import Solution
 from fem_memhorn.storage.archive import Archive
+from fem_memhorn.storage.policy_file import FILE_NAME
 
 AT_LIMIT = 1e-6  # of the limit's size
 FAINTEST = 2e-3  # of the peak density. Below it the grid's ripples rule a conditional mean, which is tapered away.
 
 
 class Scene(abc.ABC):
-    """Fields come at a view's points. `seen` are the target's states."""
+    """Fields come at a view's points. `observed` are the target's states."""
 
     def __init__(self, solution: Solution, fields: Any) -> None:
         self.fields, self.summary, self.times = fields, solution.summary, fields.times
         self.names: list[str] = self.summary["states"]
-        self.seen: list[int] = fields["seen"].tolist() if "seen" in fields else list(range(len(self.names)))
+        self.observed: list[int] = fields["seen"].tolist() if "seen" in fields else list(range(len(self.names)))
         self.periods: Floats = np.zeros(len(self.names))
-        archive = Archive(solution.folder / FILE_NAME, "policy", FORMAT_VERSION)
+        archive = Archive(solution.folder / FILE_NAME, "policy")
         unlimited = np.tile([-np.inf, np.inf], (self.summary["inputs"], 1))
         self.limits: Floats = archive.get("limits", unlimited)
         self._view = functools.cache(self._lay_view)
@@ -48,8 +48,8 @@ class Scene(abc.ABC):
         return sums[:, 1:] * marginal**3 / (marginal**4 + (FAINTEST * marginal.max()) ** 4)
 
     def target(self, view: View) -> Floats:
-        shown = [self.seen.index(k) for k in view.states]
-        return np.maximum(integrated(self._target_layer(), self.fields["target"], shown, view.points)[:, 0], 0)
+        shown = [self.observed.index(k) for k in view.states]
+        return np.maximum(integrated(self._target_lattice(), self.fields["target"], shown, view.points)[:, 0], 0)
 
     def _density(self, view: View, t: float) -> Floats:
         return np.maximum(self._integrate(view, t, self._nodal("rho", t))[:, 0], 0)
@@ -78,4 +78,4 @@ class Scene(abc.ABC):
         """In a view of all the states."""
 
     @abc.abstractmethod
-    def _target_layer(self) -> Layer: ...
+    def _target_lattice(self) -> Lattice: ...

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_memhorn.arrays import Floats
-from fem_memhorn.geometry.lattice import tensor_points
-from fem_memhorn.geometry.layer import Layer
-from fem_memhorn.geometry.mesh import Mesh
+from fem_memhorn.geometry.lattice import Lattice, tensor_points
+from fem_memhorn.mesh.geometry.mesh import Mesh
+from fem_memhorn.runtime.arrays import Floats
 
 # Four states are usually two positions and their rates, in one order or the other. These suit both.
 PAIRS_OF_FOUR = [(0, 1), (2, 3), (0, 2), (1, 3)]
@@ -40,7 +39,7 @@ class View:
         """In proportion to the area that each point stands for."""
         if self.shape or self.mesh is None:
             return np.ones(len(self.points))
-        return np.bincount(self.mesh.cells.ravel(), self.mesh.volumes.repeat(3)).astype(float)
+        return self.mesh.hat_volumes
 
     @property
     def box_aspect(self) -> float:
@@ -56,22 +55,22 @@ def groups_of(states: list[int]) -> list[tuple[int, ...]]:
     return list(itertools.combinations(states, min(len(states), 2)))
 
 
-def integrated(layer: Layer, values: Floats, shown: list[int], x: Floats) -> Floats:
+def integrated(lattice: Lattice, values: Floats, shown: list[int], x: Floats) -> Floats:
     """The integrals of nodal values over the other states, at the points x of those `shown`.
 
     The first column is a density. Each node of the other axes holds a slice, which the shear shifts.
     """
-    kept = _axes_across(layer, shown)
-    hidden = [k for k in range(len(layer.axes)) if k not in kept]
-    shear = layer.shear[np.ix_(shown, kept)]
-    flat = Layer(layer.centre[shown], shear, [layer.axes[k] for k in kept], layer.periods[kept])
-    cube = values.reshape(*layer.shape, -1).transpose(*hidden, *kept, -1) / abs(np.linalg.det(shear))
+    kept = _axes_across(lattice, shown)
+    hidden = [k for k in range(len(lattice.axes)) if k not in kept]
+    shear = lattice.shear[np.ix_(shown, kept)]
+    flat = Lattice(lattice.centre[shown], shear, [lattice.axes[k] for k in kept], lattice.periods[kept])
+    cube = values.reshape(*lattice.shape, -1).transpose(*hidden, *kept, -1) / abs(np.linalg.det(shear))
     shifts = np.zeros((1, len(shown)))
     slices = cube[None]
     for k in hidden:
-        slices = slices * layer.lengths[k].reshape(-1, *[1] * (slices.ndim - 2))
-        if layer.shear[shown, k].any():
-            shifts = (shifts[:, None] + np.outer(layer.axes[k], layer.shear[shown, k])).reshape(-1, len(shown))
+        slices = slices * lattice.lengths[k].reshape(-1, *[1] * (slices.ndim - 2))
+        if lattice.shear[shown, k].any():
+            shifts = (shifts[:, None] + np.outer(lattice.axes[k], lattice.shear[shown, k])).reshape(-1, len(shown))
             slices = slices.reshape(-1, *slices.shape[2:])
         else:
             slices = slices.sum(1)
@@ -88,8 +87,8 @@ def integrated(layer: Layer, values: Floats, shown: list[int], x: Floats) -> Flo
     return total
 
 
-def _axes_across(layer: Layer, shown: list[int]) -> list[int]:
+def _axes_across(lattice: Lattice, shown: list[int]) -> list[int]:
     """The lattice's axes that span most of those states. On a frame that turns, they need not be the states' own."""
-    spans = layer.shear[shown] * [np.ptp(axis) for axis in layer.axes]
-    choices = map(list, itertools.combinations(range(len(layer.axes)), len(shown)))
+    spans = lattice.shear[shown] * [np.ptp(axis) for axis in lattice.axes]
+    choices = map(list, itertools.combinations(range(len(lattice.axes)), len(shown)))
     return max(choices, key=lambda kept: abs(np.linalg.det(spans[:, kept])))

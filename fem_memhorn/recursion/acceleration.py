@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from fem_memhorn.arrays import Floats
+from fem_memhorn.recursion.iteration import Secants
 from fem_memhorn.recursion.objective import Figures, Objective
-from fem_memhorn.recursion.search import Secants
+from fem_memhorn.runtime.arrays import Floats
 
 DEPTH = 24  # secants kept; small noise has about this many slow modes
 LEAST_RADIUS, MOST_RADIUS = 0.3, 1e4  # of the extrapolation, in units of λ

@@ -2,52 +2,52 @@
 
 from collections.abc import Callable, Iterator
 
-from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import SweepFailed
 from fem_memhorn.recursion.acceleration import Plain
+from fem_memhorn.recursion.iteration import Epoch, Iterate, Iteration
 from fem_memhorn.recursion.objective import Figures, Objective, hilbert_distance
-from fem_memhorn.recursion.search import Iterate, Record, Search
+from fem_memhorn.runtime.arrays import Floats
 
 FIRST_RESIDUAL = 0.1  # assumed of a guess, to set how exactly it is swept
 
 
 def sinkhorn_with_memory(
-    search: Search,
+    iteration: Iteration,
     backward: Callable[[Floats, float], Floats],
     forward: Callable[[], Floats],
     objective: Objective,
     stepper: Plain,
-) -> Iterator[tuple[Record, Figures | None]]:
+) -> Iterator[tuple[Epoch, Figures | None]]:
     """After each epoch, its record and the figures of `search.best`. The caller decides when to stop."""
-    best = None if search.best is None else objective.judge(search.best)
+    best = None if iteration.best is None else objective.judge(iteration.best)
     while True:
-        trial, residual = search.guess, FIRST_RESIDUAL
+        trial, residual = iteration.guess, FIRST_RESIDUAL
         if best is not None:
-            trial = search.terminal + stepper.step(objective, best, search.rejections)  # φ1 ← ρ1/φ̂1
+            trial = iteration.multiplier + stepper.step(objective, best, iteration.rejections)  # φ1 ← ρ1/φ̂1
             residual = best.residual
         try:
             start = backward(trial, residual)  # φ0 ← B(φ1), storing φ
             reached = forward()  # φ̂0 ← ρ0/φ0, then φ̂1 ← F_φ(φ̂0)
         except SweepFailed as failure:
-            record: Record = {"accepted": False, "failure": str(failure)}
+            record: Epoch = {"accepted": False, "failure": str(failure)}
         else:
             iterate = Iterate(trial, start, reached)
             new = objective.judge(iterate)
-            record = describe(iterate, search.best, new, objective.lam)  # the Hilbert distances
+            record = describe(iterate, iteration.best, new, objective.lam)  # the Hilbert distances
             record["accepted"] = best is None or stepper.accepts(new, best)
             if best is not None:
-                stepper.learn(trial - search.terminal, new, best, record["accepted"])
+                stepper.learn(trial - iteration.multiplier, new, best, record["accepted"])
             if record["accepted"]:
-                search.best, best = iterate, new
-        search.rejections = 0 if record["accepted"] else search.rejections + 1
+                iteration.best, best = iterate, new
+        iteration.rejections = 0 if record["accepted"] else iteration.rejections + 1
         yield record, best
 
 
-def describe(iterate: Iterate, previous: Iterate | None, figures: Figures, lam: float) -> Record:
+def describe(iterate: Iterate, previous: Iterate | None, figures: Figures, lam: float) -> Epoch:
     """An epoch's record. φ̂0 = ρ0/φ0 moves as far as φ0 does."""
     moved = None if previous is None else hilbert_distance(iterate.start / lam, previous.start / lam)
     return {
-        "hilbert_phi": hilbert_distance((iterate.terminal + figures.update) / lam, iterate.terminal / lam),
+        "hilbert_phi": hilbert_distance((iterate.multiplier + figures.update) / lam, iterate.multiplier / lam),
         "hilbert_phi_hat": moved,
         "terminal_error": figures.error,
         "cost": figures.cost,

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_memhorn.arrays import Floats
 from fem_memhorn.recursion.ends import Ends
-from fem_memhorn.recursion.search import Iterate
+from fem_memhorn.recursion.iteration import Iterate
+from fem_memhorn.runtime.arrays import Floats
 
 
 def hilbert_distance(log_a: Floats, log_b: Floats) -> float:
@@ -43,40 +43,40 @@ class Objective:
     def __init__(self, ends: Ends, lam: float, penalty: float) -> None:
         self.initial, self.target, self.floor = ends.initial, ends.target, ends.floor
         self.lam, self.penalty = lam, penalty
-        self._price, self._sharpen = ends.price, ends.sharpen
-        is_tilted = ends.aim is not None and math.isclose(penalty, ends.aim_penalty)
-        self._aim = ends.floor + (ends.aim if ends.aim is not None and is_tilted else ends.target)
+        self._base, self._sharpen = ends.base, ends.sharpen
+        is_tilted = ends.tilted is not None and math.isclose(penalty, ends.tilt_penalty)
+        self._wanted = ends.floor + (ends.tilted if ends.tilted is not None and is_tilted else ends.target)
 
     def sharpen(self, update: Floats, weights: Floats) -> Floats:
         """The step that the grid's own model of the dual makes of a plain one."""
         return update if self._sharpen is None else self._sharpen(update, weights)
 
-    def update(self, log_ratio: Floats, terminal: Floats) -> Floats:
+    def update(self, log_ratio: Floats, multiplier: Floats) -> Floats:
         """The step to γ/(γ+λ) · (S1 + λ log(ρ1/ρ(t1))); for γ = ∞ this is φ1 ← ρ1/φ̂1."""
-        return self.lam * (log_ratio - terminal / self.penalty) / (1 + self.lam / self.penalty)
+        return self.lam * (log_ratio - multiplier / self.penalty) / (1 + self.lam / self.penalty)
 
     def dual(self, iterate: Iterate) -> float:
         """The concave function that the recursion climbs; for γ = ∞ it is ∫ S1 ρ1 − ∫ S(t0) ρ0."""
-        terminal, wanted = iterate.terminal, self._aim
+        multiplier, wanted = iterate.multiplier, self._wanted
         if math.isinf(self.penalty):
-            reward = float(terminal @ wanted)
+            reward = float(multiplier @ wanted)
         else:
-            low, total = terminal.min(), wanted.sum()
-            tilt = wanted @ np.exp((low - terminal) / self.penalty) / total
+            low, total = multiplier.min(), wanted.sum()
+            tilt = wanted @ np.exp((low - multiplier) / self.penalty) / total
             reward = total * (low - self.penalty * math.log(tilt))
-        return float(reward - terminal @ self.floor - iterate.start @ self.initial)
+        return float(reward - multiplier @ self.floor - iterate.start @ self.initial)
 
     def judge(self, iterate: Iterate) -> Figures:
-        terminal, reached = iterate.terminal, iterate.reached
+        multiplier, reached = iterate.multiplier, iterate.reached
         have = np.maximum(reached, 0) + self.floor
-        log_ratio = np.log(self._aim / have)
-        wanted = self._aim * np.exp((terminal.min() - terminal) / self.penalty)
+        log_ratio = np.log(self._wanted / have)
+        wanted = self._wanted * np.exp((multiplier.min() - multiplier) / self.penalty)
         wanted *= have.sum() / wanted.sum()  # where the update would put the mass
         weights = _logarithmic_mean(wanted, have)
         weights /= weights.sum()
-        update = self.update(log_ratio, terminal)
+        update = self.update(log_ratio, multiplier)
         update -= update @ weights  # a constant in S changes nothing
-        multiplier = terminal + self._price
+        whole = multiplier + self._base
         return Figures(
             update=update,
             log_ratio=log_ratio,
@@ -84,13 +84,13 @@ class Objective:
             residual=float(math.sqrt(update**2 @ weights) * (1 / self.lam + 1 / self.penalty)),
             imbalance=float(abs(wanted - have).sum() / 2),
             dual=self.dual(iterate),
-            cost=float(multiplier @ reached - iterate.start @ self.initial),
+            cost=float(whole @ reached - iterate.start @ self.initial),
             error=min(
                 float(abs(reached - self.target).sum() + 1 - self.target.sum()) / 2, 1.0
             ),  # some may be off the grid
             divergence=float(-log_ratio @ have),
-            shortfall=float(multiplier @ (self.target - reached)),
-            unsettled=float(multiplier @ (wanted - have)),
-            withheld=float(terminal @ (self._aim - wanted)),
+            shortfall=float(whole @ (self.target - reached)),
+            unsettled=float(whole @ (wanted - have)),
+            withheld=float(multiplier @ (self._wanted - wanted)),
             negative=float(-np.minimum(reached, 0).sum()),
         )

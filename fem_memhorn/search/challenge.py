@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
-from fem_memhorn.arrays import Floats
+from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.search.fan import Region
 from fem_memhorn.search.finder import Finder
 from fem_memhorn.search.tubes import Tube
@@ -22,7 +22,7 @@ class Solved:
 
     region: Region
     start_value: Callable[[Floats], Floats]  # S(t0)
-    price: Callable[[Floats], Floats]  # the target's part of S(t1)
+    multiplier: Callable[[Floats], Floats]  # the target's part of S(t1)
     cost: float
 
 
@@ -37,7 +37,7 @@ def challenge(finder: Finder, solved: Solved, x: Floats, lam: float, seed: int) 
     nearest, gains, rivals = starts.nearest(x), np.zeros(len(x)), []
 
     def excess(tube: Tube) -> float:
-        return float(tube.cost - tube.miss_cost - solved.price(tube.means[-1:])[0] + start_values[tube.start])
+        return float(tube.cost - tube.miss_cost - solved.multiplier(tube.means[-1:])[0] + start_values[tube.start])
 
     for tube in outside:
         is_own = nearest == tube.start

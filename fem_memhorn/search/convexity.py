@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
 from fem_memhorn.model.coefficients import Coefficient
 from fem_memhorn.model.densities import Density
 from fem_memhorn.model.problem import Problem
+from fem_memhorn.runtime.arrays import Floats
 
 SEGMENTS, TIMES = 3000, 5
 WIDEST = 100  # times the box
@@ -16,7 +16,7 @@ WITHIN = 4.0  # standard deviations between a Gaussian and a wall
 
 def has_idle_walls(problem: Problem, box: Floats) -> bool:
     """Whether the box cuts no density, and far beyond it the dynamics are linear and the costs convex quadratics."""
-    ends = [(problem.initial, box), (problem.target, box[problem.seen])]
+    ends = [(problem.initial, box), (problem.target, box[problem.observed])]
     if not all(density is None or _is_within(density, sides) for density, sides in ends):
         return False
     rng, finite = np.random.default_rng(0), np.nan_to_num(box, posinf=0, neginf=0)

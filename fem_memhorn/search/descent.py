@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_memhorn.arrays import Floats
+from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.search.flow import TINY, Flow
 from fem_memhorn.search.routes import Goals, Routes
 
 MOST_ROUNDS = 60
 SHARES = 0.35 ** np.arange(5)  # of a step, all tried together
-STENCIL = 0.1  # of a width. A cost's slope is taken over this much, so that a route feels an edge before it crosses
+STENCIL = 0.1  # of a width. A cost's slope is taken over this much, so that a route feels a jump before it crosses
 SETTLED, NEARLY_SETTLED = 1e-3, 0.03  # gains in a round, as shares of the cost
 MOST_DAMPING = 30  # times the control's own curvature; a route that gains nothing under this has settled
 ARRIVED = 0.02  # a miss, in half squared standard deviations
@@ -37,7 +37,7 @@ class Descent:
     flow: Flow
     goals: Goals
     starts: Floats
-    unit: float  # the cost of a small move
+    move_cost: float  # the cost of a small move
 
     def totals(self, routes: Routes) -> Floats:
         """What routes are compared by. Removing a miss would cost about twice its penalty."""
@@ -79,13 +79,13 @@ class Descent:
         if not len(routes):
             return routes
         model = self.model(routes, routes.pulls, STENCIL)
-        model.curvatures += np.diag(TRACKING * self.unit / len(self.flow.steps) / self.flow.widths**2)
+        model.curvatures += np.diag(TRACKING * self.move_cost / len(self.flow.steps) / self.flow.widths**2)
         return dataclasses.replace(routes, gains=riccati(model, routes.v, self.flow.steps, None, 0.0)[1])
 
     def model(self, routes: Routes, pulls: Floats, stencil: float) -> Model:
         flow, x, v = self.flow, routes.x, routes.v
         n, m = x.shape[2], v.shape[2]
-        sizes = TINY * np.r_[flow.widths, np.full(m, np.sqrt(self.unit / np.ptp(flow.times)))]
+        sizes = TINY * np.r_[flow.widths, np.full(m, np.sqrt(self.move_cost / np.ptp(flow.times)))]
         nudged = np.concatenate([x[:-1], v], 2)[:, :, None] + np.diag(sizes)
         changes = (flow.step(slice(None), nudged[..., :n], nudged[..., n:]) - x[1:, :, None]).mT / sizes
         slopes, curvatures = np.zeros(x.shape), np.zeros((*x.shape, n))
@@ -99,9 +99,9 @@ class Descent:
             slope, curvature = _convex_fit(flow.terminal_cost, x[-1], stencil * flow.widths)
             slopes[-1] += slope
             curvatures[-1] += curvature
-        seen, precisions = self.goals.seen, pulls[:, None, None] * self.goals.places.precisions[routes.goals]
-        slopes[-1][:, seen] += np.einsum("kij,kj->ki", precisions, self.goals.offsets(x[-1], routes.goals))
-        curvatures[-1][np.ix_(range(len(routes)), seen, seen)] += precisions
+        observed, precisions = self.goals.observed, pulls[:, None, None] * self.goals.places.precisions[routes.goals]
+        slopes[-1][:, observed] += np.einsum("kij,kj->ki", precisions, self.goals.offsets(x[-1], routes.goals))
+        curvatures[-1][np.ix_(range(len(routes)), observed, observed)] += precisions
         changes = np.nan_to_num(changes, posinf=0, neginf=0)
         return Model(changes[..., :n], changes[..., n:], slopes, curvatures)
 
@@ -117,11 +117,11 @@ class Descent:
 
     def _scales(self, routes: Routes) -> Floats:
         """A size of each route's cost that no constant in the costs changes."""
-        return np.einsum("k,kri,kri->r", self.flow.steps, routes.v, routes.v) / 2 + self.unit
+        return np.einsum("k,kri,kri->r", self.flow.steps, routes.v, routes.v) / 2 + self.move_cost
 
     def _may_pull_harder(self, routes: Routes) -> np.ndarray:
         is_far = self.goals.misses(routes.x[-1], routes.goals) > ARRIVED
-        return is_far & (routes.pulls < MOST_PULL * self.unit) & (self.goals.penalty is None)
+        return is_far & (routes.pulls < MOST_PULL * self.move_cost) & (self.goals.penalty is None)
 
     def _improved(self, routes: Routes, damping: Floats) -> tuple[Routes, Floats]:
         """After one round, with what each has gained: zero if its step failed, and −1 if it promised nothing."""

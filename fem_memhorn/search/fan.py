@@ -1,6 +1,6 @@
 """A fan of paths over all that the control can reach within a budget.
 
-It is dynamic programming forward in time, and needs no box. At each stage every path branches under random
+It is dynamic programming forward in time, and needs no box. At each leg every path branches under random
 inputs, the states reached are sorted into cells, and the cheapest path into each cell goes on. Each path is a true
 solution of the flow, so no cost that it reports is too low.
 """
@@ -10,13 +10,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_memhorn.arrays import Flags, Floats, Ints
+from fem_memhorn.runtime.arrays import Flags, Floats, Ints
 from fem_memhorn.search.flow import Flow
 
-STAGES = 8  # with more, a path that is on its way out would lose its cell to one that stays
+LEGS = 8  # with more, a path that is on its way out would lose its cell to one that stays
 PATHS = {1: 1500, 2: 5000, 3: 6000, 4: 6000}  # by the number of states
 BRANCHES = 6
-GENTLEST = 0.02  # of the input that spends the budget: the least change between stages
+GENTLEST = 0.02  # of the input that spends the budget: the least change between legs
 
 type Region = Callable[[float, Floats], Flags]
 
@@ -29,13 +29,13 @@ class Fan:
     costs: Floats  # with the handicap of the start, and no terminal cost
     starts: Ints
     has_left: Flags  # the region that is already known
-    stages: list[tuple[Ints, Floats, Floats]]  # each path's parent, input and state
-    bounds: Ints  # the steps that the stages run between
+    legs: list[tuple[Ints, Floats, Floats]]  # each path's parent, input and state
+    bounds: Ints  # the steps that the legs run between
 
     def history(self, paths: Ints) -> tuple[Floats, Floats]:
-        """Their inputs in each step, and their states after each stage."""
+        """Their inputs in each step, and their states after each leg."""
         inputs, states = [], []
-        for parents, v, x in reversed(self.stages):
+        for parents, v, x in reversed(self.legs):
             inputs.append(v[paths])
             states.append(x[paths])
             paths = parents[paths]
@@ -48,18 +48,18 @@ def spread_fan(
     """Paths that have left the `known` region compete only with each other."""
     count, (low, high) = PATHS[starts.shape[1]], flow.limits
     strongest = np.minimum(np.sqrt(2 * budget / np.ptp(flow.times)), high - low)
-    bounds = np.unique(flow.times.searchsorted(np.linspace(flow.times[0], flow.times[-1], STAGES + 1)))
+    bounds = np.unique(flow.times.searchsorted(np.linspace(flow.times[0], flow.times[-1], LEGS + 1)))
     origins = np.arange(len(starts))
     x, v, costs = starts, np.zeros((len(starts), len(low))).clip(low, high), handicaps
     effort, has_left = np.zeros(len(x)), np.zeros(len(x), bool)
-    stages: list[tuple[Ints, Floats, Floats]] = []
+    legs: list[tuple[Ints, Floats, Floats]] = []
     for first, last in zip(bounds[:-1].tolist(), bounds[1:].tolist(), strict=True):
         alive = np.flatnonzero(np.isfinite(costs) & (effort <= budget))
         if not len(alive):
             break
         cells = 2 * cell_numbers(flow.space.wrap(x[alive]), count // BRANCHES) + has_left[alive]
-        parents = np.resize(alive[cheapest_in_each(cells, costs[alive])] if stages else alive, count)
-        sizes = GENTLEST ** rng.random((count, 1)) if stages else 1.0
+        parents = np.resize(alive[cheapest_in_each(cells, costs[alive])] if legs else alive, count)
+        sizes = GENTLEST ** rng.random((count, 1)) if legs else 1.0
         v = v[parents] * (rng.random((count, 1)) < 0.8) + strongest * sizes * rng.standard_normal((count, len(low)))
         v, path = v.clip(low, high), [x[parents]]
         for k in range(first, last):
@@ -69,10 +69,10 @@ def spread_fan(
         costs[~np.isfinite(x).all(1)] = np.inf
         effort = effort[parents] + (flow.times[last] - flow.times[first]) * (v * v).sum(1) / 2
         has_left = has_left[parents] | (known is not None and ~known(flow.times[last], np.nan_to_num(x)))
-        stages.append((parents, v, x))
-    is_alive = np.isfinite(costs) & (effort <= budget) & (len(stages) == len(bounds) - 1)
-    stages[-1] = stages[-1][0][is_alive], v[is_alive], x[is_alive]
-    return Fan(x[is_alive], costs[is_alive], origins[is_alive], has_left[is_alive], stages, bounds)
+        legs.append((parents, v, x))
+    is_alive = np.isfinite(costs) & (effort <= budget) & (len(legs) == len(bounds) - 1)
+    legs[-1] = legs[-1][0][is_alive], v[is_alive], x[is_alive]
+    return Fan(x[is_alive], costs[is_alive], origins[is_alive], has_left[is_alive], legs, bounds)
 
 
 def cell_numbers(x: Floats, cells: int) -> Ints:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_memhorn.arrays import Floats, Ints
+from fem_memhorn.runtime.arrays import Floats, Ints
 from fem_memhorn.search.descent import Descent, least_between_same_places
 from fem_memhorn.search.fan import Fan, Region, cell_numbers, cheapest_in_each, spread_fan
 from fem_memhorn.search.flow import Flow
@@ -45,10 +45,10 @@ class Reach:
 class Finder:
     """It is seeded, and runs on one rank. `known` holds every locally cheapest route found so far."""
 
-    def __init__(self, flow: Flow, starts: Places, goals: Goals, lam: float, unit: float) -> None:
-        self.flow, self.starts, self.goals, self._lam, self._unit = flow, starts, goals, lam, unit
+    def __init__(self, flow: Flow, starts: Places, goals: Goals, lam: float, move_cost: float) -> None:
+        self.flow, self.starts, self.goals, self._lam, self._move_cost = flow, starts, goals, lam, move_cost
         self.reach = Reach(0.0, starts.points.min(0), starts.points.max(0))
-        self._descent = Descent(flow, goals, starts.points, unit)
+        self._descent = Descent(flow, goals, starts.points, move_cost)
         self.least = np.inf  # the lowest state and terminal cost that any route could pay
         self.known = self._random_guesses(np.random.default_rng(0))
 
@@ -83,7 +83,7 @@ class Finder:
         every, best = np.arange(len(starts)), self.known[self._descent.totals(self.known).argsort()[:1]]
         precisions = self.goals.places.precisions[best.goals.repeat(len(ends))]
         goals = dataclasses.replace(self.goals, places=Places(ends, np.zeros(len(ends)), precisions))
-        descent = Descent(self.flow, goals, starts, self._unit)
+        descent = Descent(self.flow, goals, starts, self._move_cost)
         routes = descent(dataclasses.replace(best.restarted(every), goals=every), self._margin)
         costs, arrives = np.full(len(starts), np.nan), goals.misses(routes.x[-1], routes.goals) < 1
         costs[routes.starts] = np.where(arrives | (goals.penalty is not None), descent.totals(routes), np.nan)
@@ -133,7 +133,7 @@ class Finder:
     def _effort(self) -> float:
         """No route that spends more on control can be a rival."""
         if not len(self.known):
-            return 16 * max(self.reach.effort, self._unit)
+            return 16 * max(self.reach.effort, self._move_cost)
         totals = self._descent.totals(self.known)
         is_best = totals == least_between_same_places(self.known, totals)
         best, costs = self.known[is_best], (self.known.costs if self.goals.penalty is None else totals)[is_best]
@@ -157,14 +157,14 @@ class Finder:
     def _probe(self, states: Floats, effort: float, rng: np.random.Generator) -> None:
         """Lower the least cost, by any dip within the fan or beyond it that is deep enough to repay the way there."""
         flow, best = self.flow, self._best_from_each_start().max()
-        centres, stages = np.median(states, axis=1, keepdims=True), len(states)
+        centres, legs = np.median(states, axis=1, keepdims=True), len(states)
         jitter = 0.2 * np.median(abs(states - centres), axis=1, keepdims=True)
         for factor in FURTHER:
             least = 0.0
-            for k, step in enumerate(np.linspace(0, len(flow.steps) - 1, stages).astype(int).tolist()):
-                shape = (PROBE_ROUNDS if k == stages - 1 else 1, *states.shape[1:])
+            for k, step in enumerate(np.linspace(0, len(flow.steps) - 1, legs).astype(int).tolist()):
+                shape = (PROBE_ROUNDS if k == legs - 1 else 1, *states.shape[1:])
                 x = centres[k] + factor * (states[k] - centres[k] + jitter[k] * rng.standard_normal(shape))
-                least += np.fmin.reduce(flow.state_cost(x[:1], step), axis=None) * np.ptp(flow.times) / stages
+                least += np.fmin.reduce(flow.state_cost(x[:1], step), axis=None) * np.ptp(flow.times) / legs
             least += np.fmin.reduce(flow.terminal_cost(x), axis=None)
             if np.isfinite(least) and best - least > (factor / 2) ** 2 * effort * (factor > 1):
                 self.least = min(self.least, max(least, best - factor**2 * effort))
@@ -198,7 +198,7 @@ class Finder:
         starts, goals = (part.ravel().repeat(count) for part in pairs)
         shares = (flow.times[:-1] + flow.steps / 2 - flow.times[0]) / np.ptp(flow.times)
         sizes = np.resize(np.r_[0, np.geomspace(1, 30, count - 1)], len(starts))
-        sizes = sizes[:, None] * np.sqrt(self._unit / np.ptp(flow.times))
+        sizes = sizes[:, None] * np.sqrt(self._move_cost / np.ptp(flow.times))
         mix = rng.standard_normal((WAVES, len(starts), len(flow.scale))) * np.minimum(sizes, np.ptp(flow.limits, 0) / 2)
         v = np.tensordot(np.cos(np.pi * np.outer(shares, np.arange(WAVES))), mix, 1).clip(*flow.limits)
         return Routes.of(np.zeros((len(v) + 1, len(starts), len(flow.widths))), v, starts, goals)
@@ -210,7 +210,7 @@ class Finder:
             for k, v in enumerate(guesses.v):
                 path.append(flow.step(k, path[-1], v))
             ends = np.tile(path[0][:1], (len(self.goals.places.points), 1))
-            ends[:, self.goals.seen] = self.goals.places.points
+            ends[:, self.goals.observed] = self.goals.places.points
             x = np.concatenate([np.array(path), np.linspace(path[0][:1], ends, len(path))], axis=1)
             values = flow.state_cost(dataclasses.replace(flow, samples=ROUGH_SAMPLES).sample_points(x))
             bends = abs(np.diff(values, 3, axis=1)).max(1)

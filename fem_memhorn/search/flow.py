@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
 from fem_memhorn.geometry.space import Space
 from fem_memhorn.model.coefficients import Coefficient
 from fem_memhorn.model.problem import Problem
+from fem_memhorn.runtime.arrays import Floats
 
 FEWEST_STEPS, MOST_STEPS = 24, 160
 STEPS_PER_TURN = 1.3  # for each radian or factor of e, which keeps Runge and Kutta's error near a thousandth
@@ -46,7 +46,7 @@ class Flow:
         """With steps that suit the drift where it takes the `starts`, and on the way from them to the `ends`."""
         t0, t1 = problem.horizon
         inputs = problem.input(t0, space.fold(starts[:1])).shape[2]
-        scale = np.linalg.inv(np.linalg.cholesky(problem.control_weight(inputs))).T
+        scale = problem.input_scale(inputs)
         flow = cls(problem, space, widths, np.linspace(t0, t1, FEWEST_STEPS + 1), scale)
         x, rates = starts, []
         for k, share in enumerate(np.linspace(0, 1, FEWEST_STEPS)):

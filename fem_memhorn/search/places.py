@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fem_memhorn.arrays import Floats
-from fem_memhorn.geometry.masses import systematic
+from fem_memhorn.geometry.sampling import systematic
 from fem_memhorn.model.mixtures import Component
+from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.search.routes import Places
 
 MOST_MODES = 8

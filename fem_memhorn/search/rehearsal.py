@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fem_memhorn.arrays import Floats
+from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.search.finder import Finder
 from fem_memhorn.search.flow import evaluate
 from fem_memhorn.search.tubes import Tube

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_memhorn.arrays import Flags, Floats, Ints
 from fem_memhorn.geometry.space import Space
+from fem_memhorn.runtime.arrays import Flags, Floats, Ints
 
 ALIKE = 0.04  # of the range of all routes; two that stay this close, or within a width, are one
 
@@ -35,15 +35,15 @@ class Places:
 
 @dataclass
 class Goals:
-    """The target's modes, in the states `seen`. With no target there is one goal, of no states."""
+    """The target's modes, in the states `observed`. With no target there is one goal, of no states."""
 
     places: Places
-    seen: list[int]
+    observed: list[int]
     space: Space
     penalty: float | None  # None for a hard target
 
     def offsets(self, x: Floats, goals: Ints) -> Floats:
-        return self.space.of(self.seen).offsets(x[..., self.seen], self.places.points[goals])
+        return self.space.of(self.observed).offsets(x[..., self.observed], self.places.points[goals])
 
     def misses(self, x: Floats, goals: Ints) -> Floats:
         """Half the squared distance from each one's goal, in standard deviations."""

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_memhorn.arrays import Floats
+from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.search.descent import Descent, riccati
 from fem_memhorn.search.flow import evaluate
 from fem_memhorn.search.routes import Routes
 
-NARROW = 1e-3  # of a width: a stencil that sees curvature, and no edges
+NARROW = 1e-3  # of a width: a stencil that sees curvature, and no jumps
 
 
 @dataclass
@@ -23,7 +23,7 @@ class Tube:
     slopes: Floats  # of S
     v: Floats
     gains: Floats
-    price_slope: Floats  # of the target's part of S(t1)
+    multiplier_slope: Floats  # of the target's part of S(t1)
     start: int
     goal: int
     pull: float  # of the feedback, on a miss
@@ -43,7 +43,7 @@ def tubes_of(descent: Descent, routes: Routes) -> list[Tube]:
     if not len(routes):
         return []
     flow, goals, n = descent.flow, descent.goals, routes.x.shape[2]
-    pulls, totals = np.minimum(routes.pulls, descent.unit), descent.totals(routes)
+    pulls, totals = np.minimum(routes.pulls, descent.move_cost), descent.totals(routes)
     model = descent.model(routes, pulls, NARROW)
     _, gains, curvatures = riccati(model, routes.v, flow.steps, None, 0.0)
     covariances, flows = np.zeros((*routes.x.shape, n)), np.tile(np.eye(n), (*routes.x.shape[:2], 1, 1))
@@ -55,7 +55,7 @@ def tubes_of(descent: Descent, routes: Routes) -> list[Tube]:
         costs += (curvatures[k] * (closed @ half @ closed.mT + half)).sum((1, 2)) / 2
     toward = -np.einsum("rij,rj->ri", goals.places.precisions[routes.goals], goals.offsets(routes.x[-1], routes.goals))
     slopes = -model.slopes
-    slopes[-1][:, goals.seen] += (routes.pulls - pulls)[:, None] * toward
+    slopes[-1][:, goals.observed] += (routes.pulls - pulls)[:, None] * toward
     for k in reversed(range(len(flow.steps))):
         slopes[k] += np.einsum("rij,ri->rj", model.moves[k], slopes[k + 1])
         # Errors grow along an unstable route, and a free input itself says what the slope must be.
@@ -67,3 +67,8 @@ def tubes_of(descent: Descent, routes: Routes) -> list[Tube]:
     arrived = goals.misses(routes.x[-1], routes.goals) < 1
     rows = zip(*along, routes.pulls[:, None] * toward, *(part.tolist() for part in (*numbers, arrived)), strict=True)
     return [Tube(flow.times, *row) for row in rows]
+
+
+def main_tube(tubes: list[Tube]) -> Tube | None:
+    """The best route between the heaviest modes."""
+    return min((tube for tube in tubes if tube.start == tube.goal == 0), key=lambda tube: tube.cost, default=None)

@@ -1,66 +1,107 @@
 """The part of a `Discretisation` that all schemes share: sweeps on as many ranks as the grid can use."""
 
+import abc
+import contextlib
 import functools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
-from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import SweepFailed
 from fem_memhorn.model.problem import Problem
 from fem_memhorn.model.settings import Settings
-from fem_memhorn.parallel import Team, on_root
+from fem_memhorn.recursion.answer import Answer
+from fem_memhorn.recursion.discretisation import Coverage, Grid, Size, Successor
 from fem_memhorn.recursion.ends import Ends
+from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.runtime.parallel import Team, on_root
 from fem_memhorn.stepping.sweeps import Sweeps
 from fem_memhorn.storage.history import History
+from fem_memhorn.survey.survey import Survey
 
 NEWTON_SHARE, NEWTON_RANGE = 0.003, (1e-9, 1e-3)  # Newton need be no more exact than the iterate that it works for
+ANSWER_RESIDUAL, DUAL_RESIDUAL = 1e-3, 0.03  # assumed of a multiplier, to set how exactly it is swept
 BLOWN_UP = 1e6  # total mass
 
 
-@dataclass
-class Setting[Survey]:
-    """What all the grids of one solve share. The planner exists on rank 0 alone."""
+class Context[S: Survey, P]:
+    """What all the grids of one solve share, and the base of each `Scheme`."""
 
-    comm: MPI.Comm
-    problem: Problem
-    settings: Settings
-    survey: Survey
-    lam: float
-    planner: Any
+    planner: P  # on rank 0 alone
+
+    def __init__(self, comm: MPI.Comm, problem: Problem, settings: Settings, look: Callable[[], tuple[S, P]]) -> None:
+        self.comm, self.problem, self.settings = comm, problem, settings
+
+        def survey() -> S:
+            self.survey, self.planner = look()
+            return self.survey
+
+        shared = on_root(comm, survey)
+        if comm.rank:
+            self.survey = shared
+        self.traits = shared.traits
+        self.lam = settings.lambda_ or shared.traits.safe_lambda
 
 
-class SweptLevel:
+class SweptLevel[C: Context[Any, Any], G: Grid, A: Answer](abc.ABC):
+    size: Size
     ends: Ends
+    _sweeps: Sweeps  # on the team's ranks alone
 
-    def __init__(self, team: Team, lam: float, times: Floats, scratch: Path, build: Callable[[], Sweeps]) -> None:
-        self._team, self._lam = team, lam
-        self._times, self._scratch = times, scratch
-        self._sweeps: Any = None  # on the team's ranks alone
+    def __init__(self, context: C, grid: G, scratch: Path) -> None:
+        self._context, self._grid, self._times, self._scratch = context, grid, grid.times, scratch
         self._swept: Floats | None = None
+        self._answer: A | None = None
+        self._team = team = Team(context.comm, self._useful_ranks())
         try:
-            team.run(lambda: setattr(self, "_sweeps", build()))
+            team.run(lambda: setattr(self, "_sweeps", self._build()))
+            self.ends = self._find_ends()
+            self.size = self._describe()
         except BaseException:
             self.close()
             raise
 
-    def backward(self, terminal: Floats, residual: float, mismatch: float) -> Floats:
-        tolerance = self._lam * float(np.clip(NEWTON_SHARE * residual, *NEWTON_RANGE))
-        self._swept = None
-        start: Floats = self._team.run(lambda: self._sweeps.backward(self.ends.value(terminal), tolerance, mismatch))
-        self._swept = terminal if mismatch == 1 else None
-        self._start = start + self.ends.start_offset
+    @property
+    def coverage(self) -> Coverage | None:
+        return None
+
+    def backward(self, multiplier: Floats, residual: float, mismatch: float) -> Floats:
+        tolerance = self._context.lam * float(np.clip(NEWTON_SHARE * residual, *NEWTON_RANGE))
+        self._swept = self._answer = None
+        start = self._team.run(lambda: self._sweeps.backward(self.ends.value(multiplier), tolerance, mismatch))
+        self._swept, self._start = multiplier if mismatch == 1 else None, start + self.ends.start_offset
         return self._start
 
     def forward(self) -> Floats:
-        masses: Floats = self._team.run(lambda: self._sweeps.forward(self.ends.initial))
+        masses = self._team.run(lambda: self._sweeps.forward(self.ends.initial))
         if not abs(masses).sum() < BLOWN_UP:
             raise SweepFailed("the forward sweep blew up")
         return self.ends.observe(masses)
+
+    def answer(self, multiplier: Floats) -> A:
+        self._sweep(multiplier, ANSWER_RESIDUAL)
+        if self._answer is None:
+            self._answer = self._answer_from(*self._gathered())
+        return self._answer
+
+    def finer(self, best: Floats, vectors: list[Floats], is_sound: bool, may_drop_steps: bool) -> Successor | None:
+        grid = self._finer_grid(self.answer(best), is_sound, may_drop_steps)
+        if grid is None:
+            return None
+        multiplier, *changes = on_root(self._context.comm, lambda: self._carried(vectors, grid))
+        return Successor(grid, multiplier, changes)
+
+    def coarser(self, multiplier: Floats) -> tuple[int, float | None]:
+        grid = on_root(self._context.comm, self._coarser_grid)
+        (carried,) = on_root(self._context.comm, lambda: self._carried([multiplier], grid))
+        with contextlib.closing(type(self)(self._context, grid, self._scratch)) as other:
+            try:
+                return other.size.unknowns, other._dual(carried) - other.bias() - self._dual(multiplier) + self.bias()
+            except SweepFailed:
+                return other.size.unknowns, None
 
     def stream_history(self, consume: Callable[[Iterator[Floats]], None]) -> None:
         def stream() -> None:
@@ -81,16 +122,54 @@ class SweptLevel:
         self._team.run(lambda: self._sweeps.recall(values))
 
     def close(self) -> None:
-        if self._sweeps is not None:
+        if hasattr(self, "_sweeps"):
             self._sweeps.close()
-            self._sweeps = None
+            del self._sweeps
         self._team.close()
 
-    def _path(self, terminal: Floats) -> tuple[History, History]:
-        """The swept values and the masses at each time, whole. Only rank 0 may read them."""
-        if self._swept is not terminal:
-            self.backward(terminal, 1e-3, 1.0)
+    @abc.abstractmethod
+    def bias(self) -> float: ...
+
+    @abc.abstractmethod
+    def _useful_ranks(self) -> int: ...
+
+    @abc.abstractmethod
+    def _build(self) -> Sweeps: ...
+
+    @abc.abstractmethod
+    def _find_ends(self) -> Ends: ...
+
+    @abc.abstractmethod
+    def _describe(self) -> Size: ...
+
+    @abc.abstractmethod
+    def _answer_from(self, values: History, masses: History) -> A: ...
+
+    @abc.abstractmethod
+    def _finer_grid(self, answer: A, is_sound: bool, may_drop_steps: bool) -> G | None: ...
+
+    @abc.abstractmethod
+    def _coarser_grid(self) -> G:
+        """On rank 0."""
+
+    @abc.abstractmethod
+    def _carried(self, multipliers: list[Floats], grid: G) -> list[Floats]:
+        """To that grid's nodes. On rank 0."""
+
+    def _sweep(self, multiplier: Floats, residual: float) -> None:
+        if self._swept is not multiplier:
+            self.backward(multiplier, residual, 1.0)
             self.forward()
+
+    def _dual(self, multiplier: Floats) -> float:
+        self._sweep(multiplier, DUAL_RESIDUAL)
+        return float((multiplier + self.ends.base) @ self.ends.target - self._start @ self.ends.initial)
+
+    def _last_masses(self) -> Floats:
+        return self._team.run(lambda: self._sweeps.operator.whole(self._sweeps.masses[len(self._times) - 1]))
+
+    def _gathered(self) -> tuple[History, History]:
+        """The swept values and the masses at each time, whole. Only rank 0 may read them."""
         is_root = self._team.everyone.rank == 0
         width = len(self.ends.initial) if is_root else 0
         values, masses = (History(len(self._times), width, self._scratch) for _ in range(2))

@@ -4,7 +4,7 @@ from typing import Any, Protocol
 
 from mpi4py import MPI
 
-from fem_memhorn.arrays import Floats, Ints
+from fem_memhorn.runtime.arrays import Floats, Ints
 
 
 class System(Protocol):

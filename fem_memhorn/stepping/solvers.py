@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import SweepFailed
-from fem_memhorn.parallel import is_shared
+from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.runtime.parallel import is_shared
 from fem_memhorn.stepping.operator import Operator
 from fem_memhorn.stepping.petsc_options import EXACT, SolverOptions, original_errors
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import SweepFailed
-from fem_memhorn.geometry.pieces import from_within, hairs
-from fem_memhorn.parallel import together
+from fem_memhorn.geometry.times import break_steps, from_within
+from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.runtime.parallel import together
 from fem_memhorn.stepping.operator import Operator
 from fem_memhorn.stepping.solvers import LinearStage, NewtonStage
 from fem_memhorn.storage.history import History
@@ -51,7 +51,7 @@ class Sweeps:
         """
         self._creeps = creeps
         self.operator, self.times, self._options = operator, times, options
-        self.steps, self._hairs = len(times) - 1, set(hairs(times).tolist())
+        self.steps, self._breaks = len(times) - 1, set(break_steps(times).tolist())
         # One backward Euler step damps the kinks of S(t1).
         self._euler_from = 0 if euler else self.steps - 1
         self.history = History(2 * self.steps + 1, operator.size, scratch)
@@ -82,7 +82,7 @@ class Sweeps:
 
         for k in reversed(range(self.steps)):
             step = self.times[k + 1] - self.times[k]
-            if k in self._hairs:
+            if k in self._breaks:
                 self.history[2 * k] = self.history[2 * k + 1] = value
             elif k >= self._euler_from:
                 value = stage(2 * k, value, step)
@@ -109,7 +109,7 @@ class Sweeps:
 
         for k in range(self.steps):
             step = self.times[k + 1] - self.times[k]
-            if k in self._hairs:
+            if k in self._breaks:
                 self.masses[k + 1] = mass
                 continue
             if k >= self._euler_from:

@@ -16,7 +16,8 @@ from typing import Any
 import numpy as np
 
 from fem_memhorn.errors import StorageError
-from fem_memhorn.shared_file import SharedFile
+from fem_memhorn.runtime.files import SharedFile
+from fem_memhorn.storage.versions import check_version
 
 
 @contextlib.contextmanager
@@ -58,27 +59,17 @@ def pack(file: Any, header: dict[str, Any], arrays: Iterable[tuple[str, Any]]) -
                 np.lib.format.write_array(member, np.asarray(values), allow_pickle=False)
 
 
-def check_version(path: Path | str, header: Any, kind: str, newest: int) -> None:
-    if not isinstance(header, dict) or header.get("format") != f"fem-memhorn {kind}":
-        raise StorageError(f"{path}: is not a fem-memhorn {kind}")
-    if header.get("format_version") not in range(1, newest + 1):
-        raise StorageError(
-            f"{path}: has format version {header.get('format_version')}, and this release reads "
-            f"up to version {newest}; upgrade fem-memhorn"
-        )
-
-
 class Archive:
     """Reads arrays on demand, in any thread or forked process. Replacing the file does not disturb it."""
 
-    def __init__(self, source: Path | bytes, kind: str, newest: int) -> None:
+    def __init__(self, source: Path | bytes, kind: str) -> None:
         self._path, self._kind = "a pickle" if isinstance(source, bytes) else source, kind
         self._local = threading.local()
         with self.reading():
             self._open = (lambda: io.BytesIO(source)) if isinstance(source, bytes) else SharedFile(source).cursor
             self.size: int = self._open().seek(0, os.SEEK_END)
             self.header: dict[str, Any] = json.loads(self._zip.read("header.json"))
-        check_version(self._path, self.header, kind, newest)
+            check_version(self._path, self.header, kind)
 
     @property
     def _zip(self) -> zipfile.ZipFile:

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from fem_memhorn.errors import StorageError
-from fem_memhorn.locks import Lock, take_lock
-from fem_memhorn.storage.archive import check_version, replacing, writing
+from fem_memhorn.runtime.files import Lock, take_lock
+from fem_memhorn.storage.archive import replacing, writing
+from fem_memhorn.storage.versions import check_version, header_of
 
-FORMAT_VERSION = 2  # on a moving frame; a result on a fixed mesh is still version 1
 SUMMARY = "summary.json"
 CHECKPOINT = Path("checkpoint", "state.npz")
 RESULT_FILES = ("policy.npz", "solution.h5", "solution.xdmf", SUMMARY)
@@ -28,7 +28,7 @@ def read_summary(folder: Path) -> dict[str, Any]:
         raise StorageError(f"{folder}: holds no finished result ({SUMMARY}: {error.strerror})") from None
     except ValueError as error:
         raise StorageError(f"{path}: is damaged ({error})") from None
-    check_version(path, summary, "result", FORMAT_VERSION)
+    check_version(path, summary, "result")
     return summary
 
 
@@ -63,9 +63,9 @@ class Folder:
         same = all(summary["settings"][name] == settings[name] for name in DEMANDS)
         return same and summary["run"] == run and summary["status"] not in RESUMABLE
 
-    def publish(self, summary: dict[str, Any], version: int) -> None:
+    def publish(self, summary: dict[str, Any], scheme: str) -> None:
         """Move the staged files in. The summary goes last, so it never stands beside another run's files."""
-        header = {"format": "fem-memhorn result", "format_version": version}
+        header = header_of("result", scheme)
         with replacing(self.staging / SUMMARY) as file:
             file.write(json.dumps(header | summary, indent=1, allow_nan=False).encode() + b"\n")
         with writing(self.path):

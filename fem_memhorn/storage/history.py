@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import StorageError
+from fem_memhorn.runtime.arrays import Floats
 
 IN_MEMORY_BYTES = 2**25
 

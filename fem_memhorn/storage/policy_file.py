@@ -1,22 +1,30 @@
-"""Reading `policy.npz`, and holding all of it, so that nothing is left to go wrong in flight."""
+"""Writing and reading `policy.npz`, and holding all of it, so that nothing is left to go wrong in flight."""
 
 import io
+import itertools
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fem_memhorn.storage.archive import Archive, pack
+from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.storage.archive import Archive, pack, write_archive
+from fem_memhorn.storage.versions import scheme_of
 
+FILE_NAME = "policy.npz"
 IN_MEMORY_BYTES = 2**25
+
+type Shapes = dict[str, tuple[int, ...]]
+type Expected = Callable[[dict[str, Any], int], tuple[int, Shapes]]  # from the arrays and n: the nodes, and the shapes
 
 
 class PolicyFile:
     """A large file is read on demand until `hold` is called, since every rank of a solve opens it."""
 
-    def __init__(self, source: Path | bytes, newest: int) -> None:
-        archive = Archive(source, "policy", newest)
-        self.header = archive.header
+    def __init__(self, source: Path | bytes, expected: Mapping[str, Expected]) -> None:
+        archive = Archive(source, "policy")
+        self.header, self._expected = archive.header, expected[scheme_of(archive.header)]
         self._arrays: Archive | dict[str, Any] = archive
         if archive.size <= IN_MEMORY_BYTES:
             self.hold()
@@ -32,7 +40,7 @@ class PolicyFile:
         if isinstance(archive := self._arrays, Archive):
             with archive.reading():
                 arrays = {name: archive[name] for name in archive.names()}
-                _check(self.header, arrays)
+                _check(arrays, len(self.header["states"]), self._expected)
             self._arrays = arrays
         return self
 
@@ -44,26 +52,23 @@ class PolicyFile:
         return file.getvalue()
 
 
-def _check(header: dict[str, Any], arrays: dict[str, Any]) -> None:
+def write_policy(path: Path, header: dict[str, Any], arrays: dict[str, Any], controls: Iterable[Floats]) -> None:
+    named = ((f"control/{k}", control) for k, control in enumerate(controls))
+    write_archive(path, header, itertools.chain(arrays.items(), named))
+
+
+def _check(arrays: dict[str, Any], states: int, expected: Expected) -> None:
     """What the checksums cannot tell: that no member is missing, and that they fit each other."""
-    is_mesh, n = header["format_version"] == 1, len(header["states"])
-    controls = [f"control/{k}" for k in range(len(arrays.get("times", ())))]
-    numbers = ["times", *controls, *(["points", "cells"] if is_mesh else ["frame", "counts", "gains"])]
-    for name in numbers if is_mesh else [*numbers, "box", "periodic", "limits"]:
-        if name not in arrays:
-            raise ValueError(f"{name} is missing")
-        if name in numbers and not np.isfinite(arrays[name]).all():
+    try:
+        nodes, shapes = expected(arrays, states)
+        shapes |= {f"control/{k}": (nodes, arrays["control/0"].shape[-1]) for k in range(len(arrays["times"]))}
+        for name, shape in shapes.items():
+            if arrays[name].shape != shape:
+                raise ValueError(f"{name} has shape {arrays[name].shape}, and not {shape}")
+    except KeyError as error:
+        raise ValueError(f"{error.args[0]} is missing") from None
+    for name in set(arrays) - {"box", "limits"}:
+        if not np.isfinite(arrays[name]).all():
             raise ValueError(f"{name} is not finite")
-    if len(controls) < 2 or not (np.diff(arrays["times"]) >= 0).all():
+    if len(arrays["times"]) < 2 or not (np.diff(arrays["times"]) >= 0).all():
         raise ValueError("the times do not increase")
-    nodes, inputs = len(arrays["points"]) if is_mesh else int(arrays["counts"].prod()), arrays["control/0"].shape[-1]
-    shapes: dict[str, tuple[int, ...]] = {**dict.fromkeys(controls, (nodes, inputs)), "limits": (inputs, 2)}
-    if is_mesh:
-        shapes |= {"points": (nodes, n), "cells": (len(arrays["cells"]), n + 1)}
-        if not 0 <= arrays["cells"].min() <= arrays["cells"].max() < nodes:
-            raise ValueError("the cells name points that are not there")
-    else:
-        shapes |= {"gains": (len(controls), inputs, n), "frame": (len(controls), arrays["frame"].shape[-1])}
-    for name, shape in shapes.items():
-        if name in arrays and arrays[name].shape != shape:
-            raise ValueError(f"{name} has shape {arrays[name].shape}, and not {shape}")

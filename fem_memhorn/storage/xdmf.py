@@ -1,15 +1,14 @@
 """The time series for ParaView: `solution.xdmf`, with its numbers in `solution.h5`."""
 
 import contextlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree as xml
 
 import numpy as np
 
-from fem_memhorn.arrays import Floats
-from fem_memhorn.geometry.grid import Grid
+from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.storage.archive import replacing
 
 DATA, INDEX = "solution.h5", "solution.xdmf"
@@ -38,7 +37,7 @@ class SeriesFile:
             self._add_field(step, group, name, k, values.reshape(len(values), -1))
 
     def _add_field(self, step: xml.Element, group: str, name: str, k: int, values: Floats) -> None:
-        stored = self.data.create_dataset(f"{group}{name}/{k}", data=_spatial(values))
+        stored = self.data.create_dataset(f"{group}{name}/{k}", data=spatial(values))
         if stored.shape[1] <= 3:
             kind = "Scalar" if stored.shape[1] == 1 else "Vector"
             _refer(xml.SubElement(step, "Attribute", Name=name, AttributeType=kind, Center="Node"), stored)
@@ -61,15 +60,7 @@ def series_file(folder: Path, arrays: dict[str, Any]) -> Iterator[SeriesFile]:
         xml.ElementTree(series.root).write(file, encoding="utf-8", xml_declaration=True)
 
 
-def write_series(folder: Path, grid: Grid, frames: Iterable[dict[str, Floats]], extras: dict[str, Floats]) -> None:
-    mesh = grid.mesh
-    arrays = {"points": _spatial(mesh.points), "cells": mesh.oriented_cells(), "times": grid.times}
-    with series_file(folder, arrays | extras) as series:
-        for k, (t, fields) in enumerate(zip(grid.times, frames, strict=True)):
-            series.add_time(k, t, "points", fields)
-
-
-def _spatial(values: Floats) -> Floats:
+def spatial(values: Floats) -> Floats:
     """Glyphs need three components."""
     return np.pad(values, ((0, 0), (0, 1))) if values.shape[1] == 2 else values
 

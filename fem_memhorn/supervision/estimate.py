@@ -3,7 +3,7 @@
 Errors in space and in time often cancel between two grids, so they are taken apart: a pair of solves on
 the same nodes gives the error in time, and the rest of each change is put down to the nodes. Upwinding
 fades far faster than the rest of that, and with the other sign, so its measured share is taken out first.
-So is the saving from rounding a target's edges, which jumps about with the edges' places among the nodes.
+So is the saving from rounding a target's jumps, which jumps about with the jumps' places among the nodes.
 """
 
 import itertools
@@ -13,9 +13,9 @@ from typing import Any
 
 from scipy.optimize import brentq
 
-type Level = dict[str, Any]
+from fem_memhorn.supervision.state import Level
 
-EDGE_ORDER = 1.0  # in space: an edge is rounded over one cell
+JUMP_ORDER = 1.0  # in space: a jump is rounded over one cell
 LEAST_RATIO = 1.1  # of the cell sizes of two unrelated meshes that are worth comparing
 # Shares of a correction that stay in doubt. With one pair of grids they allow for an order of about 1.8 in place of 2.
 PAIR_DOUBT = 0.25
@@ -25,11 +25,11 @@ LAYOUT_DOUBT = 2.0  # a frame laid anew moves differently, and has another error
 FEW_STEPS = 10  # with so few the order does not show yet, and all of the correction is in doubt
 BRIEF_THIRD_ORDER = 3.0**3  # with a feature in time, only a third of the steps go before, in or after it
 CONFIRMED_DOUBT = 0.1  # when a third grid has shown the order
-ROUGH_DOUBT = 0.3  # even then, since it matters where an edge falls between the nodes, or how the nodes are graded
+ROUGH_DOUBT = 0.3  # even then, since it matters where a jump falls between the nodes, or how the nodes are graded
 UNSHARED = 0.6  # of what the recursion left on an earlier grid; the rest is left on the last too, and cancels
 UPWIND_DOUBT = 0.15  # its share is found to first order only
-CLIFF_DOUBT = 0.3  # of a cell: how far from its place an edge of the terminal cost seems to be
-ROUNDING_DOUBT = 0.04  # and that of rounding an edge as if no mass had far to go
+CLIFF_DOUBT = 0.3  # of a cell: how far from its place a jump of the terminal cost seems to be
+ROUNDING_DOUBT = 0.04  # and that of rounding a jump as if no mass had far to go
 
 
 @dataclass
@@ -53,7 +53,7 @@ class Estimate:
 
 
 @dataclass
-class Nodes:
+class SpaceResult:
     """The result for one set of nodes, as the steps vanish."""
 
     size: float  # of the cells
@@ -73,7 +73,7 @@ def estimate(levels: list[Level], states: int, order: float, smooth: bool) -> Es
     """From a `solved_run`, for a scheme of that order in space."""
     last = levels[-1]
     in_time = _time_constants(levels, smooth)
-    found: list[Nodes] = []
+    found: list[SpaceResult] = []
     for level in {level["mesh"]: level for level in levels}.values():
         upwinding, rounding = level.get("upwinding", 0.0), level.get("rounding", 0.0)
         upwinding, cliff = (upwinding, 0.0) if smooth else (0.0, upwinding)  # at a cliff only its size is known
@@ -83,7 +83,7 @@ def estimate(levels: list[Level], states: int, order: float, smooth: bool) -> Es
         noise = math.hypot(UPWIND_DOUBT * upwinding, ROUNDING_DOUBT * rounding, unfinished)
         hidden = level.get("next_order", 0.0) * abs(cost)
         hidden = math.hypot(hidden, CLIFF_DOUBT * cliff)
-        found.append(Nodes(level["unknowns"] ** (-1 / states), cost, noise, level.get("split", False), hidden))
+        found.append(SpaceResult(level["unknowns"] ** (-1 / states), cost, noise, level.get("split", False), hidden))
     correction, space = _in_space(_well_apart(found), order, smooth)
     cost, time_doubt = found[-1].cost + correction, in_time[last.get("layout")][1]
     if space is None or (time_doubt is None and levels[0]["steps"] != last["steps"]):
@@ -134,7 +134,7 @@ def _time_constant(levels: list[Level], smooth: bool) -> tuple[float, float | No
     return constants[-1], math.hypot(doubt, noise, third * levels[-1]["cost_at_limit"] / levels[-1]["steps"])
 
 
-def _well_apart(nodes: list[Nodes]) -> list[Nodes]:
+def _well_apart(nodes: list[SpaceResult]) -> list[SpaceResult]:
     """Without the meshes that are nearly as fine as the next: the change between such a pair is mostly jitter."""
     kept = nodes[-1:]
     for earlier in nodes[-2::-1]:
@@ -143,7 +143,7 @@ def _well_apart(nodes: list[Nodes]) -> list[Nodes]:
     return kept if len(kept) > 1 else nodes
 
 
-def _in_space(nodes: list[Nodes], order: float, smooth: bool) -> tuple[float, float | None]:
+def _in_space(nodes: list[SpaceResult], order: float, smooth: bool) -> tuple[float, float | None]:
     """Richardson's correction to the last cost, and its error."""
     if len(nodes) < 2 or nodes[-1].size >= nodes[-2].size:
         return 0.0, None
@@ -159,29 +159,29 @@ def _in_space(nodes: list[Nodes], order: float, smooth: bool) -> tuple[float, fl
         return nodes[-1].cost + correction(power) - nodes[-2].cost - correction(power, -2)
 
     is_clean = smooth and nodes[-1].is_split
-    least = order / 2 if smooth else EDGE_ORDER
+    least = order / 2 if smooth else JUMP_ORDER
     power, doubt = order, (HIGH_ORDER_DOUBT if order > 2 else PAIR_DOUBT) * abs(correction(order))
     is_pair = len(nodes) < 3 or nodes[-2].size >= nodes[-3].size
     if is_pair and not smooth and not nodes[-1].is_split:
-        # Unrelated meshes meet the edges differently, so their one change may be jitter, which a correction magnifies.
+        # Unrelated meshes meet the jumps differently, so their one change may be jitter, which a correction magnifies.
         power, doubt = math.inf, abs(correction(least))
     elif is_pair:
         if not is_clean:
             power = order if smooth else math.sqrt(least * order)
             doubt = abs(correction(least) - correction(order))
-    elif gap(EDGE_ORDER) * gap(order) < 0:
-        power = brentq(gap, EDGE_ORDER, order)
+    elif gap(JUMP_ORDER) * gap(order) < 0:
+        power = brentq(gap, JUMP_ORDER, order)
         doubt = (CONFIRMED_DOUBT if is_clean else ROUGH_DOUBT) * abs(correction(power))
         if smooth:  # then a lower order is a sign of terms that compete
             doubt = max(doubt, abs(correction(power) - correction(order)))
-    elif abs(gap(EDGE_ORDER)) < abs(gap(order)) and correction(order) * correction(order, -2) > 0:
-        power = EDGE_ORDER  # hardly converging yet
+    elif abs(gap(JUMP_ORDER)) < abs(gap(order)) and correction(order) * correction(order, -2) > 0:
+        power = JUMP_ORDER  # hardly converging yet
         doubt = min(ROUGH_DOUBT * abs(correction(power)) + abs(gap(power)), abs(correction(power)))
     else:  # faster than expected, or changing sign: a small last change may be chance
         doubt = CONFIRMED_DOUBT * abs(correction(order)) if is_clean else abs(correction(least) - correction(order))
         between_pairs = math.sqrt(nodes[-3].size / nodes[-1].size)
         doubt = max(doubt, abs(gap(order)) / (between_pairs ** (order + 1) - 1))
-    if is_pair or not smooth:  # at edges a third grid cannot tell the next order from jitter
+    if is_pair or not smooth:  # at jumps a third grid cannot tell the next order from jitter
         doubt = math.hypot(doubt, nodes[-1].hidden)
     noise = math.hypot(nodes[-1].noise * (1 + weight(power)), nodes[-2].noise * weight(power))
     return correction(power), math.hypot(doubt, noise)

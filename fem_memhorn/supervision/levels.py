@@ -4,34 +4,33 @@ import itertools
 import math
 
 from fem_memhorn.supervision import thresholds as limit
-from fem_memhorn.supervision.estimate import Level
-from fem_memhorn.supervision.stage import StageEvidence
-from fem_memhorn.supervision.state import Action
+from fem_memhorn.supervision.phase import PhaseEvidence
+from fem_memhorn.supervision.state import Action, Level
 
 
-def entry(stage: StageEvidence, outcome: str, is_lost: bool) -> Level:
-    goal, state, size, figures = stage.goal, stage.state, stage.size, stage.figures
+def entry(phase: PhaseEvidence, outcome: str, is_lost: bool) -> Level:
+    request, state, size, figures = phase.request, phase.state, phase.size, phase.figures
     return {
         "mesh": state.count(Action.REFINE),
-        "layout": size.layout,
-        "split": size.split,
+        "layout": size.errors.layout,
+        "split": size.errors.split,
         "unknowns": size.unknowns,
         "steps": size.steps,
-        "has_instants": size.has_instants,
+        "has_instants": size.errors.has_instants,
         "ranks": size.ranks,
         "fineness": size.fineness,
         "outcome": outcome,
         "lost": is_lost,
         "penalty": state.penalty if math.isfinite(state.penalty) else None,
         "cost": figures.cost,
-        "cost_at_limit": figures.cost + stage.correction,
-        "remainder": stage.remainder,
-        "next_order": size.next_order,
-        "step_change": stage.step_change,
+        "cost_at_limit": figures.cost + phase.correction,
+        "remainder": phase.remainder,
+        "next_order": size.errors.next_order,
+        "step_change": phase.step_change,
         "upwinding": state.records[-1].get("upwinding", 0.0) if state.records else 0.0,
         # Each unit of entropy costs λ to remove, and more where the noise outweighs the input.
-        "rounding": goal.traits.safe_lambda * size.rounding * goal.hard,
-        "leak": stage.leak,
+        "rounding": request.traits.safe_lambda * size.errors.rounding * request.hard,
+        "leak": phase.leak,
         "terminal_error": figures.error,
     }
 

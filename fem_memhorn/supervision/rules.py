@@ -9,18 +9,18 @@ type Rule = tuple[Callable[[Evidence], object], Action, str]  # when, what, and 
 
 RULES: list[Rule] = [
     (lambda e: e.is_late and not e.flown, Action.STOP, "max_seconds"),
-    # Within a stage.
+    # Within a phase.
     (lambda e: e.outcome == "running" and e.stop_requested, Action.STOP, "interrupted"),
     (lambda e: e.outcome == "running" and e.is_out_of_epochs, Action.STOP, "max_epochs"),
-    (lambda e: e.outcome == "running", Action.GO_ON, "the stage is not solved"),
+    (lambda e: e.outcome == "running", Action.GO_ON, "the phase is not solved"),
     (lambda e: e.outcome == "broken", Action.FALL_BACK, "the frame has lost the density"),
-    # From stage to stage, on the same nodes.
+    # From phase to phase, on the same nodes.
     (lambda e: e.outcome == "eased", Action.RAISE_MISMATCH, "the eased problem is solved"),
     (lambda e: e.outcome == "short", Action.RAISE_PENALTY, "the error is still falling"),
     (lambda e: e.wants_steps, Action.ADD_STEPS, "the steps are too long"),
     (lambda e: e.is_lost, Action.MATCH_CHANNELS, "there is no headway"),
-    (lambda e: e.is_unreachable and e.stage.nothing_arrives and e.fallback, Action.RETREAT, "no mass arrives"),
-    (lambda e: e.is_unreachable and e.stage.is_saturated and e.fallback, Action.RETREAT, "the inputs are saturated"),
+    (lambda e: e.is_unreachable and e.phase.nothing_arrives and e.fallback, Action.RETREAT, "no mass arrives"),
+    (lambda e: e.is_unreachable and e.phase.is_saturated and e.fallback, Action.RETREAT, "the inputs are saturated"),
     # From grid to grid.
     (lambda e: e.outcome == "astray", Action.REFINE, "the density meets the edge of the frame"),
     (lambda e: e.outcome == "blurred", Action.REFINE, "the density has ripples"),

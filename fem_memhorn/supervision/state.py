@@ -1,11 +1,15 @@
-"""All that a solve must remember between two epochs. A checkpoint is this and the φ history."""
+"""What the user asks of a solve, and all that it must remember between two epochs, which is what a checkpoint holds."""
 
 import enum
+import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypedDict
 
-from fem_memhorn.arrays import Floats
-from fem_memhorn.recursion.search import Record, Search
+from fem_memhorn.model.settings import Settings
+from fem_memhorn.recursion.discretisation import FIRST_PENALTY, Grid, Size, Traits
+from fem_memhorn.recursion.iteration import Epoch, Iteration
+from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.supervision import thresholds as limit
 
 
 class Action(enum.StrEnum):
@@ -27,7 +31,7 @@ class Action(enum.StrEnum):
 
 
 @dataclass
-class Stage:
+class Phase:
     """The result for one penalty."""
 
     penalty: float
@@ -35,22 +39,62 @@ class Stage:
     terminal_error: float
     divergence: float
     unknowns: int
-    terminal: Floats | None = None  # S(t1), kept while its grid is the current one
+    multiplier: Floats | None = None  # kept while its grid is the current one
+
+
+class Level(TypedDict, total=False):
+    """A grid's result, as `levels` in the summary gives it. Older checkpoints lack some of the keys."""
+
+    mesh: int  # the number of refinements before it
+    layout: int
+    split: bool
+    unknowns: int
+    steps: int
+    has_instants: bool
+    ranks: int
+    fineness: float
+    outcome: str
+    lost: bool
+    penalty: float | None
+    cost: float
+    cost_at_limit: float  # of the recursion
+    remainder: float
+    next_order: float
+    step_change: float | None
+    upwinding: float
+    rounding: float
+    leak: float
+    terminal_error: float
+    cost_error_estimate: float | None
+    flown: dict[str, Any]
+
+
+class Decision(TypedDict):
+    epoch: int
+    action: str
+    reason: str
+
+
+class Comparison(TypedDict):
+    """One sweep on fewer nodes."""
+
+    mesh: int  # of the level that it is set against
+    unknowns: int
+    change: float | None  # of the cost
 
 
 @dataclass
 class State:
-    grid: Any
-    search: Search
+    grid: Grid
+    iteration: Iteration
     penalty: float
     mismatch: float = 1.0
-    stages: list[Stage] = field(default_factory=list)
-    levels: list[dict[str, Any]] = field(default_factory=list)
-    records: list[Record] = field(default_factory=list)
-    decisions: list[dict[str, Any]] = field(default_factory=list)  # each change of course
+    phases: list[Phase] = field(default_factory=list)
+    levels: list[Level] = field(default_factory=list)
+    records: list[Epoch] = field(default_factory=list)
+    decisions: list[Decision] = field(default_factory=list)  # each change of course
     seconds: float = 0.0
-    # From one sweep on fewer nodes: their `unknowns`, the cost's `change`, and the `mesh` that they are set against.
-    coarser: dict[str, Any] | None = None
+    coarser: Comparison | None = None
 
     def note(self, action: Action, reason: str) -> None:
         self.decisions.append({"epoch": len(self.records), "action": action.value, "reason": reason})
@@ -58,6 +102,35 @@ class State:
     def count(self, action: Action) -> int:
         return sum(decision["action"] == action for decision in self.decisions)
 
-    def epochs_since_change(self, ignoring: Action | None = None) -> list[Record]:
+    def epochs_since_change(self, ignoring: Action | None = None) -> list[Epoch]:
         changes = [decision["epoch"] for decision in self.decisions if decision["action"] != ignoring]
         return self.records[max(changes, default=0) :]
+
+
+@dataclass(frozen=True)
+class Request:
+    settings: Settings
+    traits: Traits
+    lam: float
+    soft_penalty: float | None  # None for a hard target
+    limited: bool = False  # the inputs have limits
+
+    @property
+    def hard(self) -> bool:
+        return self.soft_penalty is None
+
+    def first_penalty(self) -> float:
+        if self.soft_penalty is not None:
+            return self.soft_penalty
+        if self.settings.plain:
+            return math.inf
+        factor = limit.DIRECT_PENALTY / self.settings.tolerance if self.traits.fully_actuated else FIRST_PENALTY
+        return factor * (self.traits.safe_lambda + self.traits.travel_cost)
+
+    def cost_tolerance(self, size: Size) -> float:
+        is_easy = self.traits.smooth and size.states <= 2
+        return self.settings.cost_tolerance or (limit.SMOOTH_COST_TOLERANCE if is_easy else limit.COST_TOLERANCE)
+
+    def cost_scale(self, cost: float) -> float:
+        """What errors in the cost are relative to."""
+        return max(abs(cost), limit.NEGLIGIBLE_COST * self.lam)

@@ -5,21 +5,21 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol, cast
+from typing import Any, Protocol
 
 import numpy as np
 
 from fem_memhorn.errors import SweepFailed
 from fem_memhorn.recursion.acceleration import Anderson, Plain
 from fem_memhorn.recursion.algorithm import sinkhorn_with_memory
-from fem_memhorn.recursion.discretisation import Answer, Discretisation, PartialDiscretisation, Successor
+from fem_memhorn.recursion.answer import Answer
+from fem_memhorn.recursion.discretisation import Coverage, Discretisation, Grid, Successor
+from fem_memhorn.recursion.iteration import Epoch, Iterate, Iteration, Secants
 from fem_memhorn.recursion.objective import Figures, Objective
-from fem_memhorn.recursion.search import Iterate, Record, Search, Secants
 from fem_memhorn.supervision import thresholds as limit
 from fem_memhorn.supervision.evidence import Evidence
-from fem_memhorn.supervision.goal import Goal
 from fem_memhorn.supervision.rules import decide
-from fem_memhorn.supervision.state import Action, State
+from fem_memhorn.supervision.state import Action, Comparison, Request, State
 
 RESULT_RESIDUAL = 0.01  # assumed of a guess that must serve as the result, to set how exactly it is swept
 
@@ -32,7 +32,7 @@ class Observer(Protocol):
     def on_grid(self, level: Discretisation) -> None: ...
     def before_epoch(self, state: State, level: Discretisation) -> None: ...
     def checkpoint(self, state: State, level: Discretisation) -> None: ...
-    def after_epoch(self, state: State, record: Record) -> None: ...
+    def after_epoch(self, state: State, record: Epoch) -> None: ...
     def on_decision(self, action: Action, reason: str) -> None: ...
 
 
@@ -47,21 +47,13 @@ class Supervisor:
     """Every method is collective."""
 
     def __init__(
-        self, goal: Goal, state: State, discretise: Callable[[Any], Discretisation], observer: Observer
+        self, request: Request, state: State, discretise: Callable[[Grid], Discretisation], observer: Observer
     ) -> None:
-        self._goal, self._state = goal, state
+        self._request, self._state = request, state
         self._discretise, self._observer = discretise, observer
-        self._answer: Answer | None = None
         self._is_finest = self._is_safest = False
         self._earlier: State | None = None  # as the last grid with a sound result was left
         self._enter(state.grid)
-
-    def improve_guess(self) -> None:
-        search, most = self._state.search, self._goal.settings.epoch_limit // 2
-        search.guess, records = self.level.first_epochs(search.guess, self._objective(), most)
-        for record in records:
-            self._observer.after_epoch(self._state, record)
-        self._state.note(Action.BEGIN, "the first guess is ready")
 
     def run(self, inspect: Inspector) -> Result:
         try:
@@ -83,11 +75,13 @@ class Supervisor:
             elif action is Action.STOP:
                 return self._finish(reason, evidence, inspect)
             elif action is Action.CHALLENGE:
-                found = self._frame.challenge(self._path(), self._state.search.terminal, evidence.cost)
+                found = self._coverage.challenge(self._state.iteration.multiplier, evidence.cost)
                 evidence = dataclasses.replace(evidence, challenge=found)
             elif action is Action.COMPARE:
-                state = self._state
-                state.coarser = self._frame.coarser(state.search.terminal) | {"mesh": state.count(Action.REFINE)}
+                unknowns, change = self.level.coarser(self._state.iteration.multiplier)
+                self._state.coarser = Comparison(
+                    mesh=self._state.count(Action.REFINE), unknowns=unknowns, change=change
+                )
                 self._observer.on_decision(action, reason)
                 evidence = self._evidence()
             elif action is Action.FLY:
@@ -109,58 +103,64 @@ class Supervisor:
     def _iterate(self) -> Evidence:
         """Run epochs for as long as the rules say so."""
         state, level, objective = self._state, self.level, self._objective()
-        plain = self._goal.settings.acceleration == "none"
-        stepper = Plain() if plain else Anderson(state.search.secants, objective.lam)
+        plain = self._request.settings.acceleration == "none"
+        stepper = Plain() if plain else Anderson(state.iteration.secants, objective.lam)
         backward = functools.partial(level.backward, mismatch=state.mismatch)
-        epochs = sinkhorn_with_memory(state.search, backward, level.forward, objective, stepper)
-        self._answer = None
+        epochs = sinkhorn_with_memory(state.iteration, backward, level.forward, objective, stepper)
         while True:
             self._observer.before_epoch(state, level)
             record, figures = next(epochs)
-            if record["accepted"] and level.size.moves:
-                record["leak"] = level.leak()
+            if record["accepted"] and level.coverage:
+                record["leak"] = level.coverage.leak()
             self._observer.after_epoch(state, record)
             evidence = self._evidence(figures)
             if evidence.outcome == "done" and record["accepted"] and not (level.size.pilot or level.size.draft):
-                state.records[-1]["upwinding"] = level.upwinding()
+                state.records[-1]["upwinding"] = level.bias()
             if decide(evidence)[0] is not Action.GO_ON:
                 return evidence
 
     def _change_course(self, action: Action, reason: str, evidence: Evidence) -> bool:
         """False if there is no such grid to go to."""
         state = self._state
-        terminal, secants, grid = state.search.terminal, state.search.secants, state.grid
+        multiplier, secants, grid = state.iteration.multiplier, state.iteration.secants, state.grid
         is_sound = evidence.outcome in ("done", "short", "unreachable")
         if evidence.figures is not None and (is_sound or (self._earlier is None and evidence.outcome == "astray")):
-            self._earlier = dataclasses.replace(state, search=Search(terminal), levels=list(state.levels))
+            self._earlier = dataclasses.replace(state, iteration=Iteration(multiplier), levels=list(state.levels))
         if action in (Action.FALL_BACK, Action.WIDEN):
-            if not self._start_again(self._frame.wider() if action is Action.WIDEN else self._frame.safer(), evidence):
+            if not self._start_again(
+                self._coverage.wider() if action is Action.WIDEN else self._coverage.safer(), evidence
+            ):
                 return False
         elif action is Action.REFINE:
             if not self._refine(self._with_result(evidence)):
                 return False
         elif action is Action.RAISE_PENALTY:
-            state.stages, state.penalty = evidence.stage.stages, evidence.stage.next_penalty
-            state.search.rejections = 0
+            state.phases, state.penalty = evidence.phase.phases, evidence.phase.next_penalty
+            state.iteration.rejections = 0
         elif action is Action.RETREAT:
-            stage = evidence.fallback
-            assert stage is not None
+            phase = evidence.fallback
+            assert phase is not None
             self._keep(evidence)
-            scaled = terminal * (stage.penalty / state.penalty)
-            state.search, state.penalty = Search(scaled if stage.terminal is None else stage.terminal), stage.penalty
+            scaled = multiplier * (phase.penalty / state.penalty)
+            state.iteration, state.penalty = (
+                Iteration(scaled if phase.multiplier is None else phase.multiplier),
+                phase.penalty,
+            )
         elif action is Action.RAISE_MISMATCH:
-            state.search, state.mismatch = Search(terminal), min(m for m in limit.MISMATCHES if m > state.mismatch)
+            state.iteration, state.mismatch = (
+                Iteration(multiplier),
+                min(m for m in limit.MISMATCHES if m > state.mismatch),
+            )
         elif action is Action.MATCH_CHANNELS:
-            state.search, state.mismatch = Search(np.zeros_like(terminal)), limit.MISMATCHES[0]
+            state.iteration, state.mismatch = Iteration(np.zeros_like(multiplier)), limit.MISMATCHES[0]
         else:
-            state.search = Search(terminal)
+            state.iteration = Iteration(multiplier)
             if action is Action.SHORTEN_STEPS:
                 self._keep(evidence)
-                state.search.secants = secants
+                state.iteration.secants = secants
             state.grid = self.level.with_steps(math.ceil(limit.MORE_STEPS * self.level.size.steps))
         state.note(action, reason)
         self._observer.on_decision(action, reason)
-        self._answer = None
         if state.grid is not grid:
             self.level.close()
             self._enter(state.grid)
@@ -175,8 +175,8 @@ class Supervisor:
         if state.levels:  # no later cost may be compared with those so far
             outcome = "pilot" if state.levels[-1]["outcome"] == "pilot" else "draft"
             state.levels[-1] = state.levels[-1] | {"outcome": outcome, "lost": False}
-        state.grid, state.search = successor.grid, Search(successor.terminal)
-        state.penalty, state.stages = self._goal.first_penalty(), []
+        state.grid, state.iteration = successor.grid, Iteration(successor.multiplier)
+        state.penalty, state.phases = self._request.first_penalty(), []
         self._is_finest = self._is_safest = False
         return True
 
@@ -184,28 +184,28 @@ class Supervisor:
         """To the last grid that had a result, keeping the record of all that came after."""
         state, earlier = self._state, self._earlier
         assert earlier is not None
-        state.grid, state.search, state.levels = earlier.grid, earlier.search, earlier.levels
-        state.penalty, state.mismatch, state.stages = earlier.penalty, earlier.mismatch, earlier.stages
-        self._answer = self._earlier = None
+        state.grid, state.iteration, state.levels = earlier.grid, earlier.iteration, earlier.levels
+        state.penalty, state.mismatch, state.phases = earlier.penalty, earlier.mismatch, earlier.phases
+        self._earlier = None
         self.level.close()
         self._enter(state.grid)
         return dataclasses.replace(self._evidence(), ending="running")
 
     def _refine(self, evidence: Evidence) -> bool:
         state, first, secants = self._state, evidence.first_on_next_grid, Secants()
-        assert first.terminal is not None
+        assert first.multiplier is not None
         if evidence.outcome == "done" and not evidence.size.pilot:
-            secants = state.search.secants
-        changes, is_sound = secants.moves + secants.responses, evidence.outcome != "astray"
-        successor = self.level.finer(self._path(), first.terminal, changes, is_sound, evidence.may_drop_steps)
+            secants = state.iteration.secants
+        vectors, is_sound = [first.multiplier, *secants.moves, *secants.responses], evidence.outcome != "astray"
+        successor = self.level.finer(state.iteration.multiplier, vectors, is_sound, evidence.may_drop_steps)
         if successor is None:
             return False
         self._keep(evidence)
         count = len(secants.moves)
-        secants = Secants(successor.carried[:count], successor.carried[count:], secants.radius if count else 1.0)
+        secants = Secants(successor.changes[:count], successor.changes[count:], secants.radius if count else 1.0)
         state.grid, state.penalty = successor.grid, first.penalty
-        state.search = Search(successor.terminal, secants=secants)
-        state.stages = [dataclasses.replace(stage, terminal=None) for stage in state.stages]
+        state.iteration = Iteration(successor.multiplier, secants=secants)
+        state.phases = [dataclasses.replace(phase, multiplier=None) for phase in state.phases]
         return True
 
     def _finish(self, status: str, evidence: Evidence, inspect: Inspector) -> Result:
@@ -225,16 +225,16 @@ class Supervisor:
     def _keep(self, evidence: Evidence) -> None:
         """Record the result of the grid and penalty that are being left."""
         if evidence.outcome in ("done", "unreachable", "stuck") and not evidence.size.pilot:
-            self._state.stages = evidence.stage.stages
-        self._state.levels.append(evidence.level | ({"flown": evidence.flown} if evidence.flown else {}))
+            self._state.phases = evidence.phase.phases
+        self._state.levels.append(evidence.level | {"flown": evidence.flown} if evidence.flown else evidence.level)
 
     def _with_result(self, evidence: Evidence) -> Evidence:
-        """The evidence with figures for the true problem. There are none yet if it stopped between stages."""
-        terminal, level = self._state.search.terminal, self.level
+        """The evidence with figures for the true problem. There are none yet if it stopped between phases."""
+        multiplier, level = self._state.iteration.multiplier, self.level
         if evidence.figures is not None and self._state.mismatch == 1:
             return evidence
         try:
-            iterate = Iterate(terminal, level.backward(terminal, RESULT_RESIDUAL, 1.0), level.forward())
+            iterate = Iterate(multiplier, level.backward(multiplier, RESULT_RESIDUAL, 1.0), level.forward())
         except SweepFailed as error:
             raise SweepFailed(
                 f"{error}. No grid gave a result: check any solver.steps and solver.petsc_options, or add noise"
@@ -242,26 +242,24 @@ class Supervisor:
         return dataclasses.replace(evidence, figures=self._objective().judge(iterate), ending=evidence.outcome)
 
     def _evidence(self, figures: Figures | None = None) -> Evidence:
-        best = self._state.search.best
+        best = self._state.iteration.best
         if figures is None and best is not None:
             figures = self._objective().judge(best)
         must_stop = self._observer.must_stop()
-        evidence = Evidence(self._goal, self.level.size, self._state, figures, None, self._is_finest, must_stop)
+        evidence = Evidence(self._request, self.level.size, self._state, figures, None, self._is_finest, must_stop)
         return dataclasses.replace(evidence, is_late=self._observer.is_late(), is_safest=self._is_safest)
 
     @property
-    def _frame(self) -> PartialDiscretisation:
-        assert self.level.size.moves
-        return cast(PartialDiscretisation, self.level)
+    def _coverage(self) -> Coverage:
+        assert self.level.coverage is not None
+        return self.level.coverage
 
     def _path(self) -> Answer:
-        if self._answer is None:
-            self._answer = self.level.answer(self._state.search.terminal)
-        return self._answer
+        return self.level.answer(self._state.iteration.multiplier)
 
     def _objective(self) -> Objective:
-        return Objective(self.level.ends, self._goal.lam, self._state.penalty)
+        return Objective(self.level.ends, self._request.lam, self._state.penalty)
 
-    def _enter(self, grid: Any) -> None:
+    def _enter(self, grid: Grid) -> None:
         self.level = self._discretise(grid)
         self._observer.on_grid(self.level)

@@ -1,6 +1,6 @@
 """Every number that a decision rests on, with its reason."""
 
-# When one stage, a run of epochs at one penalty, is over.
+# When one phase, a run of epochs at one penalty, is over.
 ROUGH_RESIDUAL = 0.35  # enough for a result that is only a start
 DRAFT_TOLERANCE = 0.04  # a draft grid's own error is about this large, so iterating further buys nothing
 PROVISIONAL_TOLERANCE = 0.015  # enough for a grid that only lends its cost to the error estimate
@@ -9,7 +9,7 @@ GAP_OF_RESIDUAL = 2  # times λ residual²: the dual's remaining rise, where the
 SLOWEST_GAINS = 0.75  # the ratio of one gain to the last, when it is slow; the acceleration does at least this well
 MOST_CORRECTION = 20  # times the share below: beyond it the policy's own cost strays from the reported one
 BALANCE_SHARE = 0.3  # of the error sought: an imbalance below this share no longer changes it much
-STAGE_IMBALANCE = 0.025  # stages must be this well solved for their errors to be compared
+PHASE_IMBALANCE = 0.025  # phases must be this well solved for their errors to be compared
 COST_SHARE = 0.25  # of the cost's tolerance, left for the unfinished recursion
 EASING_EPOCHS = 15  # the last of the error can be costly, so that share grows by one in this many epochs
 FLAT_EPOCHS, FLAT_SPREAD = 12, 1.02  # where no control acts, S creeps on long after the error has settled
@@ -28,14 +28,13 @@ NEGATIVE_AT_ONCE = 0.05  # this much never heals
 MORE_STEPS, MOST_STEP_RISES = 1.6, 5  # tenfold in all
 
 # The penalty on a hard target.
-FIRST_PENALTY = 5  # times the cost of the move: high enough to make it, low enough to be smooth
 DIRECT_PENALTY = 20  # over the tolerance: with an input for every direction, no need to creep up on the target
 SMALL_RISE, LARGE_RISE = 4.0, 10.0  # the large one is safe once the error falls in step with the penalty
 FALLING = 0.6  # the sign of that: the last rise left less than this share of the error
 STALLED = 0.8  # a rise that leaves this share of the error gained little
 SATURATED = 0.98  # two rises that leave this share gained nothing
-MOST_STAGES = 14  # by then the penalty has grown a hundred million times
-UNMOVED, UNMOVED_STAGES = 0.95, 6  # next to no mass has arrived, under a thousandfold penalty
+MOST_PHASES = 14  # by then the penalty has grown a hundred million times
+UNMOVED, UNMOVED_PHASES = 0.95, 6  # next to no mass has arrived, under a thousandfold penalty
 NEARLY_AS_GOOD = 1.05  # a lower penalty within this factor of the error is easier to resolve, and is preferred
 MOST_RETREATS = 4
 
@@ -61,10 +60,10 @@ MISMATCHES = (0.0, 0.5, 0.8, 0.95, 1.0)  # closer together toward 1, where state
 SAME_MISS = 0.9  # numerical diffusion can put a target out of reach, so a true miss must not shrink with the cells
 HOPELESS_GRIDS = 3  # stuck on this many in a row, a finer one will not help
 NEGLIGIBLE_COST = 0.05  # of λ; errors are relative to at least this
-SMOOTH_COST_TOLERANCE, COST_TOLERANCE = 0.002, 0.005  # edges and a third state make each digit far dearer
+SMOOTH_COST_TOLERANCE, COST_TOLERANCE = 0.002, 0.005  # jumps and a third state make each digit far dearer
 
 # What the particle check allows, as shares of the cost, beyond the errors that are measured or estimated.
-POLICY_ALLOWANCE = 0.01  # an interpolated policy ends a little off the solver's density, at a first-order price
-OPTIMUM_ALLOWANCE = 0.002  # with that price taken out, its errors are of second order
-EDGE_ALLOWANCE = 0.01  # except across an edge, where the control jumps within a cell
+POLICY_ALLOWANCE = 0.01  # an interpolated policy ends a little off the solver's density, at a first-order cost
+OPTIMUM_ALLOWANCE = 0.002  # with that cost taken out, its errors are of second order
+JUMP_ALLOWANCE = 0.01  # except across a jump, where the control jumps within a cell
 UNKNOWN_ALLOWANCE = 0.025  # in place of the estimate where there is none, and the most it excuses in a policy

@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
 from fem_memhorn.model.wording import brief
+from fem_memhorn.runtime.arrays import Floats
 
 _EXPONENT = r"(?:(?:[eEdD]|\*\^)[+-]?\d+)?"  # D is Fortran's, and *^ Mathematica's
 _WHOLE = r"(?:\d+|[1-9]\d{0,2}(?:[ '’]\d{3})+)"

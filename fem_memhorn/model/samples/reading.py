@@ -9,7 +9,6 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_memhorn.arrays import Floats
 from fem_memhorn.errors import InputError
 from fem_memhorn.model.samples import names
 from fem_memhorn.model.samples.cells import to_numbers
@@ -19,6 +18,7 @@ from fem_memhorn.model.samples.summaries import labelled_summaries, unlabelled_s
 from fem_memhorn.model.samples.table import MIN_SAMPLES, Column, Request, Table
 from fem_memhorn.model.samples.variables import read_object
 from fem_memhorn.model.wording import brief
+from fem_memhorn.runtime.arrays import Floats
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ from collections import Counter
 
 import numpy as np
 
-from fem_memhorn.arrays import Flags, Floats
 from fem_memhorn.model.samples.table import MIN_SAMPLES, Table
+from fem_memhorn.runtime.arrays import Flags, Floats
 
 _TOTAL = re.compile(
     r"(.*\s)?((sub-?)?totals?|sum|summe|gesamt|totale|somme|suma|итого|合計|合计|Σ)([\s:(].*)?", re.IGNORECASE

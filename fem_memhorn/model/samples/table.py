@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fem_memhorn.arrays import Flags, Floats
 from fem_memhorn.model.samples.cells import is_missing, is_number
+from fem_memhorn.runtime.arrays import Flags, Floats
 
 MIN_SAMPLES = 10
 SURVEYED_ROWS = 400

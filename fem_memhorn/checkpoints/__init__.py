@@ -1,0 +1,1 @@
+"""Saving a solve between epochs, and knowing its problem again."""

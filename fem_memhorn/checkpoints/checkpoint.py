@@ -1,0 +1,115 @@
+"""The checkpoint: the iteration's state and the φ history, in the whole mesh's numbering."""
+
+import dataclasses
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fem_memhorn.checkpoints.migration import MIGRATIONS
+from fem_memhorn.errors import StorageError
+from fem_memhorn.frame.geometry.frame import Frame
+from fem_memhorn.frame.geometry.grid import FrameGrid
+from fem_memhorn.mesh.geometry.grid import MeshGrid
+from fem_memhorn.mesh.geometry.mesh import Mesh
+from fem_memhorn.recursion.discretisation import Grid
+from fem_memhorn.recursion.iteration import Iterate, Iteration, Secants
+from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.storage.archive import Archive, write_archive
+from fem_memhorn.storage.versions import header_of, scheme_of
+from fem_memhorn.supervision.state import Phase, State
+
+
+@dataclasses.dataclass
+class Identity:
+    """Which run of which problem a checkpoint belongs to."""
+
+    run: str
+    probes: Floats
+    marks: dict[str, Any]
+
+
+def save(path: Path, scheme: str, identity: Identity, state: State, history: Iterator[Floats]) -> None:
+    arrays: list[Any] = []
+    first = next(history, None)
+    header: dict[str, Any] = header_of("checkpoint", scheme) | {
+        "has_history": first is not None,
+        "identity": _flatten(identity, arrays),
+        "state": _flatten(dataclasses.replace(state, records=[]), arrays) | {"records": state.records},
+    }
+
+    def members() -> Iterator[tuple[str, Any]]:
+        yield from ((f"array/{index}", values) for index, values in enumerate(arrays))
+        if first is not None:
+            yield "history/0", first
+            yield from ((f"history/{k}", values) for k, values in enumerate(history, 1))
+
+    write_archive(path, header, members())
+
+
+class Checkpoint:
+    """A checkpoint, read and checked in full before anything relies on it."""
+
+    def __init__(self, path: Path) -> None:
+        self._archive = archive = Archive(path, "checkpoint")
+        with archive.reading():
+            self.identity = Identity(**self._unflatten(archive.header["identity"]))
+            data = self._unflatten(archive.header["state"])
+            for migrate in MIGRATIONS[archive.header["format_version"] - 1 :]:
+                data = migrate(data)
+            self.state = _state(data, scheme_of(archive.header))
+            self.has_history: bool = archive.header["has_history"]
+        for k in range(len(self.state.grid.times) if self.has_history else 0):
+            self.history(k)
+
+    def history(self, k: int) -> Floats:
+        values: Floats = self._archive[f"history/{k}"]
+        return values
+
+    def _unflatten(self, value: Any) -> Any:
+        if isinstance(value, list):
+            return [self._unflatten(item) for item in value]
+        if isinstance(value, dict):
+            if set(value) == {"array"}:
+                return self._archive[f"array/{value['array']}"]
+            return {key: self._unflatten(item) for key, item in value.items()}
+        return value
+
+
+def _state(data: dict[str, Any], scheme: str) -> State:
+    iteration = data["iteration"]
+    iteration["best"] = iteration["best"] and Iterate(**iteration["best"])
+    iteration["secants"] = Secants(**iteration["secants"])
+    data["iteration"] = Iteration(**iteration)
+    data["phases"] = [Phase(**phase) for phase in data["phases"]]
+    data["grid"] = _grid(data["grid"], scheme)
+    return State(**data)
+
+
+def _grid(data: dict[str, Any], scheme: str) -> Grid:
+    if scheme == "frame":
+        return FrameGrid(Frame(**data.pop("frame")), **data)
+    return MeshGrid(Mesh(**data.pop("mesh")), **data)
+
+
+def _flatten(value: Any, arrays: list[Any]) -> Any:
+    """The value as JSON, with its arrays moved to `arrays`."""
+    if isinstance(value, np.ndarray):
+        arrays.append(value)
+        return {"array": len(arrays) - 1}
+    if isinstance(value, Mesh):
+        value = {"points": value.points, "cells": value.cells}
+    elif dataclasses.is_dataclass(value):
+        value = vars(value)
+    if isinstance(value, dict):
+        return {key: _flatten(item, arrays) for key, item in value.items()}
+    return [_flatten(item, arrays) for item in value] if isinstance(value, list) else value
+
+
+def holds_a_mesh(path: Path) -> bool:
+    """False also if there is no readable checkpoint, which is for whoever opens it to report."""
+    try:
+        return scheme_of(Archive(path, "checkpoint").header) == "mesh"
+    except StorageError:
+        return False

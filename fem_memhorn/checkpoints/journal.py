@@ -1,0 +1,87 @@
+"""A solve's hold on its folder: recognising the problem again, and saving checkpoints."""
+
+import math
+import time
+import uuid
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from fem_memhorn.checkpoints import checkpoint
+from fem_memhorn.checkpoints.fingerprint import fingerprint, first_difference
+from fem_memhorn.errors import StorageError
+from fem_memhorn.model.problem import Problem
+from fem_memhorn.model.settings import Settings
+from fem_memhorn.recursion.discretisation import Discretisation, Grid, Scheme
+from fem_memhorn.runtime.parallel import on_root
+from fem_memhorn.storage.folder import Folder
+from fem_memhorn.supervision.state import State
+
+SAVING_SHARE, LONGEST_PAUSE = 0.02, 60.0  # of the time, spent on checkpoints; and seconds between them
+
+
+class Journal:
+    """Every method is collective. `folder` and `identity` exist on rank 0 alone."""
+
+    folder: Folder
+    identity: checkpoint.Identity
+    _stored: checkpoint.Checkpoint
+
+    def __init__(self, comm: MPI.Comm, problem: Problem, settings: Settings, scheme: Scheme, saves: bool) -> None:
+        self._comm, self._problem, self._settings = comm, problem, settings
+        self._scheme, self._saves = scheme, saves
+        self._due = -math.inf
+
+    def open(self, path: Path, resume: bool, overwrite: bool) -> State | None:
+        """Take the folder, and return the stored state if there is one to go on from."""
+
+        def take() -> State | None:
+            self.folder = Folder(path, resume, overwrite)
+            if not self.folder.resumes:
+                return None
+            self._stored = stored = checkpoint.Checkpoint(self.folder.checkpoint)
+            self.identity = stored.identity
+            marks = fingerprint(self._problem, self._settings, self._scheme, stored.identity.probes)
+            if key := first_difference(stored.identity.marks, marks):
+                raise StorageError(
+                    f"{self.folder.checkpoint}: is the checkpoint of a different problem: {key} has changed; "
+                    "choose another folder, or start again with --overwrite"
+                )
+            return stored.state
+
+        return on_root(self._comm, take)
+
+    def has_finished(self, settings: dict[str, Any]) -> bool:
+        return on_root(self._comm, lambda: self.folder.has_finished(self.identity.run, settings))
+
+    def begin(self, grid: Grid) -> None:
+        """Name a new run."""
+
+        def identify() -> None:
+            probes = self._scheme.probes(grid)
+            marks = fingerprint(self._problem, self._settings, self._scheme, probes)
+            self.identity = checkpoint.Identity(uuid.uuid4().hex, probes, marks)
+
+        on_root(self._comm, identify)
+
+    def recall(self, level: Discretisation) -> None:
+        """Give a resumed run its history."""
+        if on_root(self._comm, lambda: self._stored.has_history):
+            level.recall_history(lambda k: self._stored.history(k))
+        vars(self).pop("_stored", None)
+
+    def is_due(self) -> bool:
+        return self._saves and bool(self._comm.bcast(time.monotonic() >= self._due))
+
+    def save(self, state: State, level: Discretisation) -> None:
+        if self._saves:
+            began = time.monotonic()
+            level.stream_history(
+                lambda rows: checkpoint.save(self.folder.checkpoint, self._scheme.name, self.identity, state, rows)
+            )
+            self._due = began + min((time.monotonic() - began) / SAVING_SHARE, LONGEST_PAUSE)
+
+    def close(self) -> None:
+        if hasattr(self, "folder"):
+            self.folder.close()

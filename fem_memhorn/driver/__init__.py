@@ -1,0 +1,1 @@
+"""A whole solve, from the choice of scheme to the published files."""

@@ -1,0 +1,124 @@
+"""A whole solve: start or resume, supervise, and publish."""
+
+import contextlib
+import functools
+import math
+import time
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from fem_memhorn.checkpoints.checkpoint import holds_a_mesh
+from fem_memhorn.checkpoints.journal import Journal
+from fem_memhorn.checks.stability import Stability
+from fem_memhorn.checks.verification import ParticleCheck
+from fem_memhorn.driver.schemes import choose_scheme
+from fem_memhorn.driver.watcher import Listener, Watcher
+from fem_memhorn.errors import InputError
+from fem_memhorn.model.problem import Problem
+from fem_memhorn.model.settings import Settings
+from fem_memhorn.output import report
+from fem_memhorn.output.fields import fields_at
+from fem_memhorn.output.messages import flight_line
+from fem_memhorn.output.progress import Progress
+from fem_memhorn.recursion.answer import Answer
+from fem_memhorn.recursion.discretisation import Scheme
+from fem_memhorn.recursion.guess import Earlier, Start
+from fem_memhorn.recursion.iteration import Epoch, Iteration
+from fem_memhorn.runtime.parallel import on_root, stop_requests
+from fem_memhorn.storage.folder import CHECKPOINT
+from fem_memhorn.storage.policy_file import FILE_NAME
+from fem_memhorn.supervision.evidence import Evidence
+from fem_memhorn.supervision.state import Action, Request, State
+from fem_memhorn.supervision.supervisor import Result, Supervisor
+
+
+def solve_into(
+    folder: Path,
+    comm: MPI.Comm,
+    problem: Problem,
+    settings: Settings,
+    start: Start,
+    *,
+    resume: bool,
+    overwrite: bool,
+    checkpoints: bool,
+    progress: bool | Listener,
+) -> None:
+    """Solve, and leave the results in `folder`. Collective."""
+    began = time.perf_counter()
+    deadline, scratch = began + (settings.max_seconds or math.inf), folder / CHECKPOINT.parent
+    with contextlib.ExitStack() as stack:
+        signalled = stack.enter_context(stop_requests(comm))
+        is_shown = bool(progress) and not callable(progress) and comm.rank == 0
+        display = stack.enter_context(contextlib.closing(Progress(is_shown, problem.target is not None)))
+        keep_mesh = on_root(comm, lambda: resume and holds_a_mesh(folder / CHECKPOINT))
+        scheme = choose_scheme(comm, problem, settings, display.say, keep_mesh)
+        request = Request(settings, scheme.traits, scheme.lam, problem.penalty, problem.input_limits is not None)
+        journal = stack.enter_context(contextlib.closing(Journal(comm, problem, settings, scheme, checkpoints)))
+        stored = journal.open(folder, resume, overwrite)
+        if stored and journal.has_finished(report.settings_table(settings)):
+            display.say(f"{folder} holds the finished result; overwrite it to solve again")
+            return
+        state, first_epochs = (stored, []) if stored else _first_state(problem, scheme, request, start, scratch)
+        watcher = Watcher(comm, display, journal, signalled, began - state.seconds, deadline)
+        watcher.listener = progress if callable(progress) else None
+        supervisor = Supervisor(request, state, lambda grid: scheme.discretise(grid, scratch), watcher)
+        stack.callback(supervisor.close)
+        if stored:
+            journal.recall(supervisor.level)
+            display.say(f"resuming after epoch {len(stored.records)}")
+        else:
+            journal.begin(state.grid)
+            for epoch in first_epochs:
+                watcher.after_epoch(state, epoch)
+            state.note(Action.BEGIN, "the first guess is ready")
+        check = ParticleCheck(comm, problem, settings, lambda: signalled() or time.perf_counter() > deadline)
+
+        def inspect(answer: Answer, evidence: Evidence) -> dict[str, Any] | None:
+            file = on_root(comm, lambda: _export(answer, journal))
+            flown = check.fly(answer, file, evidence.prediction)
+            if flown is not None:
+                display.say(flight_line(flown, problem.target is not None))
+            return flown
+
+        result = supervisor.run(inspect)
+        on_root(comm, lambda: _publish(problem, scheme, result, check, journal, watcher))
+
+
+def _first_state(
+    problem: Problem, scheme: Scheme, request: Request, start: Start, scratch: Path
+) -> tuple[State, list[Epoch]]:
+    penalty = request.first_penalty()
+    if isinstance(start, Earlier):
+        if len(start.summary["states"]) != len(problem.states):
+            raise InputError("start: is the solution of a problem with another number of states")
+        if request.hard and start.summary["status"] == "converged" and not request.settings.plain:
+            penalty = max(penalty, start.summary["penalty"] or 0)
+    first = scheme.first(start, penalty, scratch)
+    is_gradual = request.settings.mismatch_continuation and not request.traits.matched
+    return State(first.grid, Iteration(first.multiplier), penalty, mismatch=0.0 if is_gradual else 1.0), first.epochs
+
+
+def _export(answer: Answer, journal: Journal) -> Path:
+    file = journal.folder.staging / FILE_NAME
+    answer.write_policy(file)
+    return file
+
+
+def _publish(
+    problem: Problem, scheme: Scheme, result: Result, check: ParticleCheck, journal: Journal, watcher: Watcher
+) -> None:
+    extras = check.samples if result.evidence.flown else {}
+    if not result.evidence.flown:
+        _export(result.answer, journal)
+    answer = result.answer
+    stability = Stability(problem, answer.times, scheme.lam)
+    fields_of = functools.partial(fields_at, problem, answer.times, scheme.lam, stability)
+    answer.write_fields(journal.folder.staging, fields_of, extras)
+    summary = report.summary(problem, result, stability.report())
+    summary |= {"inputs": result.answer.inputs, "ranks": watcher.comm.size, "run": journal.identity.run}
+    summary["seconds"]["total"] = watcher.seconds
+    summary["history"] = summary.pop("history")  # the long list goes last
+    journal.folder.publish(summary, scheme.name)

@@ -1,0 +1,71 @@
+"""The clock, the display and the checkpoints of a running solve."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+from mpi4py import MPI
+
+from fem_memhorn.checkpoints.journal import Journal
+from fem_memhorn.output import report
+from fem_memhorn.output.progress import Progress
+from fem_memhorn.recursion.discretisation import Discretisation
+from fem_memhorn.recursion.iteration import Epoch
+from fem_memhorn.runtime.parallel import on_root
+from fem_memhorn.supervision.state import Action, State
+
+type Listener = Callable[[dict[str, Any]], None]
+
+
+class Watcher:
+    """The supervisor's `Observer`."""
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        display: Progress,
+        journal: Journal,
+        signalled: Callable[[], bool],
+        began: float,
+        deadline: float,
+    ) -> None:
+        self.comm, self._signalled, self._deadline = comm, signalled, deadline
+        self._display, self._journal, self._began = display, journal, began
+        self.listener: Listener | None = None
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._began
+
+    def must_stop(self) -> bool:
+        return bool(self.comm.allreduce(self._signalled(), MPI.LOR))
+
+    def is_late(self) -> bool:
+        return bool(self.comm.allreduce(time.perf_counter() > self._deadline, MPI.LOR))
+
+    def on_grid(self, level: Discretisation) -> None:
+        size = level.size
+        self._display.say(
+            f"{'pilot' if size.pilot else 'grid'}: {size.unknowns:,} unknowns, "
+            f"{size.steps} steps, {size.ranks} of {self.comm.size} ranks"
+        )
+
+    def before_epoch(self, state: State, level: Discretisation) -> None:
+        if self._journal.is_due():
+            self.checkpoint(state, level)
+
+    def checkpoint(self, state: State, level: Discretisation) -> None:
+        self._journal.save(state, level)
+
+    def after_epoch(self, state: State, record: Epoch) -> None:
+        state.seconds = self.seconds
+        context: Epoch = {"epoch": len(state.records) + 1, "level": len(state.levels), "method": "memory"}
+        context |= {"penalty": report.finite(state.penalty), "mismatch": state.mismatch, "seconds": state.seconds}
+        state.records.append(context | record)
+        self._display.epoch(state.records[-1])
+        if listener := self.listener:
+            on_root(self.comm, lambda: listener(dict(state.records[-1])))
+
+    def on_decision(self, action: Action, reason: str) -> None:
+        if action is not Action.RAISE_PENALTY:  # the epoch lines show the penalty
+            self._display.say(f"{reason}: {action}")

@@ -1,1 +1,0 @@
-"""The two sweeps of an epoch, in DOLFINx and PETSc."""

@@ -1,0 +1,1 @@
+"""Flying particles under a policy."""

@@ -1,0 +1,90 @@
+"""Flying particles through the stochastic equation itself. Nothing here uses the weak forms."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from fem_memhorn.geometry.times import break_steps, cut_steps, from_within, step_count
+from fem_memhorn.model.problem import Problem
+from fem_memhorn.runtime.arrays import Flags, Floats
+
+type Law = Callable[[float, Floats], Floats]
+
+
+class Walls(Protocol):
+    def move(self, x: Floats, steps: Floats, diffusion: Floats) -> Floats:
+        """x + steps, reflected along the conormal at every wall met on the way."""
+
+    def contains(self, x: Floats) -> Flags: ...
+
+    def is_beyond_outer_walls(self, x: Floats) -> Flags: ...
+
+
+@dataclass
+class Moment:
+    """The particles at one time, with their controls and the cost of each so far."""
+
+    t: float
+    x: Floats
+    u: Floats
+    velocity: Floats
+    parts: Floats  # of the cost: a row each for the control, the state and the terminal cost
+    unreflected: Floats  # where the last step would have ended without walls
+    kick: Floats  # the noise of that step
+    diffusion: Floats  # its covariance, per unit time
+
+    @property
+    def cost(self) -> Floats:
+        total: Floats = self.parts.sum(0)
+        return total
+
+
+def flight_times(times: Floats, least: int) -> Floats:
+    """The solver's time steps, each cut into equal parts so that there are at least `least`, with the jumps."""
+    return cut_steps(times, max(-(-(least - len(break_steps(times))) // step_count(times)), 1))
+
+
+def fly(
+    problem: Problem, walls: Walls, policy: Law, x: Floats, times: Floats, normals: Callable[[int], Floats]
+) -> Iterator[Moment]:
+    """Heun's method for the drift, Itô's noise, and walls that reflect along the conormal.
+
+    `normals(p)` gives standard normal numbers of shape (N, p). At a jump in time the particles stand still, and
+    only the control and the rates change.
+    """
+
+    def closed_loop(t: float, x: Floats) -> tuple[Floats, Floats]:
+        u = policy(t, x)
+        return u, problem.drift(t, x) + apply_each(problem.input(t, x), u)
+
+    def rates(t: float, x: Floats, u: Floats) -> Floats:
+        found = np.zeros((3, len(x)))
+        found[0] = np.einsum("ki,ki->k", np.dot(u, problem.control_weight(u.shape[1]) / 2), u)
+        found[1] = problem.state_cost(t, x)
+        return found
+
+    parts, within, firsts = np.zeros((3, len(x))), from_within(times), {0, *(break_steps(times) + 1).tolist()}
+    for k, end in enumerate(times):
+        if k in firsts:
+            u, velocity = closed_loop(within[k], x)
+            rate = rates(within[k], x, u)
+            yield Moment(end, x, u, velocity, parts, x, np.zeros_like(x), np.zeros((1, x.shape[1], x.shape[1])))
+            continue
+        start = times[k - 1]
+        dt, sigma = end - start, problem.noise((start + end) / 2, x)
+        kick, diffusion = apply_each(np.sqrt(dt) * sigma, normals(sigma.shape[2])), sigma @ sigma.mT
+        _, ahead = closed_loop(within[k], walls.move(x, dt * velocity + kick, diffusion))
+        step = dt / 2 * (velocity + ahead) + kick
+        unreflected, x = x + step, walls.move(x, step, diffusion)
+        u, velocity = closed_loop(within[k], x)
+        before, rate = rate, rates(within[k], x, u)
+        parts = parts + dt / 2 * (before + rate)
+        if end == problem.horizon[1] and problem.terminal_cost is not None:
+            parts[2] = problem.terminal_cost(end, x)
+        yield Moment(end, x, u, velocity, parts, unreflected, kick, diffusion)
+
+
+def apply_each(matrices: Floats, vectors: Floats) -> Floats:
+    return np.dot(vectors, matrices[0].T) if len(matrices) == 1 else np.einsum("kij,kj->ki", matrices, vectors)

@@ -1,0 +1,201 @@
+"""A solved path on a frame: its envelopes, its policy, its fields, and what it predicts of the particles."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from fem_memhorn.errors import InputError
+from fem_memhorn.flight.particles import apply_each, fly
+from fem_memhorn.flight.swarm import Swarm
+from fem_memhorn.frame.ends import MOSTLY_INSIDE
+from fem_memhorn.frame.geometry.frame import Frame
+from fem_memhorn.frame.geometry.grid import FrameGrid, last_lattice
+from fem_memhorn.frame.geometry.motion import Motion
+from fem_memhorn.frame.geometry.series import FrameSeries
+from fem_memhorn.frame.operator.stencils import gradient
+from fem_memhorn.frame.planning.envelope import Envelope, path_envelopes
+from fem_memhorn.frame.planning.survey import FrameSurvey
+from fem_memhorn.frame.series_file import write_frame_series
+from fem_memhorn.frame.stored import write_frame_policy
+from fem_memhorn.geometry.lattice import Lattice
+from fem_memhorn.geometry.space import Space
+from fem_memhorn.geometry.spacing import middles
+from fem_memhorn.geometry.times import cut_steps, from_within
+from fem_memhorn.model.problem import Problem
+from fem_memhorn.recursion.answer import EndDensities, FieldsOf, Marginal, NodalValues, Value, with_curvature
+from fem_memhorn.recursion.ends import Ends
+from fem_memhorn.runtime.arrays import Flags, Floats
+from fem_memhorn.search.challenge import Solved
+from fem_memhorn.search.tails import long_tail
+from fem_memhorn.storage.history import History
+from fem_memhorn.survey.defined import defined_points, where_defined
+
+
+@dataclass
+class FrameAnswer:
+    """An `Answer`. The remainder S′ and the masses at each time are whole, and held by rank 0 alone."""
+
+    problem: Problem
+    survey: FrameSurvey
+    grid: FrameGrid
+    ends: Ends
+    rests: History
+    masses: History
+
+    @property
+    def times(self) -> Floats:
+        return self.grid.times
+
+    @property
+    def walls(self) -> Space:
+        return self.survey.space
+
+    @property
+    def inputs(self) -> int:
+        return self.survey.returning.shape[1]
+
+    @property
+    def negative_mass(self) -> float:
+        return float(-np.minimum(self.masses[len(self.times) - 1], 0).sum())
+
+    @cached_property
+    def frame(self) -> Frame:
+        """With a row for each of the sweeps' times."""
+        given, motion = self.grid.frame, Motion(self.grid.frame)
+        return Frame(self.times, np.array([motion.row(t) for t in self.times]), given.counts, given.periods)
+
+    def envelopes(self) -> list[Envelope]:
+        survey, alignment = self.survey, self.survey.alignment.of(self.grid.kind)
+        return path_envelopes(
+            self.frame, lambda k: (self.masses[k], self.rests[k]), alignment, survey.move_cost, bool(survey.jumps)
+        )
+
+    def swarm(self) -> Swarm | None:
+        """Particles flown under the policy; none if the steps are too long to fly."""
+        series, limits = FrameSeries(self.frame, self.walls, self._control), self.problem.limits(self.inputs)
+        x, rng = self.walls.fold(self.survey.routing.points), np.random.default_rng(0)
+
+        def law(t: float, x: Floats) -> Floats:
+            return series.nearest(t, x)[0].clip(*limits.T)
+
+        times = cut_steps(self.times, 2)
+        moments = fly(self.problem, self.walls, law, x, times, lambda p: rng.standard_normal((len(x), p)))
+        try:
+            with np.errstate(all="ignore"):
+                paths = np.array([moment.x for moment in moments])
+        except InputError:
+            return None
+        for k in np.flatnonzero(self.walls.periodic):
+            paths[..., k] = np.unwrap(paths[..., k], axis=0, period=self.walls.periods[k])
+        return Swarm(times, paths).at(self.times)
+
+    def flown_leak(self, space: Space) -> float:
+        """The share of the particles that ever pass the middle of an outermost cell, at an open end."""
+        if (swarm := self.swarm()) is None:
+            return 1.0
+        has_left = np.zeros(swarm.x.shape[1], bool)
+        for row, x in zip(self.frame.rows, swarm.x, strict=True):
+            lattice = self.frame.lattice(row)
+            z = (x - lattice.centre) @ lattice.unshear.T
+            rims = np.array([middles(axis)[[0, -1]] for axis in lattice.axes])
+            has_left |= (np.stack([z < rims[:, 0], z > rims[:, 1]], axis=2) & space.open_ends).any((1, 2))
+        return float(has_left.mean())
+
+    def solved(self, multiplier: Floats, cost: float) -> Solved:
+        """For the challenge. `multiplier` is at the target's nodes."""
+        motion, observed, (first, start, _) = Motion(self.grid.frame), self.survey.observed, self._value(0)
+
+        def region(t: float, x: Floats) -> Flags:
+            return motion.at(t)[0].contains(self.walls.fold(x))
+
+        def multiplier_at(x: Floats) -> Floats:
+            if not observed:
+                return np.full(len(x), multiplier[0])
+            return last_lattice(self.grid).of(observed).nearest(multiplier, self.walls.fold(x)[:, observed])[0]
+
+        return Solved(region, lambda x: first.nearest(start, self.walls.fold(x))[0], multiplier_at, cost)
+
+    def cost_of_tails(self, multiplier: Floats) -> tuple[float, float]:
+        """What long tails add, and its error. A soft target's are not worth reaching."""
+        problem, survey, observed = self.problem, self.survey, self.survey.observed
+        (first, start, _), found = self._value(0), [(0.0, 0.0)]
+        if not survey.routing.tubes:
+            return found[0]
+        if tail := long_tail(survey.initial, problem.initial, list(range(len(first.axes))), self.walls):
+            masses = self.ends.initial
+            found.append(tail.extra_cost(survey.routing.tail_costs(tail, False), first, -start, masses, masses))
+        if survey.target is not None and problem.target is not None and problem.penalty is None:
+            order, last = (
+                [observed.index(k) for k in problem.observed],
+                self.frame.lattice(self.frame.rows[-1]).of(observed),
+            )
+            if tail := long_tail(survey.target, problem.target, order, self.walls.of(observed)):
+                reached = self.ends.observe(self.masses[len(self.times) - 1])
+                costs = survey.routing.tail_costs(tail, True)
+                found.append(tail.extra_cost(costs, last, multiplier, self.ends.target, reached))
+        extra, doubt = np.sum(found, axis=0).tolist()
+        return extra, doubt
+
+    def write_policy(self, path: Path) -> None:
+        problem, guess_times = self.problem, self.survey.guess.path.times
+        gains = self.survey.returning[np.minimum(guess_times.searchsorted(self.times), len(guess_times) - 1)]
+        controls = map(self._control, range(len(self.times)))
+        write_frame_policy(path, problem.states, self.frame, self.walls, controls, gains, problem.limits(self.inputs))
+
+    def densities(self) -> EndDensities:
+        first, last = self.frame.lattice(self.frame.rows[0]), self.frame.lattice(self.frame.rows[-1])
+        start = Marginal(first, self.survey.initial.density, self.ends.initial / first.volumes)
+        masses = self.masses[len(self.times) - 1]
+        if self.survey.target is None:
+            reached = masses / last.volumes
+            end = Marginal(last, lambda x: last.interpolate(reached, x), reached)
+            return EndDensities(start, end, reached, list(range(len(last.axes))))
+        observed = self.survey.observed
+        lattice = last.of(observed)
+        target, reached = self.survey.target, self.ends.observe(masses) / lattice.volumes
+        if self.ends.target.sum() > MOSTLY_INSIDE:
+            return EndDensities(
+                start, Marginal(lattice, target.density, self.ends.target / lattice.volumes), reached, observed
+            )
+        both = lattice.reaching(target.points[target.weights > 1e-4 * target.weights.max()])
+        end = Marginal(both, target.density, target.density(both.points) / target.total)
+        return EndDensities(start, end, lattice.interpolate(reached, both.points), observed)
+
+    def value(self) -> Value:
+        def derivatives(k: int) -> Floats:
+            lattice, _, slope = self._value(k)
+            return with_curvature(slope, lambda values: gradient(lattice, values).T @ lattice.unshear)
+
+        series = FrameSeries(self.frame, self.walls, derivatives)
+        return Value(self._value(0)[1], lambda t, x: series.nearest(t, x)[0])
+
+    def write_fields(self, folder: Path, fields_of: FieldsOf, extras: dict[str, Floats]) -> None:
+        def fields() -> Iterator[dict[str, Floats]]:
+            for k in range(len(self.times)):
+                lattice, value, slope = self._value(k)
+                x = defined_points(self.problem, self.times[k], *map(self.walls.fold, (lattice.points, lattice.middle)))
+                yield fields_of(NodalValues(k, x, lattice.volumes, value, slope, self.masses[k] / lattice.volumes))
+
+        observed = self.survey.observed
+        ends = {"initial": self.densities().start.values, "seen": np.array(observed, int)}
+        if observed:
+            ends["target"] = self.ends.target / self.frame.lattice(self.frame.rows[-1]).of(observed).volumes
+        shown = sorted(self.survey.alignment.order[:3])
+        write_frame_series(folder, self.frame, self.walls, shown, fields(), ends | extras)
+
+    def _control(self, k: int) -> Floats:
+        """Not yet limited."""
+        lattice, _, slope = self._value(k)
+        fold, t = self.walls.fold, from_within(self.times)[k]
+        g = where_defined(self.problem.input, t, fold(lattice.points), fold(lattice.middle))
+        return apply_each(np.linalg.inv(self.problem.control_weight(g.shape[2])) @ g.mT, slope)
+
+    def _value(self, k: int) -> tuple[Lattice, Floats, Floats]:
+        """The nodes at times[k], with S and ∇S in the user's states."""
+        row, rest = self.frame.rows[k], self.rests[k]
+        lattice, reference = self.frame.lattice(row), self.frame.reference(row)
+        slope = gradient(lattice, rest) + reference.gradient(lattice.coordinates)
+        return lattice, rest + reference(lattice.coordinates), slope.T @ lattice.unshear

@@ -1,0 +1,1 @@
+"""Frames as arrays. Nothing here needs PETSc."""

@@ -1,0 +1,60 @@
+"""A lattice that moves with time, and the quadratic that is subtracted from S on it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fem_memhorn.geometry.lattice import Lattice
+from fem_memhorn.geometry.quadratic import Quadratic
+from fem_memhorn.runtime.arrays import Floats, Ints
+
+
+@dataclass
+class Frame:
+    """One row of numbers for each time. Any mix of rows is a valid lattice, since sizes are logarithms."""
+
+    times: Floats
+    rows: Floats
+    counts: Ints  # nodes along each axis
+    periods: Floats
+
+    @classmethod
+    def of(cls, times: Floats, lattices: list[Lattice], references: list[Quadratic]) -> "Frame":
+        rows = np.array([_pack(lattice, reference) for lattice, reference in zip(lattices, references, strict=True)])
+        return cls(times, rows, np.array(lattices[0].shape, np.int64), lattices[0].periods)
+
+    def lattice(self, row: Floats) -> Lattice:
+        n = len(self.counts)
+        sizes = row[1 + 2 * (n + n * n) :]
+        log_widths, below, log_gaps = sizes[:n], sizes[n : 2 * n], sizes[2 * n :]
+        axes, first = [], 0
+        for k, count in enumerate(self.counts):
+            last = first + (count if self.periods[k] else count - 1)
+            places = np.concatenate([[0], np.exp(log_gaps[first:last]).cumsum()])
+            axes.append(np.exp(log_widths[k]) * (places[:count] / places[-1] - below[k]))
+            first = last
+        return Lattice(*self.linear(row), axes, self.periods)
+
+    def without_reference(self) -> "Frame":
+        n = len(self.counts)
+        return replace(self, rows=self.rows * (np.arange(self.rows.shape[1]) > n + n * n))
+
+    def linear(self, row: Floats) -> tuple[Floats, Floats]:
+        """The centre and the shear."""
+        n = len(self.counts)
+        part = row[1 + n + n * n :]
+        return part[:n], part[n : n + n * n].reshape(n, n)
+
+    def reference(self, row: Floats) -> Quadratic:
+        n = len(self.counts)
+        return Quadratic(row[0], row[1 : 1 + n], row[1 + n : 1 + n + n * n].reshape(n, n))
+
+
+def _pack(lattice: Lattice, reference: Quadratic) -> Floats:
+    """The reference, centre, shear, log widths, the share of each width below the centre, and the log gaps."""
+    closed = [np.r_[axis, axis[0] + p] if p else axis for axis, p in zip(lattice.axes, lattice.periods, strict=True)]
+    widths = np.array([np.ptp(axis) for axis in closed])
+    below = -np.array([axis[0] for axis in closed]) / widths
+    log_gaps = [np.log(np.diff(axis) / width) for axis, width in zip(closed, widths, strict=True)]
+    quadratic = [[reference.height], reference.slope, reference.curvature.ravel()]
+    return np.concatenate([*quadratic, lattice.centre, lattice.shear.ravel(), np.log(widths), below, *log_gaps])

@@ -1,0 +1,72 @@
+"""Fields on a moving frame."""
+
+import bisect
+import functools
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fem_memhorn.frame.geometry.frame import Frame
+from fem_memhorn.geometry.lattice import Lattice
+from fem_memhorn.geometry.points import checked_points
+from fem_memhorn.geometry.space import Space
+from fem_memhorn.geometry.times import cached_rows, pieces
+from fem_memhorn.runtime.arrays import Floats
+
+
+class FrameSeries:
+    """A field, cubic in time and along each axis. `read(k)` gives its (nodes, components) at frame.times[k].
+
+    The nodes' places and their values are mixed with the same weights, so they stay together between the times.
+    """
+
+    def __init__(self, frame: Frame, space: Space, read: Callable[[int], Floats]) -> None:
+        self.frame, self.space = frame, space
+        self._pieces = pieces(frame.times)
+        self._ends = [float(frame.times[piece.stop - 1]) for piece in self._pieces]
+        self._read = cached_rows(read, int(frame.counts.prod()))
+        self.at = functools.lru_cache(1)(self._blend)  # the lattice and its nodal values at a time
+
+    def __call__(self, t: float, x: ArrayLike) -> Floats:
+        """Values at x, of shape (N, n) or (n,); zero outside the frame."""
+        points = checked_points(t, x, len(self.frame.counts))
+        values, beyond, lattice = self.nearest(t, points)
+        values[lattice.is_outside(beyond) | ~self.space.contains(points)] = 0
+        return values if np.ndim(x) == 2 else values[0]
+
+    def nearest(self, t: float, points: Floats) -> tuple[Floats, Floats, Lattice]:
+        """The values at the frame's nearest points, how far the points are beyond its open ends, and its lattice."""
+        points = self.space.fold(points)
+        if 4 ** points.shape[1] * len(points) > self.frame.counts.prod() / 4:
+            lattice, values = self.at(float(t))
+            return *lattice.nearest(values, points), lattice
+        first, weights = self.weights(t)
+        lattice = self._lattice(first, weights)
+        parts = [lattice.nearest(self._read(k), points) for k in range(first, first + len(weights))]
+        return np.tensordot(weights, [part[0] for part in parts], 1), parts[0][1], lattice
+
+    def weights(self, t: float) -> tuple[int, Floats]:
+        """The first of the times to mix, and their weights. All lie between the same two jumps.
+
+        t1 can be rough, so only the last step uses it.
+        """
+        piece = self._pieces[min(bisect.bisect_left(self._ends, t), len(self._ends) - 1)]
+        times, is_last = self.frame.times[piece], piece is self._pieces[-1]
+        t = min(max(float(t), times[0]), times[-1])
+        step = min(int(times.searchsorted(t, "right")), len(times) - 1) - 1
+        first, count = min(max(step - 1, 0), len(times) - 4 - is_last), 4
+        if (is_last and step == len(times) - 2) or first < 0:
+            first, count = step, 2
+        near = times[first : first + count].tolist()
+        return piece.start + first, np.array([np.prod([(t - b) / (a - b) for b in near if b != a]) for a in near])
+
+    def _lattice(self, first: int, weights: Floats) -> Lattice:
+        return self.frame.lattice(weights @ self.frame.rows[first : first + len(weights)])
+
+    def _blend(self, t: float) -> tuple[Lattice, Floats]:
+        first, weights = self.weights(t)
+        values = weights[0] * self._read(first)
+        for k, weight in enumerate(weights[1:], first + 1):
+            values += weight * self._read(k)
+        return self._lattice(first, weights), values

@@ -1,0 +1,176 @@
+"""One frame with its sweeps."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from fem_memhorn.frame.answer import FrameAnswer
+from fem_memhorn.frame.ends import frame_ends
+from fem_memhorn.frame.geometry.cells import BoxCells
+from fem_memhorn.frame.geometry.grid import Damping, FrameGrid, Kind, last_lattice
+from fem_memhorn.frame.operator.operator import Operator, sides
+from fem_memhorn.frame.operator.stencils import REACH
+from fem_memhorn.frame.operator.terms import Dynamics
+from fem_memhorn.frame.planning.multiplier import first_multiplier
+from fem_memhorn.frame.planning.planner import RIPPLES, UNKNOWNS, Planner
+from fem_memhorn.frame.planning.survey import FrameSurvey
+from fem_memhorn.geometry.space import Space
+from fem_memhorn.geometry.times import step_count
+from fem_memhorn.recursion.discretisation import Challenge, Coverage, ErrorModel, Robustness, Size, Successor
+from fem_memhorn.recursion.ends import Ends
+from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.runtime.parallel import on_root
+from fem_memhorn.stepping.level import Context, SweptLevel
+from fem_memhorn.stepping.sweeps import Sweeps, stage_times
+from fem_memhorn.storage.history import History
+from fem_memhorn.survey.means import cliff_cost
+from fem_memhorn.survey.steps import with_more_steps
+
+NODES_FOR_ONE = 3  # of a mesh, in the time that they take
+ACCURACY = 1e-5  # of the forward solves
+SNUG = {1: 3e-4, 2: 3e-4, 3: 8e-4, 4: 1e-3}  # with less mass at its open ends, a frame is wide enough to keep
+UNMATCHED = 0.001  # of the cost: what the recursion leaves near the rim of a long tail, under the floor
+CUT = 3e-5  # the share of a Gaussian's variance that lies beyond a frame's open ends
+ORDER = 4  # as observed; the stencils' own five and six are seldom reached
+JUMP_ERROR = 0.012  # of the cost, at fineness 1: the usual error at a jump, which two frames can share by chance
+WALL_ORDER = 2  # the half cell at a wall is of the first order
+
+
+class FrameLevel(SweptLevel[Context[FrameSurvey, Planner], FrameGrid, FrameAnswer]):
+    """A `Discretisation` by sixth-order differences in a moving frame, and its own `Coverage`."""
+
+    _flown_leak: float | None = None
+
+    @property
+    def coverage(self) -> Coverage:
+        return self
+
+    def leak(self) -> float:
+        """With no target, S can be right where the nodes cannot hold ρ. Then particles tell where the mass goes."""
+
+        def measure() -> tuple[float, float]:
+            sweeps = self._sweeps
+            ends = sides(self._space.open_ends, self._grid.frame.counts)[:, sweeps.operator.nodes]
+            faces = np.vstack([ends < 0, ends > 0]).astype(float)
+            # Ripples cancel over a face.
+            sums = np.array([faces @ sweeps.masses[k] for k in range(len(self._times))])
+            ripples = -np.minimum(sweeps.masses[len(self._times) - 1], 0).sum()
+            return float(abs(self._team.comm.allreduce(sums)).sum(1).max()), self._team.comm.allreduce(ripples)
+
+        leak, ripples = self._team.run(measure)
+        is_in_doubt = leak > SNUG[self.size.states] and ripples > RIPPLES
+        if is_in_doubt and not self._context.problem.observed and self._swept is not None:
+            if self._flown_leak is None:
+                answer = self.answer(self._swept)
+                self._flown_leak = on_root(self._context.comm, lambda: answer.flown_leak(self._space))
+            leak = min(leak, self._flown_leak)
+        return leak + CUT * bool(self._space.open_ends.any())
+
+    def challenge(self, multiplier: Floats, cost: float) -> Challenge:
+        answer, whole = self.answer(multiplier), multiplier + self.ends.base
+
+        def look() -> Challenge:
+            saving, report = self._context.survey.routing.challenge(answer.solved(whole, cost), self._grid.layout)
+            tails, doubt = answer.cost_of_tails(whole)
+            doubt += UNMATCHED * abs(cost) * bool(tails)
+            return Challenge(saving, tails, doubt, report | {"saving": saving, "tails": tails})
+
+        return on_root(self._context.comm, look)
+
+    def wider(self) -> Successor | None:
+        return self._afresh(lambda: self._context.planner.wider(self._grid))
+
+    def safer(self) -> Successor | None:
+        return self._afresh(lambda: self._context.planner.safer(self._grid))
+
+    def bias(self) -> float:
+        """The damping is of the stencils' own order, except at a jump of the terminal cost."""
+        context = self._context
+        if "terminal_cost" not in context.survey.jumps:
+            return 0.0
+        cells, masses = BoxCells(last_lattice(self._grid), fold=context.survey.space.fold), self._last_masses()
+        return on_root(context.comm, lambda: cliff_cost(context.problem, context.lam, cells, cells.filled(masses)))
+
+    def with_steps(self, steps: int) -> FrameGrid:
+        more = with_more_steps(self._times, steps, self._context.survey.instants)
+        return dataclasses.replace(self._grid, times=more, earlier_times=self._times)
+
+    def _useful_ranks(self) -> int:
+        """Each rank needs whole stencils of its own."""
+        counts, share = self._grid.frame.counts.tolist(), NODES_FOR_ONE * self._context.settings.unknowns_per_rank
+        return int(min(math.prod(counts) // share, counts[0] // REACH)) if len(counts) > 1 else 1
+
+    def _find_ends(self) -> Ends:
+        context = self._context
+        return on_root(context.comm, lambda: frame_ends(context.problem, context.survey, context.lam, self._grid))
+
+    def _describe(self) -> Size:
+        grid, survey, settings = self._grid, self._context.survey, self._context.settings
+        unknowns, dim = int(grid.frame.counts.prod()), len(grid.frame.counts)
+        order = 1 if grid.damping == Damping.MONOTONE else WALL_ORDER if self._space.walls.any() else ORDER
+        next_order = JUMP_ERROR / grid.fineness**2 if survey.jumps else 0.0
+        return Size(
+            states=dim,
+            unknowns=unknowns,
+            steps=step_count(grid.times),
+            ranks=self._team.size,
+            fineness=grid.fineness,
+            room=(settings.max_unknowns or UNKNOWNS[dim]) / unknowns,
+            pilot=grid.pilot,
+            chosen=settings.mesh_size is not None and not grid.pilot,
+            is_partial=True,
+            robustness=Robustness.FRAGILE
+            if grid.is_fragile
+            else Robustness.STURDY
+            if grid.kind == Kind.STILL
+            else Robustness.FAIR,
+            errors=ErrorModel(order, next_order, grid.layout, grid.is_split, self.ends.rounding, bool(survey.instants)),
+        )
+
+    def _answer_from(self, values: History, masses: History) -> FrameAnswer:
+        return FrameAnswer(self._context.problem, self._context.survey, self._grid, self.ends, values, masses)
+
+    def _finer_grid(self, answer: FrameAnswer, is_sound: bool, may_drop_steps: bool) -> FrameGrid | None:
+        is_snug = self.leak() < SNUG[self.size.states] if self._grid.is_fragile else is_sound
+        grid = on_root(self._context.comm, lambda: self._context.planner.finer(answer, is_sound, is_snug))
+        if grid is None or not may_drop_steps or grid.earlier_times is None:
+            return grid
+        return dataclasses.replace(grid, times=grid.earlier_times, earlier_times=None)
+
+    def _coarser_grid(self) -> FrameGrid:
+        return self._context.planner.coarser(self._grid)
+
+    def _carried(self, multipliers: list[Floats], grid: FrameGrid) -> list[Floats]:
+        if not (observed := sorted(self._context.problem.observed)):
+            return multipliers
+        old, new = (last_lattice(part).of(observed) for part in (self._grid, grid))
+        return list(old.nearest(np.array(multipliers).T, new.points)[0].T.copy())
+
+    @cached_property
+    def _space(self) -> Space:
+        """Without the walls that a still frame stops short of. Its ends there are open."""
+        space, frame = self._context.survey.space, self._grid.frame
+        if self._grid.kind != Kind.STILL:
+            return space
+        low, high = frame.lattice(frame.rows[0]).points[[0, -1]]
+        gap = np.where(space.periodic, np.inf, 1e-6 * (high - low))
+        low = np.where(low - space.low > gap, -np.inf, space.low)
+        return Space(low, np.where(space.high - high > gap, np.inf, space.high), space.periodic)
+
+    def _afresh(self, lay: Callable[[], FrameGrid | None]) -> Successor | None:
+        def plan() -> Successor | None:
+            grid, context = lay(), self._context
+            return None if grid is None else Successor(grid, first_multiplier(context.survey, grid))
+
+        return on_root(self._context.comm, plan)
+
+    def _build(self) -> Sweeps:
+        context, survey, grid = self._context, self._context.survey, self._grid
+        dynamics = Dynamics(context.problem, self._space, context.lam, survey.jumps, survey.is_bang_bang)
+        operator = Operator(self._team.comm, dynamics, grid.frame, stage_times(grid.times), self._scratch, grid.damping)
+        options = context.settings.petsc_options
+        euler, creeps = grid.damping == Damping.MONOTONE and grid.pilot, not grid.is_fragile
+        return Sweeps(operator, grid.times, self._scratch, options, ACCURACY, euler, creeps)

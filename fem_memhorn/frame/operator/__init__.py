@@ -1,0 +1,1 @@
+"""The backward equation on a frame."""

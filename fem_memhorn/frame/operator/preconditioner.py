@@ -1,0 +1,93 @@
+"""An incomplete factorisation of the first-order upwind twin of I − step K′, on this rank's nodes."""
+
+import numpy as np
+
+from fem_memhorn.runtime.arrays import Floats, Ints
+from fem_memhorn.runtime.compiled import vectorised
+
+# At the shortest wave the sixth-order stencils are this strong against the first-order ones, roughly.
+DAMPING, DIFFUSION = 0.4, 1.25
+
+
+class Upwind:
+    """(D − L) D⁻¹ (D − U), with the diagonal D that matches the twin's own."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        size = int(np.prod(shape))
+        self._strides = np.array([np.prod(shape[k + 1 :]) for k in range(len(shape))], np.int64)
+        self._line = shape[-1]
+        self._has = np.ones((2, len(shape), *shape))  # a neighbour below, and above
+        for k in range(len(shape)):
+            np.moveaxis(self._has[0, k], k, 0)[0] = 0
+            np.moveaxis(self._has[1, k], k, 0)[-1] = 0
+        self._has = self._has.reshape(2, len(shape), size)
+        self._rates, self._pivots = np.zeros(self._has.shape), np.ones(size)
+
+    def factorise(self, weights: Floats, spacings: Floats, step: float, transposed: bool) -> None:
+        _jump_rates(weights, spacings, step, self._has, self._rates, self._pivots)
+        _factorise(self._rates, self._strides, self._line, self._pivots, transposed)
+
+    def solve(self, right: Floats, out: Floats) -> None:
+        _substitute(self._rates, self._strides, self._line, self._pivots, right, out)
+
+
+@vectorised
+def _jump_rates(weights: Floats, spacings: Floats, step: float, has: Floats, rates: Floats, diagonal: Floats) -> None:
+    diagonal[:] = 1
+    for k in range(len(weights)):
+        flow, damping, spread, h = weights[k, 0], weights[k, 1], weights[k, 2], spacings[k]
+        down, up, has_down, has_up = rates[0, k], rates[1, k], has[0, k], has[1, k]
+        for i in range(len(h)):
+            per_cell = 1 / h[i]
+            both = max(DAMPING * damping[i] + DIFFUSION * spread[i] * per_cell, abs(flow[i]) / 2)
+            below, above = step * per_cell * (both - flow[i] / 2), step * per_cell * (both + flow[i] / 2)
+            down[i], up[i] = below * has_down[i], above * has_up[i]
+            diagonal[i] += down[i] + up[i]
+
+
+@vectorised
+def _factorise(rates: Floats, strides: Ints, line: int, pivots: Floats, transposed: bool) -> None:
+    """Leaves the reciprocals of D in `pivots`, and the rates divided by D."""
+    n = len(strides)
+    if transposed:
+        for k in range(n):
+            down, up = rates[0, k, strides[k] :], rates[1, k]
+            for i in range(len(down)):
+                down[i], up[i] = up[i], down[i]
+    for first in range(0, len(pivots), line):
+        own = pivots[first : first + line]
+        for k in range(n - 1):
+            if first >= strides[k]:
+                down, up, before = rates[0, k, first:], rates[1, k, first - strides[k] :], pivots[first - strides[k] :]
+                for i in range(line):
+                    own[i] -= down[i] * up[i] * before[i]
+        down, up, carried = rates[0, n - 1, first:], rates[1, n - 1, first:], 0.0
+        for i in range(line):
+            own[i] = 1 / max(own[i] - down[i] * carried, 0.05)
+            carried = up[i] * own[i]
+    for side in range(2):
+        for k in range(n):
+            scaled = rates[side, k]
+            for i in range(len(pivots)):
+                scaled[i] *= pivots[i]
+
+
+@vectorised
+def _substitute(rates: Floats, strides: Ints, line: int, pivots: Floats, right: Floats, out: Floats) -> None:
+    n, size = len(strides), len(out)
+    for i in range(size):
+        out[i] = pivots[i] * right[i]
+    for side in range(2):
+        for start in range(0, size, line):
+            first = size - line - start if side else start
+            own = out[first : first + line]
+            for k in range(n - 1):
+                if start >= strides[k]:
+                    rate, done = rates[side, k, first:], out[first + strides[k] if side else first - strides[k] :]
+                    for i in range(line):
+                        own[i] += rate[i] * done[i]
+            rate, carried = rates[side, n - 1, first:], 0.0
+            for step in range(line):
+                node = np.uint64(line - 1 - step if side else step)
+                carried = own[node] + rate[node] * carried
+                own[node] = carried

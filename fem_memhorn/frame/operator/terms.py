@@ -1,0 +1,115 @@
+"""The problem's coefficients at the moving nodes, for the remainder S′ = S − S_ref.
+
+With x = m + A z, and the nodes themselves moving at ż:
+
+    drift   A⁻¹ (f − m′ − A′z) − ż
+    inputs  A⁻¹ g R^(−1/2)              push    inputsᵀ ∇S_ref
+    noise   A⁻¹ Σ A⁻ᵀ                   source  dS_ref/dt + drift·∇S_ref + ½ noise:∇²S_ref − q
+"""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_memhorn.frame.geometry.cells import BoxCells
+from fem_memhorn.frame.geometry.motion import Placed
+from fem_memhorn.geometry.lattice import Lattice
+from fem_memhorn.geometry.space import Space
+from fem_memhorn.model.coefficients import Coefficient
+from fem_memhorn.model.problem import Problem
+from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.survey.defined import defined_fold, where_defined
+from fem_memhorn.survey.jumps import Jumps
+from fem_memhorn.survey.means import coefficient_means
+
+
+@dataclass
+class Terms:
+    """The last axis runs over the nodes. For `inputs` and `noise` it has length 1 if no state appears."""
+
+    drift: Floats
+    push: Floats
+    source: Floats
+    inputs: Floats
+    noise: Floats
+    reference_slope: Floats
+    reference_bend: Floats  # −∂²S_ref along each axis, where that is positive
+
+
+@dataclass
+class Dynamics:
+    problem: Problem
+    space: Space
+    lam: float
+    jumps: Jumps
+    is_bang_bang: bool = False
+    _means: dict[str, tuple[Floats, Floats]] = dataclasses.field(default_factory=dict)  # by key, with their places
+
+    def limits(self, columns: int) -> Floats:
+        """On the whitened inputs. Columns that stand in for the noise have none."""
+        limits = np.tile([-np.inf, np.inf], (columns, 1))
+        if (given := self.problem.input_limits) is not None:
+            limits[: len(given)] = given / self.problem.input_scale(len(given)).diagonal()[:, None]
+        return limits
+
+    def terms(self, t: float, placed: Placed, changing: Placed, layers: slice, mismatch: float) -> Terms:
+        """On some layers along the first axis, from `Motion.at` and `Motion.rates`."""
+        problem = self.problem
+        (whole, reference), (rates, reference_rate) = placed, changing
+        lattice, rates = _cut(whole, layers), _cut(rates, layers)
+        z, x, unshear = lattice.coordinates, self.space.fold(lattice.points), lattice.unshear
+        slope = reference.gradient(z)
+        parts = (problem.drift, problem.input, problem.noise, problem.state_cost)
+        drift, g, sigma, cost = (self._at_nodes(part, t, whole, layers, x) for part in parts)
+        carried = unshear @ (drift.T - rates.centre[:, None] - rates.shear @ z)
+        sigma = _in_frame(unshear, sigma, problem.noise.symbols, len(x))
+        noise = np.einsum("ipk,jpk->ijk", sigma, sigma)
+        inputs = _in_frame(unshear, g @ self.problem.input_scale(g.shape[2]), problem.input.symbols, len(x))
+        if mismatch < 1:
+            inputs = _beside(np.sqrt(mismatch) * inputs, np.sqrt((1 - mismatch) / self.lam) * sigma)
+        source = reference_rate(z) + np.einsum("ik,ik->k", carried, slope) - cost
+        source -= np.einsum("ijk,ij->k", noise, reference.curvature) / 2
+        source += self._wall_flux(whole, layers, noise, slope)
+        push = inputs[..., 0].T @ slope if inputs.shape[2] == 1 else np.einsum("ijk,ik->jk", inputs, slope)
+        bend = np.maximum(reference.curvature.diagonal(), 0)[:, None]
+        return Terms(carried - rates.coordinates, push, source, inputs, noise, slope, bend)
+
+    def _at_nodes(self, part: Coefficient, t: float, whole: Lattice, layers: slice, x: Floats) -> Floats:
+        problem, jumps = self.problem, self.jumps
+        if part.key not in jumps:
+            return where_defined(part, t, x, self.space.fold(whole.middle))
+        places, known = x[:, [name in part.symbols for name in problem.states]], self._means.get(part.key)
+        # Pinned nodes stand still, and then the means need be taken only once.
+        is_steady = part.key not in jumps.timed and problem.noise.key not in jumps
+        if not is_steady or known is None or abs(places - known[0]).max() > 1e-12 * np.ptp(places):
+            nodes = np.arange(np.prod(whole.shape)).reshape(whole.shape)[layers].ravel()
+            means = coefficient_means(
+                problem, jumps, part, t, BoxCells(whole, nodes, defined_fold(problem, self.space, t, whole.middle))
+            )
+            self._means[part.key] = places, means
+        return self._means[part.key][1]
+
+    def _wall_flux(self, whole: Lattice, layers: slice, noise: Floats, slope: Floats) -> Floats | float:
+        """The conormal condition is on S, so the reference's own flux through a wall goes back in."""
+        total: Floats | float = 0.0
+        for k in np.flatnonzero(self.space.walls.any(1)):
+            inward = np.zeros(whole.shape)
+            np.moveaxis(inward, k, -1)[..., [0, -1]] = self.space.walls[k] * [1, -1] / whole.spacings[k][[0, -1]]
+            total = total + inward[layers].ravel() * (noise[k] * slope).sum(0)
+        return total
+
+
+def _cut(lattice: Lattice, layers: slice) -> Lattice:
+    return dataclasses.replace(lattice, axes=[lattice.axes[0][layers], *lattice.axes[1:]])
+
+
+def _in_frame(unshear: Floats, matrices: Floats, symbols: set[str], count: int) -> Floats:
+    """A⁻¹ times each matrix. A function may be constant at one time and not at another, so it counts as varying."""
+    moved = (unshear @ matrices.transpose(1, 2, 0).reshape(len(unshear), -1)).reshape(*matrices.shape[1:], -1)
+    return np.ascontiguousarray(np.broadcast_to(moved, (*moved.shape[:2], count if symbols - {"t"} else 1)))
+
+
+def _beside(left: Floats, right: Floats) -> Floats:
+    count = max(left.shape[2], right.shape[2])
+    return np.concatenate([np.broadcast_to(part, (*part.shape[:2], count)) for part in (left, right)], axis=1)

@@ -1,0 +1,1 @@
+"""Choosing each frame and its time steps."""

@@ -1,0 +1,82 @@
+"""How a frame treats each state, and how it turns with the mass, so that humps do not travel across its nodes."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from fem_memhorn.frame.geometry.grid import Kind
+from fem_memhorn.gaussian.linearisation import Gaussians, Linearisation
+from fem_memhorn.geometry.space import Space
+from fem_memhorn.model.problem import Problem
+from fem_memhorn.runtime.arrays import Flags, Floats
+
+WORTHWHILE = 0.6  # turning brings mixed derivatives, so it must leave at most this share of the mass's travel
+
+
+@dataclass
+class Alignment:
+    space: Space
+    pinned: Flags  # the nodes stand still, because the state cost has sharp features along this state
+    order: list[int]  # each followed state is sheared by those before it
+    kind: int = Kind.FOLLOWING
+    turning: "Turning | None" = None
+
+    def of(self, kind: int, turning: "Turning | None" = None) -> "Alignment":
+        return Alignment(self.space, self.pinned | (kind == Kind.STILL), self.order, kind, turning)
+
+    @cached_property
+    def followed(self) -> Flags:
+        """The states along which the frame moves and scales with the density."""
+        return self.space.free & ~self.pinned
+
+    @cached_property
+    def origin(self) -> Floats:
+        """What the other states are measured from. A wall stays put only if it is that point."""
+        low, high = self.space.low, self.space.high
+        return np.where(np.isfinite(low), low, np.where(np.isfinite(high), high, 0.0))
+
+
+def shear_order(problem: Problem, fit: Linearisation, path: Gaussians) -> list[int]:
+    """The target's states first, so that their marginal is a plain sum. Then the least actuated, so that
+    the input stays along the axes.
+    """
+    actuation = (fit.authorities.diagonal(0, 1, 2) > 0).mean(0)
+    return sorted(range(path.means.shape[1]), key=lambda k: (k not in problem.observed, actuation[k]))
+
+
+@dataclass
+class Turning:
+    """At each time, the rotation from the frame's axes to coordinates in which the mass has unit covariance."""
+
+    states: list[int]
+    times: Floats
+    rotations: Floats
+
+    def at(self, times: Floats) -> Floats:
+        return _nearest_rotations(CubicSpline(self.times, self.rotations)(times))
+
+
+def turning_of(times: Floats, paths: Floats, states: list[int]) -> Turning | None:
+    """Of those states, from particles' paths as (times, particles, states). None if it would gain too little.
+
+    At t1 the frame is upright, so that the marginal of a target's states stays a plain sum.
+    """
+    offsets = paths[..., states] - paths[..., states].mean(1, keepdims=True)
+    spreads = offsets.mT @ offsets / paths.shape[1]
+    white = offsets @ np.linalg.inv(np.linalg.cholesky(spreads + 1e-9 * spreads[0] * np.eye(len(states)))).mT
+    rotations = np.tile(np.eye(len(states)), (len(times), 1, 1))
+    for k, step in reversed(list(enumerate(_nearest_rotations(white[:-1].mT @ white[1:])))):
+        rotations[k] = step @ rotations[k + 1]
+    return Turning(states, times, rotations) if _travel(white @ rotations) < WORTHWHILE * _travel(white) else None
+
+
+def _travel(z: Floats) -> float:
+    return float(np.sqrt((np.diff(z, axis=0) ** 2).sum(2).mean(1)).sum())
+
+
+def _nearest_rotations(matrices: Floats) -> Floats:
+    left, _, right = np.linalg.svd(matrices)
+    rotations: Floats = left @ right
+    return rotations

@@ -1,0 +1,46 @@
+"""Keeping a frame's motion smooth in time."""
+
+import itertools
+
+import numpy as np
+
+from fem_memhorn.frame.planning.envelope import Envelope
+from fem_memhorn.geometry.spacing import dual_lengths
+from fem_memhorn.runtime.arrays import Floats
+
+MEMORY, PER_CHANGE = 0.1, 0.12  # the smoothing's width, and what a unit of change counts for, in horizons
+
+
+def changes(envelopes: list[Envelope]) -> Floats:
+    """How much the frame's shape, and the density within it, have changed up to each time."""
+    found = [0.0]
+    for early, late in itertools.pairwise(envelopes):
+        stretches = np.linalg.eigvals(np.linalg.solve(early.covariance, late.covariance)).real
+        found.append(abs(np.log(stretches)).max() + 3 * late.change)
+    return np.cumsum(found)
+
+
+class Smoother:
+    """Means over time. Nodes that move faster than the density changes cost accuracy and gain none."""
+
+    def __init__(self, envelopes: list[Envelope]) -> None:
+        times = np.array([envelope.t for envelope in envelopes])
+        clock = (times - times[0]) / np.ptp(times) + PER_CHANGE * changes(envelopes)
+        width = max(MEMORY, np.diff(clock).max())
+        self._nearness = np.exp(-(((clock[:, None] - clock) / width) ** 2) / 2)
+        self._weights = self._nearness * dual_lengths(clock)
+        self._weights /= self._weights.sum(1, keepdims=True)
+
+    def mean(self, values: Floats) -> Floats:
+        return self._weights @ values
+
+    def above(self, values: Floats) -> Floats:
+        """A smooth curve that hardly dips below the values."""
+        raised = values.copy()
+        for _ in range(8):
+            raised += np.maximum(values - self.mean(raised), 0)
+        return self.mean(raised)
+
+    def faded(self, needs: Floats) -> Floats:
+        """A need at one time fades away over its neighbours, so that nodes have time to gather."""
+        return np.array([(near[near > 0.05, None] ** 0.5 * needs[near > 0.05]).max(0) for near in self._nearness])

@@ -1,0 +1,80 @@
+"""The time series of a moving frame: its fields, and a moving mesh for ParaView."""
+
+import itertools
+import math
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from fem_memhorn.frame.geometry.frame import Frame
+from fem_memhorn.frame.stored import frame_arrays
+from fem_memhorn.geometry.lattice import Lattice
+from fem_memhorn.geometry.space import Space
+from fem_memhorn.runtime.arrays import Floats, Ints
+from fem_memhorn.storage.xdmf import series_file
+
+KEPT_WHOLE = ("rho", "log_phi", "control", "reaction_rate")  # of four states' fields
+_CORNERS = {1: [0, 1], 2: [0, 2, 3, 1], 3: [0, 4, 6, 2, 1, 5, 7, 3]}  # in VTK's order
+
+
+def write_frame_series(
+    folder: Path,
+    frame: Frame,
+    space: Space,
+    shown: list[int],
+    fields: Iterable[dict[str, Floats]],
+    extras: dict[str, Floats],
+) -> None:
+    """ParaView sees the states `shown`, at most three. If the mesh is not the lattice itself, it gets copies."""
+    is_marginal = len(shown) < len(frame.counts)
+    is_copy = is_marginal or bool(space.periodic.any())
+    shape = [count + bool(frame.periods[k]) for k, count in enumerate(frame.counts) if k in shown]
+    arrays = frame_arrays(frame, space) | {"shown": np.array(shown), "cells": _cells(shape)} | extras
+    with series_file(folder, arrays) as series:
+        for k, (row, whole) in enumerate(zip(frame.rows, fields, strict=True)):
+            lattice = frame.lattice(row)
+            fields_shown = _marginals(lattice, shown, whole) if is_marginal else whole
+            points, nodes = _closed(lattice.of(shown))
+            series.data[f"points/{k}"] = np.pad(points, ((0, 0), (0, 3 - len(shown))))
+            copies = {name: values[nodes] for name, values in fields_shown.items()}
+            series.add_time(k, frame.times[k], f"points/{k}", copies, "view/" if is_copy else "")
+            for name, values in whole.items():
+                if is_copy and (name in KEPT_WHOLE or not is_marginal):
+                    series.data[f"{name}/{k}"] = values.reshape(len(values), -1)
+
+
+def _cells(shape: list[int]) -> Ints:
+    strides = [math.prod(shape[k + 1 :]) for k in range(len(shape))]
+    corners = np.array(list(itertools.product((0, 1), repeat=len(shape)))) @ strides
+    firsts = np.arange(math.prod(shape)).reshape(shape)[(slice(-1),) * len(shape)]
+    cells: Ints = firsts.reshape(-1, 1) + corners[_CORNERS[len(shape)]]
+    return cells
+
+
+def _closed(lattice: Lattice) -> tuple[Floats, Ints]:
+    """The points with each ring's first layer repeated at its end, and the node that each one stands for."""
+    nodes = np.arange(math.prod(lattice.shape)).reshape(lattice.shape)
+    axes = [
+        np.r_[axis, axis[0] + period] if period else axis
+        for axis, period in zip(lattice.axes, lattice.periods, strict=True)
+    ]
+    nodes = np.pad(nodes, [(0, int(period > 0)) for period in lattice.periods], "wrap")
+    return Lattice(lattice.centre, lattice.shear, axes, lattice.periods).points, nodes.ravel()
+
+
+def _marginals(lattice: Lattice, shown: list[int], fields: dict[str, Floats]) -> dict[str, Floats]:
+    """The marginal of ρ, and the other fields' means under ρ given the states shown."""
+    (hidden,) = set(range(len(lattice.axes))) - set(shown)
+
+    def integral(values: Floats) -> Floats:
+        summed = np.tensordot(values.reshape(*lattice.shape, -1), lattice.lengths[hidden], (hidden, 0))
+        return summed.reshape(-1, summed.shape[-1])
+
+    rho = fields["rho"]
+    weights = (np.maximum(rho, 0) + 1e-9 * rho.max())[:, None]
+    fields = fields | {"velocity": fields["velocity"][:, shown]}
+    means = {
+        name: integral(weights * values.reshape(len(rho), -1)) / integral(weights) for name, values in fields.items()
+    }
+    return means | {"rho": integral(rho)}

@@ -1,0 +1,1 @@
+"""The problem solved among Gaussians, as a first guess."""

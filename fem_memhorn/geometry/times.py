@@ -1,0 +1,88 @@
+"""Times that fall into pieces. A jump is two times a hair apart, and the later of them is the jump's own."""
+
+import functools
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+
+from fem_memhorn.runtime.arrays import Floats, Ints
+
+HAIR = 1e-11  # of the horizon: nothing happens in it, and steps halved many times are still far longer
+LONGEST_HAIR = 1e-8  # of the horizon: a shorter step is read as a jump
+# Far from zero, the floats lie further apart than that. These are counted in their spacing.
+ROUND_OFF, HAIR_FLOATS = 2, 8
+CACHE_BYTES = 2**25
+APART = 4  # times a hair, for the steps on both sides; those toward a very narrow end may be as short, but are graded
+
+
+def round_off(times: Floats) -> float:
+    """How far the arithmetic in a formula may move a time."""
+    return ROUND_OFF * float(np.spacing(max(abs(times[0]), abs(times[-1]))))
+
+
+def hair_length(times: Floats) -> float:
+    return max(HAIR * float(times[-1] - times[0]), HAIR_FLOATS / ROUND_OFF * round_off(times))
+
+
+def break_steps(times: Floats) -> Ints:
+    """The steps that stand for jumps. Step k leads from times[k] to times[k + 1]."""
+    steps, longest = np.diff(times), max(LONGEST_HAIR * (times[-1] - times[0]), 2 * hair_length(times))
+    return 1 + np.flatnonzero((steps[1:-1] < longest) & (APART * steps[1:-1] < np.minimum(steps[:-2], steps[2:])))
+
+
+def break_times(times: Floats) -> Floats:
+    return times[break_steps(times) + 1]
+
+
+def pieces(times: Floats) -> list[slice]:
+    """The runs of times between the jumps."""
+    return [slice(*ends) for ends in itertools.pairwise([0, *(break_steps(times) + 1).tolist(), len(times)])]
+
+
+def step_count(times: Floats) -> int:
+    return len(times) - 1 - len(break_steps(times))
+
+
+def from_within(times: Floats) -> Floats:
+    """The times at which to read a coefficient. One such as (0 < t < 1) has other values at the very ends."""
+    return np.clip(times, times[0] + round_off(times), times[-1] - round_off(times))
+
+
+def regraded(places: Floats, steps: int) -> Floats:
+    """That many intervals, graded as those between the places are."""
+    return np.interp(np.linspace(0, len(places) - 1, steps + 1), np.arange(len(places)), places)
+
+
+def with_steps(times: Floats, steps: int) -> Floats:
+    """That many steps, or one for each piece. All pieces change by one factor, as Richardson's extrapolation needs."""
+    parts = [times[piece] for piece in pieces(times)]
+    shares = np.array([len(part) - 1 for part in parts]) * steps / step_count(times)
+    counts = np.maximum(shares.astype(int), 1)
+    counts[np.argsort(counts - shares, kind="stable")[: max(steps - counts.sum(), 0)]] += 1
+    while counts.sum() > max(steps, len(parts)):
+        counts[counts.argmax()] -= 1
+    return np.concatenate([regraded(part, count) for part, count in zip(parts, counts, strict=True)])
+
+
+def cut_steps(times: Floats, parts: int) -> Floats:
+    """Each step cut into equal parts."""
+    return with_steps(times, parts * step_count(times))
+
+
+def at_times(times: Floats, values: Floats, wanted: Floats) -> Floats:
+    """Linear interpolation along the first axis."""
+    places = np.interp(wanted, times, np.arange(len(times)))
+    early = np.minimum(places.astype(int), len(times) - 2)
+    shares = (places - early).reshape(-1, *[1] * (values.ndim - 1))
+    found: Floats = (1 - shares) * values[early] + shares * values[early + 1]
+    return found
+
+
+def cached_rows(read: Callable[[int], Floats], nodes: int) -> Callable[[int], Floats]:
+    """A field at each time as (nodes, components), of which the latest few are kept."""
+
+    def columns(k: int) -> Floats:
+        return np.ascontiguousarray(read(k), float).reshape(nodes, -1)
+
+    return functools.lru_cache(4 + CACHE_BYTES // columns(0).nbytes)(columns)

@@ -1,0 +1,1 @@
+"""The scheme for walls and obstacles: finite elements on a fixed mesh."""

@@ -1,0 +1,1 @@
+"""Meshes as arrays, and making them with Gmsh. Nothing here needs DOLFINx."""

@@ -1,0 +1,129 @@
+"""Compiled loops over points: finding their cells, interpolating, and moving them between walls.
+
+A cell's `frame` is its first vertex followed by the gradients of its other barycentric coordinates.
+The loops call no helpers with arrays, since counting the references to these would take most of the time.
+"""
+
+import numpy as np
+
+from fem_memhorn.runtime.arrays import Floats, Ints
+from fem_memhorn.runtime.compiled import compiled, unsigned
+
+SLACK = 1e-9  # in barycentric coordinates
+
+
+@compiled
+def fill_buckets(first: Ints, last: Ints, shape: Ints) -> tuple[Ints, Ints]:
+    """For each bucket of a three-way grid, the cells whose index ranges cover it, in CSR form.
+
+    A cell that ends on a lattice line hardly enters its last buckets, so there it is listed after the others.
+    """
+    starts = np.zeros(shape[0] * shape[1] * shape[2] + 1, np.int64)
+    members = np.empty(0, np.int64)
+    for turn in range(3):  # to count, and then to fill from the back
+        for cell in range(len(first)):
+            for i in range(first[cell, 0], last[cell, 0] + 1):
+                for j in range(first[cell, 1], last[cell, 1] + 1):
+                    for k in range(first[cell, 2], last[cell, 2] + 1):
+                        bucket = (i * shape[1] + j) * shape[2] + k
+                        is_last = i == last[cell, 0] or j == last[cell, 1] or k == last[cell, 2] > 0
+                        if turn == 0:
+                            starts[bucket] += 1
+                        elif is_last == (turn == 1):
+                            starts[bucket] -= 1
+                            members[starts[bucket]] = cell
+        if turn == 0:
+            starts = np.cumsum(starts)
+            members = np.empty(starts[-1], np.int64)
+    return starts, members
+
+
+@compiled
+def locate(
+    x: Floats, bounds: Floats, tables: Ints, shape: Ints, starts: Ints, members: Ints, frames: Floats
+) -> tuple[Ints, Floats]:
+    """The cell of each point (-1 outside the mesh) and its barycentric coordinates."""
+    count, n = x.shape
+    cells, weights = np.full(count, -1, np.int64), np.empty((count, n + 1))
+    slots = tables.shape[1]
+    scale = slots / (bounds[1] - bounds[0])
+    for p in range(unsigned(count)):
+        bucket = 0
+        for k in range(unsigned(n)):
+            slot = unsigned(min(max(0.0, (x[p, k] - bounds[0, k]) * scale[k]), slots - 1.0))
+            bucket = bucket * shape[k] + tables[k, slot]
+        for m in range(unsigned(starts[bucket]), unsigned(starts[bucket + 1])):
+            cell = unsigned(members[m])
+            u, v = x[p, 0] - frames[cell, 0, 0], x[p, 1] - frames[cell, 0, 1]
+            a, b = frames[cell, 1, 0] * u + frames[cell, 1, 1] * v, frames[cell, 2, 0] * u + frames[cell, 2, 1] * v
+            c = 0.0
+            if n == 3:
+                w = x[p, 2] - frames[cell, 0, 2]
+                a, b = a + frames[cell, 1, 2] * w, b + frames[cell, 2, 2] * w
+                c = frames[cell, 3, 0] * u + frames[cell, 3, 1] * v + frames[cell, 3, 2] * w
+            if min(a, b, c, 1 - a - b - c) >= -SLACK:
+                cells[p], weights[p, n] = cell, c
+                weights[p, 0], weights[p, 1], weights[p, 2] = 1 - a - b - c, a, b
+                break
+    return cells, weights
+
+
+@compiled
+def blend(vertices: Ints, cells: Ints, weights: Floats, early: Floats, late: Floats, share: float) -> Floats:
+    """Interpolate (1 - share) early + share late, both (nodes, components). Zero outside the mesh."""
+    out, last = np.zeros((len(cells), early.shape[1])), unsigned(weights.shape[1] - 1)
+    for p in range(unsigned(len(cells))):
+        if cells[p] >= 0:
+            cell = unsigned(cells[p])
+            i, j, k = unsigned(vertices[cell, 0]), unsigned(vertices[cell, 1]), unsigned(vertices[cell, 2])
+            m = unsigned(vertices[cell, last])
+            a, b, c, d = weights[p, 0], weights[p, 1], weights[p, 2], weights[p, last] if last == 3 else 0.0
+            for part in range(unsigned(early.shape[1])):
+                before = a * early[i, part] + b * early[j, part] + c * early[k, part] + d * early[m, part]
+                after = a * late[i, part] + b * late[j, part] + c * late[k, part] + d * late[m, part]
+                out[p, part] = (1 - share) * before + share * after
+    return out
+
+
+@compiled
+def walk(x: Floats, steps: Floats, cells: Ints, diffusion: Floats, frames: Floats, neighbours: Ints) -> Floats:
+    """Follow each step from cell to cell; at a wall with normal n, reflect the rest along Σn."""
+    n = x.shape[1]
+    ends, starts = x + steps, x.copy()
+    normal, conormal = np.empty(n), np.empty(n)
+    for p in range(len(x)):
+        cell, sigma = cells[p], min(p, len(diffusion) - 1)
+        for _ in range(100_000):
+            face, fraction, depth = -1, np.inf, 0.0
+            rest_here = rest_there = 1.0
+            for i in range(n, -1, -1):  # each barycentric coordinate, at both ends of what is left of the step
+                here, there = (0.0, 0.0) if i else (rest_here, rest_there)
+                for k in range(n if i else 0):
+                    here += frames[cell, i, k] * (starts[p, k] - frames[cell, 0, k])
+                    there += frames[cell, i, k] * (ends[p, k] - frames[cell, 0, k])
+                rest_here, rest_there, here = rest_here - here, rest_there - there, max(here, 0.0)
+                if there < -SLACK / 2 and here / (here - there) <= fraction:
+                    face, fraction, depth = i, here / (here - there), there
+            if face < 0:
+                break
+            for k in range(n):
+                starts[p, k] += fraction * (ends[p, k] - starts[p, k])
+            if neighbours[cell, face] >= 0:
+                cell = neighbours[cell, face]
+                continue
+            normal[:] = 0
+            for i in range(face or 1, (face or n) + 1):
+                for k in range(n):
+                    normal[k] += frames[cell, i, k] if face else -frames[cell, i, k]
+            length = 0.0
+            for k in range(n):
+                conormal[k] = 0
+                for j in range(n):
+                    conormal[k] += diffusion[sigma, k, j] * normal[j]
+                length += conormal[k] * normal[k]
+            for k in range(n):
+                ends[p, k] -= 2 * depth / length * conormal[k]
+        else:
+            for k in range(n):
+                ends[p, k] = starts[p, k]
+    return ends

@@ -1,0 +1,128 @@
+"""A mesh's projection on some of the states: the lattice that holds marginal densities."""
+
+import itertools
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from fem_memhorn.geometry.lattice import Lattice, tensor_points
+from fem_memhorn.geometry.spacing import lattice_volumes, middles
+from fem_memhorn.mesh.geometry.mesh import Mesh
+from fem_memhorn.runtime.arrays import Flags, Floats
+
+ON_LINES = 0.6  # the share of the nodes that shows a mesh to follow its lattice along a state
+COARSER = 1.3  # than the cells that fall across its lines, so that they can tell its nodes apart
+LEAST_NODES = 5
+SPLIT, DEPTHS = 3, 24  # the samples along each cell, and along the hidden state, that find the outline
+
+
+class Projection:
+    """Functions on it are multilinear, and `shares` gives each mesh node's mass to the lattice nodes around it."""
+
+    def __init__(self, mesh: Mesh, states: list[int], followed: list[Floats]) -> None:
+        """`followed` is the one that the mesh was made to follow, which may be turned."""
+        self._mesh, self._states, n = mesh, states, len(states)
+        self.lattice = Lattice(np.zeros(n), np.eye(n), [_axis(mesh, k, followed[k]) for k in states], np.zeros(n))
+        is_aligned = all(axis is followed[k] for axis, k in zip(self.lattice.axes, states, strict=True))
+        self.shares = self._hats(mesh.points[:, states]) if is_aligned else self._spread_hats()
+
+    @cached_property
+    def sizes(self) -> Floats:
+        """Each node's length or area, within the projection."""
+        whole = lattice_volumes(self.lattice.axes).ravel()
+        if self._cover is None:
+            return whole
+        areas = math.prod(np.ix_(*map(np.diff, self._cuts)), start=np.ones(1)) * self._cover
+        covered: Floats = self._hats(tensor_points([middles(cuts) for cuts in self._cuts])) @ areas.ravel()
+        return np.maximum(covered, 1e-9 * whole)
+
+    def covers(self, x: Floats) -> Flags:
+        if self._cover is None:
+            return np.ones(len(x), bool)
+        covered: Flags = self._cover[tuple(map(_interval, self._cuts, x.T))]
+        return covered
+
+    def mean(self, values: Floats, weights: Floats) -> Floats:
+        """Of the mesh's nodal values, about each lattice node; zero where there are none."""
+        means: Floats = self.shares @ (values * weights) / np.maximum(self.shares @ weights, 1e-300)
+        return means
+
+    def transfer(self, other: "Projection") -> Callable[[Floats], Floats]:
+        """Cubic interpolation to the other's nodes, limited so that cliffs do not overshoot."""
+        hats = self._hats(other.lattice.points).T.tocsr()
+
+        def carry(values: Floats) -> Floats:
+            linear, cubic = hats @ values, self.lattice.nearest(values, other.lattice.points)[0]
+            room = np.sqrt(np.maximum(hats @ values**2 - linear**2, 0)) / 2
+            carried: Floats = linear + (cubic - linear).clip(-room, room)
+            return carried
+
+        return carry
+
+    def _hats(self, x: Floats) -> csr_array:
+        """Each lattice node's hat function at the points, which are the columns."""
+        sides = []
+        for axis, places in zip(self.lattice.axes, x.T, strict=True):
+            below = _interval(axis, places)
+            share = ((places - axis[below]) / np.diff(axis)[below]).clip(0, 1)
+            sides.append([(below, 1 - share), (below + 1, share)])
+        corners = [list(zip(*corner, strict=True)) for corner in itertools.product(*sides)]
+        rows = np.concatenate([np.ravel_multi_index(indices, self.lattice.shape) for indices, _ in corners])
+        values = np.concatenate([np.prod(shares, axis=0) for _, shares in corners])
+        columns = np.tile(np.arange(len(x)), len(corners))
+        return csr_array((values, (rows, columns)), (math.prod(self.lattice.shape), len(x)))
+
+    def _spread_hats(self) -> csr_array:
+        """Their means about each mesh node. Values at the nodes alone would beat against the lattice."""
+        mesh = self._mesh
+        corners, nodes = mesh.points[:, self._states][mesh.cells], mesh.cells.ravel()
+        points = (corners + corners.mean(1, keepdims=True)).reshape(len(nodes), -1) / 2
+        volumes = mesh.volumes.repeat(mesh.dim + 1)
+        means = csr_array((volumes / np.bincount(nodes, volumes)[nodes], (np.arange(len(nodes)), nodes)))
+        return self._hats(points) @ means
+
+    @cached_property
+    def _cuts(self) -> list[Floats]:
+        axes = self.lattice.axes
+        return [np.interp(np.arange(SPLIT * (len(axis) - 1) + 1) / SPLIT, np.arange(len(axis)), axis) for axis in axes]
+
+    @cached_property
+    def _cover(self) -> Flags | None:
+        """Which of the cells between the cuts are in the projection. None if all are, as on one state they must be."""
+        if len(self._states) == 1 or self._mesh.is_box:
+            return None
+        hidden = 3 - sum(self._states)
+        axes = [middles(cuts) for cuts in self._cuts]
+        axes.insert(hidden, middles(self._mesh.even_axes(DEPTHS + 1)[hidden]))
+        cover: Flags = self._mesh.contains(tensor_points(axes)).reshape([len(axis) for axis in axes]).any(hidden)
+        # A thin part of the domain can slip between the depths.
+        centres = self._mesh.points[self._mesh.cells].mean(1)[:, self._states]
+        cover[tuple(map(_interval, self._cuts, centres.T))] = True
+        return cover
+
+
+def _axis(mesh: Mesh, k: int, lines: Floats) -> Floats:
+    """The mesh's own lines if its nodes lie on them, or else nodes spaced as its cells are wide."""
+    places, (low, high) = mesh.points[:, k], mesh.bounds[:, k]
+    gaps = abs(places - lines[middles(lines).searchsorted(places)])
+    if len(lines) >= LEAST_NODES and np.mean(gaps < 1e-9 * (high - low)) > ON_LINES:
+        return lines
+    corners = places[mesh.cells]
+    cuts = np.unique(np.r_[low, np.quantile(corners.mean(1), np.linspace(0, 1, 200)), high])
+    widths = np.ptp(corners, axis=1)
+
+    def spanning(weights: Floats) -> Floats:
+        """The sum over the cells that reach into each interval."""
+        first, last = (_interval(cuts, ends) for ends in (corners.min(1), corners.max(1)))
+        changes = np.bincount(first, weights, len(cuts)) - np.bincount(last + 1, weights, len(cuts))
+        return changes.cumsum()[:-1]
+
+    count = np.r_[0, np.cumsum(np.diff(cuts) * spanning(np.ones(len(widths))) / spanning(widths) / COARSER)]
+    return np.interp(np.linspace(0, count[-1], max(round(count[-1]) + 1, LEAST_NODES)), count, cuts)
+
+
+def _interval(axis: Floats, places: Floats) -> np.ndarray:
+    return axis[1:-1].searchsorted(places, "right")

@@ -1,0 +1,52 @@
+"""Reading nodal values between the nodes and the times."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fem_memhorn.geometry.points import checked_points
+from fem_memhorn.geometry.sampling import systematic
+from fem_memhorn.geometry.times import break_steps, cached_rows
+from fem_memhorn.mesh.geometry import kernels
+from fem_memhorn.mesh.geometry.mesh import Mesh
+from fem_memhorn.runtime.arrays import Floats
+
+
+class MeshSeries:
+    """A field, linear in time and on each cell. `read(k)` gives its (nodes, components) at times[k]."""
+
+    def __init__(self, mesh: Mesh, times: Floats, read: Callable[[int], Floats]) -> None:
+        self.mesh, self.times, self._breaks = mesh, times, set(break_steps(times).tolist())
+        self._read = cached_rows(read, len(mesh.points))
+
+    def __call__(self, t: float, x: ArrayLike, extend: bool = True) -> Floats:
+        """Values at x, of shape (N, n) or (n,). Outside the mesh: the nearest value if `extend`, or else zero."""
+        rows = checked_points(t, x, self.mesh.dim)
+        t = float(t)
+        located = self.mesh.locate_nearest(rows) if extend else self.mesh.locate(rows)
+        k = min(max(int(self.times.searchsorted(t)), 1), len(self.times) - 1)
+        share = min(max((t - self.times[k - 1]) / (self.times[k] - self.times[k - 1]), 0.0), 1.0)
+        if k - 1 in self._breaks:  # round-off in a jump's time must not bring back the earlier field
+            share = 1.0
+        values = kernels.blend(self.mesh.cells, *located, self._read(k - 1), self._read(k), share)
+        return values if np.ndim(x) == 2 else values[0]
+
+
+class MeshNodes:
+    def __init__(self, mesh: Mesh) -> None:
+        self._mesh = mesh
+
+    def interpolate(self, values: Floats, x: Floats) -> Floats:
+        return self._mesh.interpolate(values, self._mesh.locate(x))
+
+    def draw(self, density: Callable[[Floats], Floats], guide: Floats, count: int, rng: np.random.Generator) -> Floats:
+        """Points of `density`, resampled from more that are placed where its nodal values `guide` are large."""
+        mesh = self._mesh
+        height = np.maximum(guide, 0)[mesh.cells].mean(1)
+        height += 0.01 * (height @ mesh.volumes) / mesh.volumes.sum()
+        cells = systematic(height * mesh.volumes, 4 * count, rng)
+        weights = rng.standard_exponential((len(cells), mesh.dim + 1))
+        weights /= weights.sum(1, keepdims=True)
+        points = np.einsum("ki,kij->kj", weights, mesh.points[mesh.cells[cells]])
+        return rng.permutation(points[systematic(np.maximum(density(points), 0) / height[cells], count, rng)])

@@ -1,0 +1,121 @@
+"""One mesh with its sweeps."""
+
+import dataclasses
+from functools import cached_property
+
+from fem_memhorn.geometry.spacing import dual_lengths
+from fem_memhorn.geometry.times import step_count
+from fem_memhorn.mesh.answer import MeshAnswer
+from fem_memhorn.mesh.ends import MeshEnds
+from fem_memhorn.mesh.geometry.cells import HatCells
+from fem_memhorn.mesh.geometry.gradient import Gradient
+from fem_memhorn.mesh.geometry.grid import MeshGrid
+from fem_memhorn.mesh.operator.classical import classical_recursion
+from fem_memhorn.mesh.operator.operator import Operator
+from fem_memhorn.mesh.planning.planner import UNKNOWNS, Planner
+from fem_memhorn.mesh.planning.survey import MeshSurvey
+from fem_memhorn.recursion.discretisation import ErrorModel, Size, Successor
+from fem_memhorn.recursion.ends import Ends
+from fem_memhorn.recursion.objective import Objective
+from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.runtime.parallel import on_root
+from fem_memhorn.stepping.level import Context, SweptLevel
+from fem_memhorn.stepping.sweeps import Sweeps, stage_times
+from fem_memhorn.storage.history import History
+from fem_memhorn.survey.means import cliff_cost
+from fem_memhorn.survey.steps import with_more_steps
+
+FEWEST_NODES_A_RANK = 20
+# The usual errors of fourth and of second order, at fineness 1. They follow a smooth and a rough problem's own order.
+FOURTH_ORDER, SECOND_ORDER = 3.4, 0.15
+ACCURACY = 1e-6  # of the forward solves; tails matter down to the floor, so it is at most a hundredth of that
+
+
+class MeshLevel(SweptLevel[Context[MeshSurvey, Planner], MeshGrid, MeshAnswer]):
+    """A `Discretisation` by monotone P1 elements."""
+
+    _operator: Operator  # on the team's ranks alone
+
+    def bias(self) -> float:
+        context, traits = self._context, self._context.traits
+        if "terminal_cost" in context.survey.jumps:
+            masses, cells = self._last_masses().clip(0), HatCells(self._grid.mesh)
+            return on_root(context.comm, lambda: cliff_cost(context.problem, traits.safe_lambda, cells, masses))
+        if not traits.smooth:  # at a cliff in S it is no small term, and cannot be done without
+            return 0.0
+
+        def measure() -> float:
+            sweeps, total = self._sweeps, 0.0
+            for k, duration in enumerate(dual_lengths(self._times)[:-1]):
+                self._operator.select(2 * k)
+                total += duration * self._operator.upwinding(sweeps.history[2 * k], sweeps.masses[k])
+            return float(self._team.comm.allreduce(total))
+
+        return self._team.run(measure)
+
+    def classical_guess(self, multiplier: Floats, penalty: float) -> Successor:
+        """By the linear recursion that matched channels allow."""
+        context, ends = self._context, self.ends
+        objective, most = Objective(ends, context.lam, penalty), context.settings.epoch_limit // 2
+        travel = context.traits.travel_cost
+        found, epochs = self._team.run(
+            lambda: classical_recursion(self._operator, self._times, travel, ends, multiplier, objective, most)
+        )
+        return Successor(self._grid, found, epochs=epochs)
+
+    def with_steps(self, steps: int) -> MeshGrid:
+        return dataclasses.replace(self._grid, times=with_more_steps(self._times, steps, self._context.survey.instants))
+
+    def _useful_ranks(self) -> int:
+        return len(self._grid.mesh.points) // max(self._context.settings.unknowns_per_rank, FEWEST_NODES_A_RANK)
+
+    def _build(self) -> Sweeps:
+        context, problem, grid = self._context, self._context.problem, self._grid
+        self._operator = Operator(
+            self._team.comm, problem, grid, context.survey, stage_times(grid.times), self._scratch
+        )
+        options, accuracy = context.settings.petsc_options, min(0.01 * problem.floor, ACCURACY)
+        return Sweeps(self._operator, grid.times, self._scratch, options, accuracy, euler=grid.pilot)
+
+    def _find_ends(self) -> Ends:
+        self._volumes = self._team.run(lambda: self._operator.whole_volumes)
+        return on_root(self._context.comm, lambda: self._nodes.ends(self._volumes, self._context.survey))
+
+    def _describe(self) -> Size:
+        context, grid, mesh = self._context, self._grid, self._grid.mesh
+        next_order = FOURTH_ORDER / grid.fineness**4 if context.traits.smooth else SECOND_ORDER / grid.fineness**2
+        return Size(
+            states=mesh.dim,
+            unknowns=len(mesh.points),
+            steps=step_count(grid.times),
+            ranks=self._team.size,
+            fineness=grid.fineness,
+            room=(context.settings.max_unknowns or UNKNOWNS[mesh.dim]) / len(mesh.points),
+            pilot=grid.pilot,
+            draft=grid.draft,
+            chosen=on_root(context.comm, lambda: context.planner.is_chosen(grid)),
+            errors=ErrorModel(2, next_order, 0, grid.is_split, self.ends.rounding, bool(context.survey.instants)),
+        )
+
+    def _answer_from(self, values: History, masses: History) -> MeshAnswer:
+        problem, gradient = self._context.problem, lambda values: self._gradient(values)
+        return MeshAnswer(problem, self._grid, self.ends, self._volumes, values, masses, gradient)
+
+    def _finer_grid(self, answer: MeshAnswer, is_sound: bool, may_drop_steps: bool) -> MeshGrid | None:
+        """A mesh keeps all its steps, since its policy is only linear between them."""
+        context = self._context
+        return on_root(context.comm, lambda: context.planner.finer(self._grid, answer.density, answer.control))
+
+    def _coarser_grid(self) -> MeshGrid:
+        return self._context.planner.coarser(self._grid)
+
+    def _carried(self, multipliers: list[Floats], grid: MeshGrid) -> list[Floats]:
+        return list(map(self._nodes.transfer(self._gradient, MeshEnds(self._context.problem, grid)), multipliers))
+
+    @cached_property
+    def _gradient(self) -> Gradient:
+        return Gradient(self._grid.mesh, *self._operator.stencil)
+
+    @cached_property
+    def _nodes(self) -> MeshEnds:
+        return MeshEnds(self._context.problem, self._grid)

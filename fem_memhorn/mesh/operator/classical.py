@@ -1,0 +1,80 @@
+"""The linear sweeps on φ and φ̂ that matched channels allow (the paper's Section III-B)."""
+
+import contextlib
+import math
+
+import numpy as np
+
+from fem_memhorn.errors import SweepFailed
+from fem_memhorn.mesh.operator.operator import Operator
+from fem_memhorn.recursion.algorithm import describe
+from fem_memhorn.recursion.ends import Ends
+from fem_memhorn.recursion.iteration import Epoch, Iterate
+from fem_memhorn.recursion.objective import Objective
+from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.stepping.solvers import LinearStage
+
+MOST_EPOCHS = 40
+ROUGH_RESIDUAL = 0.35  # beyond this the bias of the steps outweighs the gain
+LEAST_STEPS, MOST_STEPS = 32, 2000
+
+
+def classical_recursion(
+    operator: Operator, times: Floats, travel_cost: float, ends: Ends, terminal: Floats, objective: Objective, most: int
+) -> tuple[Floats, list[Epoch]]:
+    """A better guess for S(t1), and the records of its epochs. Collective."""
+    steps = min(LEAST_STEPS + math.ceil(4 * travel_cost / objective.lam), MOST_STEPS)
+    sweeps = ClassicalSweeps(operator, times, steps, objective.lam)
+    records: list[Epoch] = []
+    last = None
+    # If φ underflows, the sweeps on S go on from the last sound iterate.
+    with contextlib.closing(sweeps), contextlib.suppress(SweepFailed):
+        for _ in range(min(most, MOST_EPOCHS)):
+            start, masses = sweeps.epoch(ends.value(terminal), ends.initial)
+            iterate = Iterate(terminal, start, ends.observe(masses))
+            if not np.isfinite([start, masses]).all():
+                break
+            figures = objective.judge(iterate)
+            records.append(describe(iterate, last, figures, objective.lam) | {"accepted": True, "method": "classical"})
+            terminal, last = terminal + figures.update, iterate
+            if figures.residual < ROUGH_RESIDUAL:
+                break
+    return terminal, records
+
+
+class ClassicalSweeps:
+    """Backward Euler in equal steps: no Newton, and one factorisation each way unless time appears.
+
+    Its first-order bias grows where φ is steep, so it serves as a start. Every method is collective.
+    """
+
+    def __init__(self, operator: Operator, times: Floats, steps: int, lam: float) -> None:
+        self._operator, self._lam, self._step = operator, lam, np.ptp(times) / steps
+        starts = times[0] + self._step * np.arange(steps)
+        rows = 2 * (np.searchsorted(times, starts, side="right") - 1)
+        self._rows = rows.tolist() if operator.varies else [0] * steps
+        self._backward = LinearStage(operator, {}, transposed=False)
+        self._forward = LinearStage(operator, {}, transposed=True)
+        self._loaded: dict[LinearStage, int] = {}
+
+    def epoch(self, terminal: Floats, initial: Floats) -> tuple[Floats, Floats]:
+        """S(t0) and the masses at t1, from S(t1) and the masses at t0. Not finite if φ underflows."""
+        nodes, top = self._operator.nodes, terminal.max()
+        with np.errstate(all="ignore"):
+            phi_1 = np.exp((terminal[nodes] - top) / self._lam)
+            phi_0 = self._march(self._backward, self._rows[::-1], phi_1)
+            phi_hat_1 = self._march(self._forward, self._rows, initial[nodes] / phi_0)
+            return self._operator.whole(top + self._lam * np.log(phi_0)), self._operator.whole(phi_1 * phi_hat_1)
+
+    def close(self) -> None:
+        self._backward.close()
+        self._forward.close()
+
+    def _march(self, stage: LinearStage, rows: list[int], values: Floats) -> Floats:
+        for row in rows:
+            if self._loaded.get(stage) != row:
+                self._operator.select(row)
+                stage.system.load(np.zeros_like(values), self._step, decay=1 / self._lam)
+                self._loaded[stage] = row
+            values = stage.solve(values, values)
+        return values

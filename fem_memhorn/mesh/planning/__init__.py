@@ -1,0 +1,1 @@
+"""Choosing each mesh and its time steps."""

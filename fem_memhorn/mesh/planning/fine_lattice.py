@@ -1,0 +1,92 @@
+"""A lattice that is graded toward the end densities, so that narrow ones show, and the jumps along its lines."""
+
+import math
+
+import numpy as np
+from scipy.spatial import ConvexHull
+
+from fem_memhorn.errors import InputError
+from fem_memhorn.geometry.times import from_within
+from fem_memhorn.mesh.geometry.chart import Chart, spread
+from fem_memhorn.mesh.geometry.mesh import Mesh
+from fem_memhorn.model.problem import Problem
+from fem_memhorn.runtime.arrays import Flags, Floats
+from fem_memhorn.survey.instants import Instants
+from fem_memhorn.survey.jumps import Jumps, Segments, find_jumps
+from fem_memhorn.survey.quadrature import Quadrature
+from fem_memhorn.survey.steps import with_instants
+
+TIMES, MOST_TIMES = 5, 24  # at which a coefficient that changes is read; pulses add to the first
+DENT = 1e-3  # of the volume: a smaller one is the faceting of a curved wall
+SPAN = 4  # cells of the lattice in a segment
+
+NODES, MOST_NODES = {2: 129, 3: 33}, 4  # along each axis; and as a multiple of that, with the patches
+CELLS_A_WIDTH = 1.5  # with fewer, a hump gets a patch
+PATCH = np.linspace(-5, 5, 21)  # in its standard deviations
+
+type End = tuple[Quadrature, list[int]]  # a density of those states, which is flat along the others
+
+
+def on_fine_lattice(ends: list[End], chart: Chart) -> tuple[list[Floats], Flags, list[Floats]]:
+    """Its axes, which of its points are in the domain, and each density's values."""
+    axes = chart.outline.even_axes(count := NODES[chart.outline.dim])
+    for end, states in ends:
+        for _, own_mean, own_covariance in end.components or [(1, end.mean, end.covariance)]:
+            mean, covariance = chart.bounds.mean(0), np.diag(np.ptp(chart.bounds, axis=0) ** 2)
+            mean[states], covariance[np.ix_(states, states)] = own_mean, own_covariance
+            for k, (axis, row) in enumerate(zip(axes, chart.inverse, strict=True)):
+                centre, width = row @ mean, math.sqrt(row @ covariance @ row)
+                if (
+                    np.interp(centre, axis[1:], np.diff(axis)) > width / CELLS_A_WIDTH
+                    and len(axis) < MOST_NODES * count
+                ):
+                    axes[k] = _with_patch(axis, centre + width * PATCH)
+    inside, x = chart.lattice(axes)
+    values = [spread(inside, end.density(x[:, states])) for end, states in ends]
+    for key, found in zip(("initial", "target"), values, strict=False):
+        if not found.any():
+            raise InputError(f"{key}: its parts are too narrow for a mesh to find; give them as gaussians or samples")
+    return axes, inside, values
+
+
+def target_at(problem: Problem, x: Floats, masses: Floats) -> Floats:
+    """The target at the points x. Along its free states it is the Gaussian that fits the `masses` reached there."""
+    assert problem.target is not None
+    values, shares = problem.target(x[:, problem.observed]), np.maximum(masses, 0) + 1e-9 * masses.max()
+    for k in set(range(x.shape[1])) - set(problem.observed):
+        squares = (x[:, k] - np.average(x[:, k], weights=shares)) ** 2
+        values = values * np.exp(-squares / (2 * np.average(squares, weights=shares)))
+    return values
+
+
+def _with_patch(axis: Floats, patch: Floats) -> Floats:
+    """The axis with the finer, even `patch` in place of its own nodes there."""
+    gap = (patch[1] - patch[0]) / 2
+    kept = axis[1:-1][(axis[1:-1] < patch[0] - gap) | (axis[1:-1] > patch[-1] + gap)]
+    return np.unique(np.r_[axis[[0, -1]], kept, patch[(patch > axis[0] + gap) & (patch < axis[-1] - gap)]])
+
+
+def jumps_on_lattice(problem: Problem, outline: Mesh, chart: Chart, axes: list[Floats], instants: Instants) -> Jumps:
+    starts, sides = _segments(chart, axes)
+    times = from_within(with_instants(np.linspace(*problem.horizon, TIMES), instants))
+    times = times[:: 1 + len(times) // MOST_TIMES]
+    along = [Segments(t, starts[k % TIMES :: TIMES], sides[k % TIMES :: TIMES]) for k, t in enumerate(times)]
+    return find_jumps(problem, along, Segments(problem.horizon[1], starts, sides), lambda x: x.clip(*outline.bounds))
+
+
+def is_convex(outline: Mesh) -> bool:
+    """Holes and inward corners put kinks in S."""
+    hull = ConvexHull((outline.points - outline.bounds[0]) / outline.extent)
+    return bool(outline.volumes.sum() > (1 - DENT) * hull.volume * outline.extent.prod())
+
+
+def _segments(chart: Chart, axes: list[Floats]) -> tuple[Floats, Floats]:
+    """The starts and sides of segments that cover the lattice's lines within the domain."""
+    inside, x = chart.lattice(axes)
+    numbers, pairs = spread(inside, np.arange(1.0, len(x) + 1)).astype(int) - 1, []
+    for k, axis in enumerate(axes):
+        firsts = np.minimum(np.arange(0, len(axis) - 1, SPAN), len(axis) - 1 - SPAN)
+        runs = np.moveaxis(numbers, k, 0)[firsts + np.arange(SPAN + 1)[:, None]].reshape(SPAN + 1, -1)
+        pairs.append(runs[[0, -1]][:, runs.min(0) >= 0])
+    starts, ends = x[np.hstack(pairs)]
+    return starts, ends - starts

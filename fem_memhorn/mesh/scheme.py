@@ -1,0 +1,96 @@
+"""Monotone P1 elements on a fixed mesh: the scheme for walls and obstacles."""
+
+import contextlib
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+
+from fem_memhorn.errors import InputError
+from fem_memhorn.mesh.ends import MeshEnds
+from fem_memhorn.mesh.geometry.grid import MeshGrid
+from fem_memhorn.mesh.geometry.shapes import Shape
+from fem_memhorn.mesh.level import MeshLevel
+from fem_memhorn.mesh.operator.limits import has_limits, why_edges_cannot_limit
+from fem_memhorn.mesh.planning.planner import Planner
+from fem_memhorn.mesh.planning.survey import MeshSurvey, probe_points, survey
+from fem_memhorn.model.problem import Problem
+from fem_memhorn.model.settings import Settings
+from fem_memhorn.recursion.discretisation import Grid, Successor
+from fem_memhorn.recursion.guess import Earlier, Start, terminal_guess
+from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.runtime.parallel import on_root
+from fem_memhorn.stepping.level import Context
+
+PROBES = 500
+AS_A_COST = "Describe each obstacle by a high state_cost in its place, such as 500*(hypot(x, y) < 0.3)"
+
+
+class MeshScheme(Context[MeshSurvey, Planner]):
+    """A `Scheme`."""
+
+    name = "mesh"
+
+    def __init__(self, comm: MPI.Comm, problem: Problem, settings: Settings, say: Callable[[str], None]) -> None:
+        def look() -> tuple[MeshSurvey, Planner]:
+            shape = Shape(problem.domain, len(problem.states), say)
+            self._outline = shape.outline
+            found = survey(problem, shape.outline)
+            if has_limits(problem):
+                _refuse_limits(problem, shape)
+            return found, Planner(problem, settings, shape, found)
+
+        super().__init__(comm, problem, settings, look)
+
+    def first(self, start: Start, penalty: float, scratch: Path) -> Successor:
+        problem, settings = self.problem, self.settings
+
+        def plan() -> Successor:
+            grid = self.planner.pilot()
+            inputs = problem.input(problem.horizon[0], grid.mesh.points).shape[2]
+            if isinstance(start, Earlier) and start.summary["inputs"] == inputs:
+                grid = self.planner.along(start)
+            guess = MeshEnds(problem, grid).nearest_multiplier(
+                terminal_guess(problem, self.lam, start, grid.mesh.points)
+            )
+            return Successor(grid, np.zeros_like(guess) if start is None else guess)
+
+        first = on_root(self.comm, plan)
+        # The classical sweeps take equal steps, which would miss a pulse or draw it out.
+        is_classical = self.traits.matched and problem.target is not None and not self.survey.instants
+        if not is_classical or start is not None or settings.plain or settings.lambda_ is not None:
+            return first
+        with contextlib.closing(self.discretise(first.grid, scratch)) as level:
+            return level.classical_guess(first.multiplier, penalty)
+
+    def discretise(self, grid: Grid, scratch: Path) -> MeshLevel:
+        assert isinstance(grid, MeshGrid)
+        return MeshLevel(self, grid, scratch)
+
+    def probes(self, grid: Grid) -> Floats:
+        """Points over the whole domain, and more where the first mesh is fine."""
+        assert isinstance(grid, MeshGrid)
+        sets = (probe_points(self._outline), grid.mesh.points)
+        return np.vstack([points[:: 1 + len(points) // PROBES] for points in sets])
+
+    def domain_marks(self, probes: Floats) -> dict[str, Floats]:
+        outline = self._outline
+        if probes.shape[1] != outline.dim or not outline.contains(probes).all():
+            return {"domain": np.zeros(0)}
+        volume = outline.volumes.sum()
+        centroid = outline.volumes @ outline.points[outline.cells].mean(1) / volume
+        place = (centroid - outline.bounds[0]) / outline.extent
+        return {"domain": 1 + np.r_[place, np.log(volume)], "domain bounds": outline.bounds}
+
+
+def _refuse_limits(problem: Problem, shape: Shape) -> None:
+    cause: str | None
+    if shape.fixed:
+        cause = "the mesh must follow the inputs, so domain.remesh cannot be false"
+    elif shape.outline.dim == 3 and not shape.outline.is_box:
+        cause = "there can be only two states"
+    else:
+        cause = why_edges_cannot_limit(problem, shape.outline)
+    if cause is not None:
+        raise InputError(f"input_limits: with holes or a Gmsh file, {cause}. A plain box takes any limits. {AS_A_COST}")

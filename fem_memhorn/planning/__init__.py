@@ -1,1 +1,0 @@
-"""Choosing meshes and time steps for domains with walls."""

@@ -1,0 +1,59 @@
+"""What the recursion remembers from one epoch to the next."""
+
+from dataclasses import dataclass, field
+from typing import TypedDict
+
+from fem_memhorn.runtime.arrays import Floats
+
+
+class Epoch(TypedDict, total=False):
+    """As `history` in the summary gives it. One whose sweep failed has `failure` in place of the figures."""
+
+    epoch: int
+    level: int
+    method: str
+    penalty: float | None
+    mismatch: float
+    seconds: float
+    accepted: bool
+    failure: str
+    hilbert_phi: float
+    hilbert_phi_hat: float | None
+    terminal_error: float
+    cost: float
+    residual: float
+    imbalance: float
+    dual: float
+    negative_mass: float
+    leak: float
+    upwinding: float  # the grid's `bias`
+
+
+@dataclass
+class Iterate:
+    """One epoch's input S(t1) and its outputs."""
+
+    multiplier: Floats
+    start: Floats  # S(t0)
+    reached: Floats  # the nodes' masses at t1
+
+
+@dataclass
+class Secants:
+    """Recent changes of S(t1), and the changes that they made to log(ρ1 / ρ(t1)), with the trust in them."""
+
+    moves: list[Floats] = field(default_factory=list)
+    responses: list[Floats] = field(default_factory=list)
+    radius: float = 1.0
+
+
+@dataclass
+class Iteration:
+    guess: Floats  # S(t1), until there is a best iterate
+    best: Iterate | None = None
+    secants: Secants = field(default_factory=Secants)
+    rejections: int = 0  # in a row
+
+    @property
+    def multiplier(self) -> Floats:
+        return self.guess if self.best is None else self.best.multiplier

@@ -1,0 +1,113 @@
+"""The routes of one problem, from the first search to the last."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fem_memhorn.flight.swarm import Swarm
+from fem_memhorn.geometry.sampling import systematic
+from fem_memhorn.geometry.space import Space
+from fem_memhorn.model.problem import Problem
+from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.search.challenge import Solved, challenge
+from fem_memhorn.search.finder import Finder
+from fem_memhorn.search.flow import Flow
+from fem_memhorn.search.places import modes_of, with_tails
+from fem_memhorn.search.rehearsal import rehearse
+from fem_memhorn.search.routes import Goals, Places
+from fem_memhorn.search.tails import Tail
+from fem_memhorn.search.tubes import Tube, main_tube
+from fem_memhorn.survey.instants import Instants
+from fem_memhorn.survey.quadrature import Quadrature
+from fem_memhorn.survey.steps import with_instants
+
+PARTICLES = 2000
+SATURATED = 0.2  # of the time at a limit, for the inputs to count as bang-bang
+
+
+class Routing:
+    """On rank 0 alone. `tubes` are the routes that a frame must hold."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        space: Space,
+        ends: tuple[Quadrature, Quadrature | None],
+        instants: Instants,
+        lam: float,
+        move_cost: float,
+    ) -> None:
+        self.lam = lam
+        self.initial, self.target = initial, target = ends
+        modes = modes_of(initial.components, initial.points, initial.weights)
+        starts = with_tails(modes, initial.density, initial.points, initial.weights)
+        starts.points = starts.points.clip(*space.limits)
+        goals = _goals(problem, space, target)
+        points = np.tile(starts.points[0], (len(goals.places.points), 1))
+        points[:, goals.observed] = goals.places.points
+        flow = Flow.through(problem, space, np.sqrt(initial.covariance.diagonal()), starts.points, points)
+        flow.times = with_instants(flow.times, instants)
+        self.finder = Finder(flow, starts, goals, lam, move_cost)
+        self.tubes = self.finder.search()
+        self.first = self.tubes, self.finder.least  # a resumed solve finds these again, so the multiplier rests on them
+        self.points = initial.points[systematic(initial.weights, PARTICLES, np.random.default_rng(0))]
+        self._rivals: list[Tube] = []
+
+    @cached_property
+    def swarm(self) -> Swarm:
+        """Particles flown along all the tubes."""
+        return Swarm(self.finder.flow.times, rehearse(self.finder, self.tubes, self.points))
+
+    @cached_property
+    def main_swarm(self) -> Swarm:
+        """Particles flown along the best route between the heaviest modes."""
+        return Swarm(
+            self.finder.flow.times, rehearse(self.finder, [main_tube(self.tubes) or self.tubes[0]], self.points)
+        )
+
+    @property
+    def is_bang_bang(self) -> bool:
+        low, high = self.finder.flow.limits
+        shares = [((tube.v <= low) | (tube.v >= high)).any(1).mean() for tube in self.tubes]
+        return bool(shares and np.isfinite(high - low).all() and np.mean(shares) > SATURATED)
+
+    def challenge(self, solved: Solved, seed: int) -> tuple[float, dict[str, Any]]:
+        """What routes beyond the solved region would save, and how far the search has gone."""
+        self._rivals, saving = challenge(self.finder, solved, self.points, self.lam, seed)
+        reach = self.finder.reach
+        report: dict[str, Any] = {
+            "effort": reach.effort,
+            "region": np.c_[reach.low, reach.high].tolist(),
+            "paths": reach.paths,
+            "routes_optimised": reach.optimised,
+            "routes_found": len(self.finder.known),
+        }
+        return saving, report
+
+    def tail_costs(self, tail: Tail, is_target: bool) -> Floats:
+        """Of routes to its probes from the start that suits each best, or from them to the nearest goal."""
+        probes, finder = tail.probes(), self.finder
+        if not is_target:
+            goals = finder.goals.places
+            return finder.costs_between(
+                probes,
+                goals.points[goals.nearest(probes[:, finder.goals.observed])] if goals.points.size else probes[:, :0],
+            )
+        starts = finder.starts.points
+        costs = finder.costs_between(np.tile(starts, (len(probes), 1)), probes.repeat(len(starts), axis=0))
+        least: Floats = np.fmin.reduce(costs.reshape(len(probes), -1), axis=1)
+        return least
+
+    def hold_rivals(self) -> None:
+        """From now on, also the routes that the last challenge found."""
+        self.tubes, self._rivals = self.tubes + self._rivals, []
+        vars(self).pop("swarm", None)
+
+
+def _goals(problem: Problem, space: Space, target: Quadrature | None) -> Goals:
+    if target is None:
+        return Goals(Places(np.zeros((1, 0)), np.zeros(1), np.zeros((1, 0, 0))), [], space, 0.0)
+    return Goals(
+        modes_of(target.components, target.points, target.weights), sorted(problem.observed), space, problem.penalty
+    )

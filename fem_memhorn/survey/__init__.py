@@ -1,0 +1,1 @@
+"""One look at the problem before any grid: its channels, its jumps, and where its densities lie."""

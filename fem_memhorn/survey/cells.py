@@ -1,0 +1,64 @@
+"""What means need of the cells around a grid's nodes: which of them a jump cuts, and points that fill them."""
+
+import functools
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from fem_memhorn.runtime.arrays import Flags, Floats, Ints
+from fem_memhorn.survey.jumps import Field, columns
+
+CUT = 0.1  # of a function's range in a cell: a jump leaves at least four times this beyond the best linear fit
+FLAT = 1e-6  # of its size; a lesser range is round-off
+BATCH = 4096  # cells that are sampled at once
+# Generators of lattice rules, whose points are evenly spread along every axis.
+_RULES = {True: (13, (1, 5, 3, 2)), False: (89, (1, 34, 23, 12))}
+
+
+@dataclass
+class Cut:
+    """Row k of `shares` makes the mean around node `nodes[k]` from values at the `points`."""
+
+    nodes: Ints
+    points: Floats
+    shares: csr_array
+
+
+class Cells(Protocol):
+    points: Floats  # the nodes
+
+    def cut_by(self, field: Field) -> Cut: ...
+
+    def means(self, function: Field) -> Floats:
+        """Around each node."""
+
+    def are_rough(self, values: Floats, means: Floats) -> Flags:
+        """Where a function's values at the nodes differ from its means as a smooth one's would not."""
+
+    def eased(self, costs: Floats, nodes: Ints, lam: float) -> Floats:
+        """The costs, with the cliffs at those nodes no steeper than the scheme can bear."""
+
+
+@functools.cache
+def cube_points(dim: int, few: bool) -> Floats:
+    count, generator = _RULES[few]
+    return (np.outer(np.arange(count) - count // 2, generator[:dim]) / count + 0.5) % 1
+
+
+def is_cut(field: Field, probes: Floats, frames: Floats) -> Flags:
+    """Each probe is a mix of a cell's `frames`. The corners are among them, so no straight jump slips between."""
+    misfit, found = np.eye(len(probes)) - probes @ np.linalg.pinv(probes), []
+    for first in range(0, frames.shape[1], BATCH):
+        x = np.tensordot(probes, frames[:, first : first + BATCH], 1)
+        values = columns(field, x.reshape(-1, x.shape[2])).reshape(*x.shape[:2], -1)
+        high, low = values.max(0), values.min(0)
+        allowed = CUT * (high - low) + FLAT * np.maximum(high, -low)
+        found.append((abs(np.tensordot(misfit, values, 1)).max(0) > allowed).any(1))
+    return np.concatenate(found)
+
+
+def mean_weights(weights: Floats, rows: Ints, places: Ints, count: int) -> csr_array:
+    shape = (count, places.max(initial=-1) + 1)
+    return csr_array((weights / np.bincount(rows, weights, count)[rows], (rows, places)), shape)

@@ -1,0 +1,55 @@
+"""Reading a model that means nothing in part of the space, such as one with the root of a level."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fem_memhorn.errors import InputError
+from fem_memhorn.geometry.space import Space
+from fem_memhorn.model.coefficients import Coefficient
+from fem_memhorn.model.problem import Problem
+from fem_memhorn.runtime.arrays import Floats
+
+HALVINGS = 10
+
+
+def where_defined(part: Coefficient, t: float, x: Floats, homes: Floats) -> Floats:
+    """The coefficient at x. Where it is not finite, at the last good point on the way there from `homes`.
+
+    A frame's tails may reach where no mass does. If mass does get there, the flown particles say so.
+    """
+    try:
+        return part(t, x)
+    except InputError:
+        return part(t, _drawn_back(part, t, x, homes))
+
+
+def defined_points(problem: Problem, t: float, x: Floats, homes: Floats) -> Floats:
+    """The points at which `where_defined` reads all the coefficients."""
+    for part in (problem.drift, problem.input, problem.noise, problem.state_cost):
+        x = _drawn_back(part, t, x, homes)
+    return x
+
+
+def defined_fold(problem: Problem, space: Space, t: float, home: Floats) -> Callable[[Floats], Floats]:
+    """What brings points into the domain, and to where the model means something."""
+    return lambda x: defined_points(problem, t, space.fold(x), space.fold(home))
+
+
+def _drawn_back(part: Coefficient, t: float, x: Floats, homes: Floats) -> Floats:
+    bad = np.flatnonzero(~_is_finite(part, t, x))
+    good, far = np.broadcast_to(homes, x.shape)[bad], x[bad]
+    if not len(bad) or not _is_finite(part, t, good).all():
+        return x
+    for _ in range(HALVINGS):
+        middle = (good + far) / 2
+        is_good = _is_finite(part, t, middle)[:, None]
+        good, far = np.where(is_good, middle, good), np.where(is_good, far, middle)
+    moved = x.copy()
+    moved[bad] = good
+    return moved
+
+
+def _is_finite(part: Coefficient, t: float, x: Floats) -> np.ndarray:
+    values = part.unchecked(t, x)
+    return np.broadcast_to(np.isfinite(values).all(tuple(range(1, values.ndim))), len(x))

@@ -1,0 +1,102 @@
+"""Finding the jumps, kinks and brief pulses of the coefficients in time."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fem_memhorn.geometry.spacing import dual_lengths
+from fem_memhorn.geometry.times import hair_length, round_off
+from fem_memhorn.model.problem import Problem
+from fem_memhorn.runtime.arrays import Flags, Floats
+from fem_memhorn.survey.traces import BEND, Probe, Trace, reads_time, shared
+
+JUMP = 2 * BEND  # of the coefficient's size; the samples close in on no lower one
+KINK = 1.0  # sizes over the horizon: a lesser change of slope misplaces about 1e-4 of the integral on usual steps
+SUDDEN = 8.0  # times the curvature beside it, for a bend to be a kink
+STEPS_A_BEND = 4.0  # steps per unit of √curvature, which gives a Gaussian pulse about twenty
+BRIEF = 100.0  # steps over the horizon; a feature that asks for fewer is met by any grid's own
+SHORTEST_PIECE = 1e4  # hairs, so that its steps can be told from one
+MOST_BREAKS = 256  # the largest are kept; more are a staircase that steps sample well enough
+
+type Break = tuple[float, float]  # how marked it is, and its time
+
+
+@dataclass(frozen=True)
+class Instants:
+    """What time steps must respect. `rates` is the steps per unit time that smooth pulses need, at `knots`."""
+
+    breaks: Floats = field(default_factory=lambda: np.zeros(0))  # jumps and kinks; the later value holds at each
+    knots: Floats = field(default_factory=lambda: np.zeros(0))
+    rates: Floats = field(default_factory=lambda: np.zeros(0))
+
+    def __bool__(self) -> bool:
+        return bool(len(self.breaks) or len(self.knots))
+
+
+def find_instants(problem: Problem, points: Floats) -> Instants:
+    """As seen from those points, of shape (N, n). A jump or a bump that only moves past them does not count."""
+    horizon, pulses = np.array(problem.horizon), []
+    rises: list[Break] = []
+    kinks: list[Break] = []
+    for part in (problem.drift, problem.input, problem.noise, problem.state_cost):
+        if reads_time(part, horizon, points):
+            probe = Probe(part, horizon, points)
+            trace = probe.trace()
+            turns, found = trace.turns(), _jumps(probe, trace, horizon)
+            turns[_beside_hairs(trace.times, horizon)] = 0
+            bends, turns = _kinks(trace.times, turns)
+            rises, kinks = rises + found, kinks + bends
+            pulses.append(_pulses(trace.times, turns))
+    breaks = _apart([t for group in (rises, kinks) for _, t in sorted(group, reverse=True)], horizon)
+    return Instants(breaks, *map(np.concatenate, zip(*pulses, strict=True)))
+
+
+def _jumps(probe: Probe, trace: Trace, horizon: Floats) -> list[Break]:
+    """The height and the time of each: the first at which, whatever the round-off, the later value holds."""
+    times, sizes = trace.times, trace.sizes()
+    heights = shared(np.diff(trace.values, axis=0), sizes[1:])
+    found = np.flatnonzero((heights > JUMP) & (np.diff(times) <= hair_length(horizon)))
+    early, late, last = times[found], times[found + 1], trace.values[found + 1]
+    while (late - early > round_off(horizon) / 2).any():
+        middle = (early + late) / 2
+        is_past = shared(probe(middle) - last, sizes[found + 1]) < heights[found] / 4
+        early, late = np.where(is_past, early, middle), np.where(is_past, middle, late)
+    # Jumps within a hair of each other, like the two of sign(t), are one, and the later value holds after the last.
+    late = late[np.searchsorted(late, late + hair_length(horizon) / 2, "right") - 1]
+    return list(zip(heights[found].tolist(), (late + round_off(horizon)).tolist(), strict=True))
+
+
+def _beside_hairs(times: Floats, horizon: Floats) -> Flags:
+    """The samples that closed in on a jump, whose slopes are the jump's or round-off."""
+    gaps = np.pad(np.diff(times), 1, "edge")
+    return np.minimum(gaps[:-1], gaps[1:]) < SHORTEST_PIECE * hair_length(horizon) / 100
+
+
+def _kinks(times: Floats, turns: Floats) -> tuple[list[Break], Floats]:
+    """The sharpness and the time of each, and the turns that are left. A kink turns the two samples around it."""
+    lengths, both = dual_lengths(times), turns[:-1] + turns[1:]
+    curvatures = np.pad(turns / lengths, 1)
+    is_sudden = both / (lengths[:-1] + lengths[1:]) > SUDDEN * np.maximum(curvatures[:-3], curvatures[3:])
+    is_sudden &= both > np.pad(both, 1)[:-2]
+    is_sudden &= both >= np.pad(both, 1)[2:]
+    found, rest = np.flatnonzero(is_sudden), turns.copy()
+    rest[found] = rest[found + 1] = 0
+    found = found[both[found] * np.ptp(times) > KINK]
+    places = times[found] + np.diff(times)[found] * turns[found + 1] / both[found]
+    return list(zip(both[found].tolist(), places.tolist(), strict=True)), rest
+
+
+def _pulses(times: Floats, turns: Floats) -> tuple[Floats, Floats]:
+    """The times where the coefficient bends fast, and the rate of steps that evens out a second-order error there."""
+    rates = STEPS_A_BEND * np.sqrt(turns / dual_lengths(times))
+    is_brief = rates * np.ptp(times) > BRIEF
+    return times[is_brief], rates[is_brief]
+
+
+def _apart(times: list[float], horizon: Floats) -> Floats:
+    """In order, without those that are too near an end or one that came earlier in the list."""
+    kept, least = horizon, min(SHORTEST_PIECE * hair_length(horizon), 1e-4 * np.ptp(horizon))
+    for t in times:
+        if abs(kept - t).min() > least and len(kept) < MOST_BREAKS + 2:
+            kept = np.append(kept, t)
+    return np.sort(kept[2:])

@@ -1,0 +1,115 @@
+"""Coefficients and densities at the nodes: point values, and means near a jump, which point values would misplace."""
+
+import functools
+
+import numpy as np
+from scipy.special import entr
+
+from fem_memhorn.model.coefficients import Coefficient
+from fem_memhorn.model.problem import Problem
+from fem_memhorn.runtime.arrays import Flags, Floats
+from fem_memhorn.survey.cells import Cells, Cut
+from fem_memhorn.survey.jumps import Field, Jumps, columns
+
+STEERED = 100.0  # times the safe λ: beyond it no input acts across the jump, and a cliff there only diffuses
+CLIFF = 2.0  # λ: over a lower step, S is all but linear in φ
+KINDS, COMMON = 20, 0.25  # the ways in which a cell can be cut, and the share of their errors that never cancels
+QUIETEST = 1e-9  # of the loudest noise in the cut cells, so that the time spent where there is none is finite
+MOST_LAMBDAS = 1e4  # times the safe λ; the mean of φ is by then that of the cost itself
+
+
+def node_values(function: Field, cells: Cells) -> tuple[Floats, Flags]:
+    """Point values, which add no width to a smooth function, and means near its jumps; and which are means."""
+    values, means = np.broadcast_to(function(cells.points), len(cells.points)), cells.means(function)
+    are_means = cells.are_rough(values, means)
+    return np.where(are_means, means, values), are_means
+
+
+def entropy_of_rounding(density: Field, cells: Cells, volumes: Floats) -> float:
+    """How much entropy `node_values` adds to a density."""
+    values, are_means = node_values(density, cells)
+    gains = entr(values) - cells.means(lambda x: entr(density(x)))
+    return float((gains * are_means) @ volumes / (values @ volumes))
+
+
+def coefficient_means(problem: Problem, jumps: Jumps, part: Coefficient, t: float, cells: Cells) -> Floats:
+    """Across a jump it is Σ S″ that jumps with the other terms, so each side counts as 1/Σ: by the time spent there.
+
+    The input and the noise act through their squares, so each of their rows gets its root mean square length.
+    """
+    values = part(t, cells.points)
+    if part.key not in jumps:
+        return values
+    cut, shape = cells.cut_by(functools.partial(part, t)), values.shape[1:]
+    if not len(cut.nodes):
+        return values
+    samples, stays = columns(functools.partial(part, t), cut.points), np.ones((len(cut.points), 1))
+    if problem.noise.key in jumps:
+        loudness = (problem.noise(t, cut.points) ** 2).sum((1, 2))[:, None]
+        stays /= loudness + QUIETEST * loudness.max() + 1e-300
+    means, squares = (
+        (cut.shares @ (stays * v) / (cut.shares @ stays)).reshape(-1, *shape) for v in (samples, samples**2)
+    )
+    if len(shape) == 2:
+        means *= np.sqrt(squares.sum(2) / ((means**2).sum(2) + 1e-300 + 1e-12 * squares.sum(2)))[..., None]
+    found = np.array(np.broadcast_to(values, (len(cells.points), *shape)))
+    found[cut.nodes] = means
+    return found
+
+
+def terminal_means(problem: Problem, lam: float, cells: Cells) -> Floats:
+    """The terminal cost c as −λ log of the mean of φ = exp(−c/λ), since it is φ that diffuses across a jump.
+
+    The mean of c itself would move a jump that is many λ high to the far side of its cell.
+    """
+    assert problem.terminal_cost is not None
+    cost = functools.partial(problem.terminal_cost, problem.horizon[1])
+    found, cut = columns(cost, cells.points)[:, 0].copy(), cells.cut_by(cost)
+    if len(cut.nodes):
+        shares, firsts = cut.shares, cut.shares.indptr[:-1]
+        samples, counts = columns(cost, cut.points)[:, 0], np.diff(shares.indptr)
+        lams = _lambdas_across(problem, lam, cut, samples, cells.points[cut.nodes])
+        least = np.minimum.reduceat(samples[shares.indices], firsts)
+        phi = np.exp((least.repeat(counts) - samples[shares.indices]) / lams.repeat(counts))
+        found[cut.nodes] = least - lams * np.log(np.add.reduceat(shares.data * phi, firsts))
+        is_steered = lams < STEERED * lam
+        if is_steered.any():
+            return cells.eased(found, cut.nodes[is_steered], float(lams[is_steered].max()))
+    return found
+
+
+def cliff_cost(problem: Problem, lam: float, cells: Cells, masses: Floats) -> float:
+    """What it would cost to move the terminal cost's jumps by a cell, given the masses at t1.
+
+    No scheme for S follows a cliff within one cell, so a jump acts as if it were a part of a cell away. Which part
+    depends on where it falls: cells that are cut alike err alike, and the errors of the others partly cancel.
+    """
+    assert problem.terminal_cost is not None
+    cost = functools.partial(problem.terminal_cost, problem.horizon[1])
+    cut = cells.cut_by(cost)
+    if not len(cut.nodes):
+        return 0.0
+    samples, firsts = columns(cost, cut.points)[:, 0], cut.shares.indptr[:-1]
+    low, high = (extreme.reduceat(samples[cut.shares.indices], firsts) for extreme in (np.minimum, np.maximum))
+    costs = lam * masses[cut.nodes] * steepness(high - low, lam)
+    kinds = (KINDS * (cut.shares @ samples - low).clip(0, high - low) / (high - low + 1e-300)).round().astype(int)
+    return float(max(np.linalg.norm(np.bincount(kinds, costs)), COMMON * costs.sum()))
+
+
+def steepness(heights: Floats, lam: float) -> Floats:
+    """From 0 for steps in S that any scheme follows, to 1 for cliffs."""
+    return np.tanh(heights / (CLIFF * lam)) ** 2
+
+
+def _lambdas_across(problem: Problem, lam: float, cut: Cut, samples: Floats, x: Floats) -> Floats:
+    """nᵀΣn / nᵀGn along each jump's normal n. A limited input can do nothing in the instant that a jump is sharp."""
+    if problem.input_limits is not None and np.isfinite(problem.input_limits).all():
+        return np.full(len(x), MOST_LAMBDAS * lam)
+    t, shares, firsts = problem.horizon[1], cut.shares, cut.shares.indptr[:-1]
+    offsets = cut.points[shares.indices] - (shares @ cut.points).repeat(np.diff(shares.indptr), 0)
+    weighted = shares.data[:, None] * offsets
+    spreads = np.add.reduceat(weighted[:, :, None] * offsets[:, None], firsts)
+    normals = np.linalg.pinv(spreads) @ np.add.reduceat(weighted * samples[shares.indices, None], firsts)[..., None]
+    noise, control = ((normals.mT @ field(t, x) @ normals).ravel() for field in (problem.diffusion, problem.authority))
+    ratios = np.divide(noise, control, out=np.full(len(x), np.inf), where=control > 0)
+    return ratios.clip(lam, MOST_LAMBDAS * lam)

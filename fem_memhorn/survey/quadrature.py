@@ -1,0 +1,146 @@
+"""Finding where a density lies, however narrow it is, and with no box to say where to look."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_memhorn.errors import InputError
+from fem_memhorn.geometry.sampling import even_points, normal_points, systematic
+from fem_memhorn.geometry.space import Space, on_space
+from fem_memhorn.model.densities import Density
+from fem_memhorn.model.mixtures import Component
+from fem_memhorn.runtime.arrays import Flags, Floats
+from fem_memhorn.survey.jumps import has_jump
+
+POINTS = 2**15
+SUPPORT = 1e-7  # of the peak
+SEGMENTS, JUMP = 400, 0.02  # a lower step, as a share of the peak, is no jump
+MOST_ZOOMS = 40
+SCALES = 10.0 ** np.array(sorted(np.arange(-12, 12.5, 0.5), key=abs))
+SLIVER, NO_MASS = 0.01, 1e-6  # of a mixture, inside the domain: too little for its own points to find, and none
+
+type Contains = Callable[[Floats], Flags]
+
+
+@dataclass
+class Quadrature:
+    """A density as a function, and as weighted points. Periodic states are unrolled around the mean."""
+
+    density: Callable[[Floats], Floats]
+    points: Floats
+    weights: Floats
+    total: float  # the density's integral
+    components: list[Component]  # its Gaussians, if it is a mixture
+    has_jumps: bool = False
+    is_smooth: bool = True  # nor does its support end, where its logarithm jumps, and S with it
+
+    @property
+    def mean(self) -> Floats:
+        return self.weights @ self.points
+
+    @property
+    def covariance(self) -> Floats:
+        offsets = self.points - self.mean
+        return (self.weights * offsets.T) @ offsets
+
+
+def find_quadrature(density: Density, space: Space, contains: Contains | None = None) -> Quadrature:
+    """Within the box, or the part of it that a domain `contains`."""
+    contains, weights = contains or space.contains, np.zeros(1)
+    if density.components:
+        points, weights = _mixture_points(density, space)
+        weights = weights * contains(points)
+    if weights.sum() < SLIVER:
+        points, weights = _formula_points(density, space, contains)
+    if density.components and not weights.sum() > NO_MASS:
+        raise InputError(f"{density.key}: the density has no mass in the domain")
+    found = Quadrature(on_space(density, space), points, weights / weights.sum(), weights.sum(), density.components)
+    if not density.components:
+        starts = points[systematic(weights, SEGMENTS, np.random.default_rng(0))]
+        sides = 2 * starts.std(0) * normal_points(SEGMENTS, points.shape[1])  # each as long as the density is wide
+        read, is_kept = lambda x: density.where_known(space.fold(x)), contains(space.fold(starts + sides))
+        found.has_jumps = has_jump(read, starts[is_kept], sides[is_kept], JUMP)
+        found.is_smooth = not has_jump(lambda x: read(x) ** 0.25, starts[is_kept], sides[is_kept], JUMP / 2)
+    for k in np.flatnonzero(space.periodic):
+        turn = 2 * np.pi / space.periods[k]
+        middle = np.angle(weights @ np.exp(1j * turn * points[:, k])) / turn
+        points[:, k] = middle + space.offsets(points, np.full(points.shape[1], middle))[:, k]
+    return found
+
+
+def _within(read: Callable[[Floats], Floats], contains: Contains, x: Floats) -> Floats:
+    """A formula need mean nothing outside the domain."""
+    values, is_inside = np.zeros(len(x)), contains(x)
+    if is_inside.any():
+        values[is_inside] = read(x[is_inside])
+    return values
+
+
+def _mixture_points(density: Density, space: Space) -> tuple[Floats, Floats]:
+    """Wider points with lower weights, so that the tails are well drawn."""
+    unit = 1.6 * normal_points(max(POINTS // 2 // len(density.components), 2048), len(space.low))
+    shares = np.exp(-(unit**2).sum(1) * (1 - 1.6**-2) / 2)
+    shares /= shares.sum()
+    unit = unit @ np.linalg.inv(np.linalg.cholesky((shares * unit.T) @ unit)).T
+    total = sum(weight for weight, _, _ in density.components)
+    points = np.vstack([mean + unit @ np.linalg.cholesky(spread).T for _, mean, spread in density.components])
+    weights = np.concatenate([weight / total * shares for weight, _, _ in density.components])
+    return points, weights
+
+
+def _formula_points(density: Density, space: Space, contains: Contains) -> tuple[Floats, Floats]:
+    """From some points with mass, grow and shrink a box until it just holds all of it."""
+    hits = _first_hits(density, space, contains)
+    unit = even_points(2 * POINTS, len(space.low))
+    size = np.maximum(np.ptp(hits, axis=0), 0.1 * abs(hits).max(0) + 1e-300)
+    low, high = hits.min(0) - size / 2, hits.max(0) + size / 2
+    for _ in range(MOST_ZOOMS):
+        low, high = np.maximum(low, space.low), np.minimum(high, space.high)
+        points = np.vstack([low + (high - low) * unit, hits])
+        values = _within(density, contains, points)
+        hits = points[values > SUPPORT * values.max()]
+        margin = (high - low) * max(0.02, 2 * len(unit) ** (-1 / len(low)) * (len(hits) < 100))
+        is_cut_low = (hits.min(0) < low + margin) & (low > space.low)
+        is_cut_high = (hits.max(0) > high - margin) & (high < space.high)
+        size = np.maximum(np.ptp(hits, axis=0), margin)
+        if not (is_cut_low | is_cut_high).any() and (size > (high - low) / 2).all():
+            kept = values[: len(unit)] > 0
+            return points[: len(unit)][kept], values[: len(unit)][kept] * np.prod(high - low) / len(unit)
+        low = hits.min(0) - np.maximum(size * np.where(is_cut_low, 1, 0.1), 1.5 * margin)
+        high = hits.max(0) + np.maximum(size * np.where(is_cut_high, 1, 0.1), 1.5 * margin)
+        hits = np.clip(hits[[*hits.argmin(0), *hits.argmax(0)]], space.low, space.high)
+    raise InputError(
+        f"{density.key}: does not die away along a state that has no walls, so it cannot be normalised; "
+        "make it decay, or bound that state in domain.box"
+    )
+
+
+def _first_hits(density: Density, space: Space, contains: Contains) -> Floats:
+    for effort in (1, 24):
+        points = np.vstack(list(_scattered(space, effort)))
+        # Far out, a sound formula may overflow.
+        values = np.nan_to_num(_within(density.unchecked, contains, points), nan=0, posinf=0)
+        if values.max() > 0:
+            return points[values > SUPPORT * values.max()]
+    if density.components or not space.open_ends.any():
+        _within(density, contains, points[:POINTS])  # a formula that is negative or NaN says so
+        raise InputError(f"{density.key}: the density has no mass in the domain")
+    raise InputError(
+        f"{density.key}: no mass was found; if it is narrow and far from zero, give it as gaussians or samples"
+    )
+
+
+def _scattered(space: Space, effort: int) -> Iterator[Floats]:
+    """Points at every scale around zero or a lone wall, and evenly between two ends."""
+    dim, is_bounded = len(space.low), np.isfinite(space.high - space.low)
+    origin = np.clip(0, space.low, space.high)
+    low, width = np.where(is_bounded, space.low, 0), np.where(is_bounded, space.high - space.low, 0)
+    unit = even_points(effort * 500 * dim**2, dim)
+    for scale in SCALES:
+        yield space.fold(np.where(is_bounded, low + width * unit, origin + scale * (2 * unit - 1)))
+        unit = (unit + math.sqrt(0.5) ** np.arange(1, 2 * dim, 2) * math.pi) % 1
+    unit = even_points(effort * 5000 * dim**2, dim)  # each state on a scale of its own
+    signed = np.sign(unit - 0.5) * 10.0 ** (20 * abs(2 * unit - 1) - 12)
+    yield space.fold(np.where(is_bounded, low + width * unit, origin + signed))

@@ -1,0 +1,79 @@
+"""Putting time steps on the jumps, kinks and pulses."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from fem_memhorn.geometry.spacing import middles, slowly_growing
+from fem_memhorn.geometry.times import cut_steps, hair_length, step_count, with_steps
+from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.survey.instants import Instants
+
+PIECE_STEPS = 5  # at least: enough for a cubic in time, and 1.6 times as many is a whole number
+FEWEST_PIECE_STEPS, MANY_STEPS = 2, 120  # where the pieces are so many that they would take more than this
+GROWTH = 0.5  # of a step, per unit of time away from a brief feature: S answers a strong one on every time scale
+# Of the horizon, by the number of states: about the time in which a jump spreads over the finest cell that they allow.
+JUMP_WAIT = {1: 3e-8, 2: 1e-6, 3: 1e-5, 4: 1e-4}
+LAST_HAIRS = 30  # in the last step at least, so that it can be halved many times
+JUMP_STEPS = 1.2  # for each factor of e in the time that is left
+APPROACH = 2.0 ** -np.arange(1, 30, 0.5)  # of the horizon: the distances from a feature at which steps are sized
+
+
+def with_instants(times: Floats, instants: Instants) -> Floats:
+    """Steps no longer than those of `times`, with a hair before each break, and shorter in and near what is brief."""
+    if not instants:
+        return times
+    ends: Floats = np.r_[times[0], instants.breaks, times[-1]]
+    least = int(np.clip(MANY_STEPS // (len(ends) - 1), FEWEST_PIECE_STEPS, PIECE_STEPS))
+    places, taken = _steps_taken(times, instants, ends, least)
+    marks, parts = np.interp(ends, places, taken), []
+    for k in range(len(ends) - 1):
+        count = max(round(marks[k + 1] - marks[k]), least)
+        part = np.interp(np.linspace(marks[k], marks[k + 1], count + 1), taken, places)
+        part[[0, -1]] = ends[k], ends[k + 1] - hair_length(times) * (k < len(ends) - 2)
+        parts.append(part)
+    return np.concatenate(parts)
+
+
+def planned_times(graded: Callable[[int], Floats], instants: Instants, usual: int, fewest: int, most: int) -> Floats:
+    """`graded(usual)` with what the instants add, and then all steps scaled alike to a number within the bounds."""
+    if not instants:
+        return _distinct(graded(min(max(usual, fewest), most)))
+    times = with_instants(_distinct(graded(min(usual, most))), instants)
+    return with_steps(times, min(max(step_count(times), fewest), most))
+
+
+def with_more_steps(times: Floats, steps: int, instants: Instants) -> Floats:
+    """At least that many. Steps around a pulse differ so much that only halving each changes all their errors alike."""
+    return cut_steps(times, math.ceil(steps / step_count(times))) if instants else with_steps(times, steps)
+
+
+def steps_toward_a_jump(shares: Floats, states: int) -> Floats:
+    """The steps to add up to each share of the horizon, if the terminal cost jumps.
+
+    S then changes on every time scale down to a cell's. All must be resolved from the first grid on, or the error
+    in time would grow as the cells shrink.
+    """
+    waits = 1 + JUMP_WAIT[states] - shares
+    return JUMP_STEPS * np.log(waits[0] / waits)
+
+
+def _distinct(times: Floats) -> Floats:
+    """Far from zero, the floats are too far apart for the shortest steps toward the end."""
+    return np.append(times[times < times[-1] - LAST_HAIRS * hair_length(times)], times[-1])
+
+
+def _steps_taken(times: Floats, instants: Instants, ends: Floats, least: int) -> tuple[Floats, Floats]:
+    """Close times, and the number of steps up to each."""
+    sources = np.r_[ends[:-1], ends[1:], instants.knots]
+    wanted = np.r_[np.tile(np.diff(ends) / least, 2), 1 / instants.rates]
+    around = np.r_[ends, instants.knots[:: 1 + len(instants.knots) // 200]][:, None]
+    near = around + np.ptp(times) * np.r_[-APPROACH, APPROACH]
+    places = np.unique(np.r_[times, sources, near.ravel()].clip(times[0], times[-1]))
+    sizes, since = np.full(len(places), np.inf), GROWTH * (places - places[0])
+    np.minimum.at(sizes, places.searchsorted(sources), wanted)
+    sizes = slowly_growing(sizes, since)
+    sizes = np.minimum(middles(sizes), (np.diff(ends) / least)[ends.searchsorted(places[:-1], "right") - 1])
+    sizes = np.minimum(sizes, np.diff(times)[times.searchsorted(places[:-1], "right") - 1])
+    return places, np.r_[0, np.cumsum(np.diff(places) / sizes)]
