@@ -10,8 +10,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from fem_memhorn.errors import InputError
-from fem_memhorn.model.problem import Problem
-from fem_memhorn.model.settings import Settings
+from fem_memhorn.model import Problem, Settings
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.runtime.files import temporary_folder
 from fem_memhorn.runtime.stack import require_stack
@@ -49,14 +48,9 @@ def solve(
     temporary = output is None
     folder = on_root(comm, lambda: temporary_folder() if output is None else Path(output).absolute())
     try:
-        options: dict[str, Any] = {
-            "resume": resume,
-            "overwrite": overwrite,
-            "checkpoints": not temporary,
-            "progress": progress,
-        }
+        options: dict[str, Any] = {"resume": resume, "overwrite": overwrite, "checkpoints": not temporary}
         with all_or_none(comm):
-            solve_into(folder, comm, problem, settings, start, **options)
+            solve_into(folder, comm, problem, settings, start, progress=progress, **options)
         with together(comm):
             solution = Solution(folder, problem)
     except BaseException:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_memhorn.frame.stored import FrameLaw, frame_shapes
-from fem_memhorn.geometry.points import at_each_time
+from fem_memhorn.geometry import at_each_time
 from fem_memhorn.mesh.stored import mesh_law, mesh_shapes
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.storage.policy_file import FILE_NAME, PolicyFile

@@ -16,10 +16,9 @@ from numpy.typing import ArrayLike
 from fem_memhorn.errors import InputError, MemhornError, StorageError
 from fem_memhorn.flight.particles import flight_times, fly
 from fem_memhorn.frame.stored import FrameFields
-from fem_memhorn.geometry.points import at_each_time
+from fem_memhorn.geometry import at_each_time
 from fem_memhorn.mesh.stored import MeshFields
-from fem_memhorn.model import checks
-from fem_memhorn.model.problem import Problem
+from fem_memhorn.model import Problem, checks
 from fem_memhorn.policy import Policy, open_policy
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.runtime.files import remove_with, temporary_folder
@@ -87,9 +86,8 @@ class Solution:
 
     def value(self, t: ArrayLike, x: ArrayLike) -> Floats:
         """S(t, x) = λ log φ, which is fixed up to a constant."""
-        return at_each_time(
-            functools.partial(self._fields.value, lam=self.summary["stability"]["lambda"]), t, x, self._dim
-        )
+        lam = self.summary["stability"]["lambda"]
+        return at_each_time(functools.partial(self._fields.value, lam=lam), t, x, self._dim)
 
     def simulate(self, particles: int | ArrayLike = 1000, seed: int = 0) -> Trajectories:
         """Fly that many particles from the start density, or fly from the given points."""

@@ -4,9 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_memhorn.model.densities import Density
-from fem_memhorn.model.problem import Problem
-from fem_memhorn.model.settings import Settings
+from fem_memhorn.model import Density, Problem, Settings
 from fem_memhorn.recursion.discretisation import Scheme
 from fem_memhorn.runtime.arrays import Floats
 

@@ -11,8 +11,7 @@ from mpi4py import MPI
 from fem_memhorn.checkpoints import checkpoint
 from fem_memhorn.checkpoints.fingerprint import fingerprint, first_difference
 from fem_memhorn.errors import StorageError
-from fem_memhorn.model.problem import Problem
-from fem_memhorn.model.settings import Settings
+from fem_memhorn.model import Problem, Settings
 from fem_memhorn.recursion.discretisation import Discretisation, Grid, Scheme
 from fem_memhorn.runtime.parallel import on_root
 from fem_memhorn.storage.folder import Folder

@@ -7,8 +7,8 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_memhorn.flight.particles import Law, Walls, fly
-from fem_memhorn.geometry.spacing import dual_lengths
-from fem_memhorn.model.problem import Problem
+from fem_memhorn.geometry import dual_lengths
+from fem_memhorn.model import Problem
 from fem_memhorn.runtime.arrays import Flags, Floats
 from fem_memhorn.runtime.parallel import together
 

@@ -1,13 +1,14 @@
 """The paper's sufficient conditions for stability (Section IV)."""
 
 import itertools
+import operator
 from typing import Any
 
 import numpy as np
 
 from fem_memhorn.flight.particles import apply_each
-from fem_memhorn.geometry.spacing import dual_lengths
-from fem_memhorn.model.problem import Problem
+from fem_memhorn.geometry import dual_lengths
+from fem_memhorn.model import Problem
 from fem_memhorn.recursion.answer import NodalValues
 from fem_memhorn.recursion.iteration import Epoch
 from fem_memhorn.runtime.arrays import Floats
@@ -69,9 +70,7 @@ class Stability:
 def contraction_ratio(records: list[Epoch]) -> float | None:
     """The geometric mean of successive ratios of d_H(φ1), over the longest run of one grid and penalty."""
     kept = [record for record in records if record["accepted"] and record["hilbert_phi"] > 0]
-    groups = itertools.groupby(
-        kept, lambda record: (record["level"], record["method"], record["penalty"], record["mismatch"])
-    )
+    groups = itertools.groupby(kept, operator.itemgetter("level", "method", "penalty", "mismatch"))
     runs = [[record["hilbert_phi"] for record in group] for _, group in groups]
     distances = max(runs, key=len, default=[])
     if len(distances) < 2:

@@ -14,7 +14,7 @@ import numpy as np
 from fem_memhorn.checks.ensemble import ClosedLoop
 from fem_memhorn.errors import InputError
 from fem_memhorn.flight.particles import Moment, fly
-from fem_memhorn.geometry.times import cut_steps
+from fem_memhorn.geometry import cut_steps
 from fem_memhorn.runtime.arrays import Floats
 
 SHOWN_PATHS = 24
@@ -85,9 +85,8 @@ class Subsample:
             bounced |= moment.x != moment.unreflected
             last = moment
         bounced[:, loop.problem.periodic] = False
-        return Flight(
-            times, last.cost, martingale, self.multiplier(last.x), np.array(paths), float(bounced.any(1).mean())
-        )
+        share = float(bounced.any(1).mean())
+        return Flight(times, last.cost, martingale, self.multiplier(last.x), np.array(paths), share)
 
     def _martingale(self, early: Moment, late: Moment) -> Floats:
         """What one step's noise adds to S, to second order, less its mean. S is read before the noise is known."""

@@ -8,7 +8,7 @@ import numpy as np
 from fem_memhorn.checks.arrival import compare_ends
 from fem_memhorn.checks.ensemble import ClosedLoop, Ensemble
 from fem_memhorn.checks.variates import Flight, Subsample
-from fem_memhorn.geometry.times import step_count
+from fem_memhorn.geometry import step_count
 from fem_memhorn.recursion.answer import Answer, Prediction
 from fem_memhorn.runtime.arrays import Floats
 
@@ -32,9 +32,7 @@ class Verdict:
         self._loop, self._prediction, self.rng = loop, prediction, rng
         self.densities, self._value = answer.densities(), answer.value()
         multipliers = prediction.multiplier + answer.ends.base
-        self._multipliers = (
-            multipliers - multipliers @ answer.ends.target
-        )  # so a particle beyond the nodes pays the mean
+        self._multipliers = multipliers - multipliers @ answer.ends.target  # beyond the nodes it is the mean
         self._start_values = self._value.start - self._value.start @ answer.ends.initial
 
     def fly_subsample(self, starts: Floats, times: Floats, seed: list[int]) -> Floats:
@@ -42,17 +40,14 @@ class Verdict:
         subsample = Subsample(self._loop, self._value.derivatives, self._multiplier, starts, seed)
         self._subsample_values = self._start_value(starts)
         self.flights = subsample.flights(times, self._is_enough)
-        self._like_ensemble = next(
-            flight for flight in self.flights if self._is_near(flight, self.flights[-1], ENSEMBLE_SHARE)
-        )
+        near = (flight for flight in self.flights if self._is_near(flight, self.flights[-1], ENSEMBLE_SHARE))
+        self._like_ensemble = next(near)
         return self._like_ensemble.times
 
     def report(self, ensemble: Ensemble, points: int) -> dict[str, Any]:
         """`points` of each end density give the true means."""
-        starts, targets = (
-            [end.draw(points // BATCHES, self.rng) for _ in range(BATCHES)]
-            for end in (self.densities.start, self.densities.end)
-        )
+        ends = self.densities.start, self.densities.end
+        starts, targets = ([end.draw(points // BATCHES, self.rng) for _ in range(BATCHES)] for end in ends)
         start_means = np.array([self._start_value(x).mean() for x in starts])
         found: dict[str, Any] = {
             "particles": len(ensemble.ends),
@@ -80,9 +75,8 @@ class Verdict:
     def _is_enough(self, coarse: Flight, fine: Flight) -> bool:
         chance = 2 * _standard_error(fine.invariant + self._subsample_values)
         enough = max(STEP_SHARE * self._prediction.optimum_allowance, chance)
-        return self._is_near(coarse, fine, STEP_SHARE) and bool(
-            abs((fine.invariant - coarse.invariant).mean()) <= enough
-        )
+        change = abs((fine.invariant - coarse.invariant).mean())
+        return self._is_near(coarse, fine, STEP_SHARE) and bool(change <= enough)
 
     def _cost(self, ensemble: Ensemble, start_means: Floats) -> dict[str, float]:
         """The best mix of the plain mean and the one through ψ, which is the worse where a penalty makes ψ steep."""
@@ -90,12 +84,8 @@ class Verdict:
 
         def mixed(share: float) -> dict[str, float]:
             # The ensemble has the error of its longer steps, which the subsample has measured.
-            coarse, fine = (
-                flight.costs
-                - like.costs
-                + share * (like.costs + flight.martingale - like.multipliers + self._subsample_values)
-                for flight in self.flights[-2:]
-            )
+            own = like.costs + self._subsample_values - like.multipliers
+            coarse, fine = (part.costs - like.costs + share * (own + part.martingale) for part in self.flights[-2:])
             others = [-share * start_means, (1 - share) * ensemble.parts.sum(1) + share * multipliers]
             return self._judged("cost", coarse, fine, others, self._prediction.allowance)
 

@@ -10,9 +10,8 @@ from mpi4py import MPI
 from fem_memhorn.checks.ensemble import ClosedLoop, fly_ensemble
 from fem_memhorn.checks.verdict import Verdict
 from fem_memhorn.flight.particles import flight_times
-from fem_memhorn.geometry.times import cut_steps
-from fem_memhorn.model.problem import Problem
-from fem_memhorn.model.settings import Settings
+from fem_memhorn.geometry import cut_steps
+from fem_memhorn.model import Problem, Settings
 from fem_memhorn.policy import Policy
 from fem_memhorn.recursion.answer import Answer, Prediction
 from fem_memhorn.runtime.arrays import Floats
@@ -53,9 +52,8 @@ class ParticleCheck:
             nonlocal verdict
             verdict = Verdict(loop, answer, prediction, np.random.default_rng([*seed, 0]))
             starts = verdict.densities.start.draw(self._settings.particles, verdict.rng)
-            return starts, verdict.fly_subsample(
-                starts[: max(int(SUBSAMPLE_SHARE * len(starts)), SMALLEST_SUBSAMPLE)], times, [*seed, 1]
-            )
+            count = max(int(SUBSAMPLE_SHARE * len(starts)), SMALLEST_SUBSAMPLE)
+            return starts, verdict.fly_subsample(starts[:count], times, [*seed, 1])
 
         ensemble: Any = fly_ensemble(comm, loop, *on_root(comm, prepare), [*seed, 2])
         if comm.allreduce(self._signalled(), MPI.LOR):

@@ -16,8 +16,7 @@ from fem_memhorn.checks.verification import ParticleCheck
 from fem_memhorn.driver.schemes import choose_scheme
 from fem_memhorn.driver.watcher import Listener, Watcher
 from fem_memhorn.errors import InputError
-from fem_memhorn.model.problem import Problem
-from fem_memhorn.model.settings import Settings
+from fem_memhorn.model import Problem, Settings
 from fem_memhorn.output import report
 from fem_memhorn.output.fields import fields_at
 from fem_memhorn.output.messages import flight_line
@@ -62,8 +61,8 @@ def solve_into(
             display.say(f"{folder} holds the finished result; overwrite it to solve again")
             return
         state, first_epochs = (stored, []) if stored else _first_state(problem, scheme, request, start, scratch)
-        watcher = Watcher(comm, display, journal, signalled, began - state.seconds, deadline)
-        watcher.listener = progress if callable(progress) else None
+        listener = progress if callable(progress) else None
+        watcher = Watcher(comm, display, journal, signalled, began - state.seconds, deadline, listener)
         supervisor = Supervisor(request, state, lambda grid: scheme.discretise(grid, scratch), watcher)
         stack.callback(supervisor.close)
         if stored:

@@ -11,9 +11,7 @@ from fem_memhorn.mesh.geometry.mesh import lattice_simplices
 from fem_memhorn.mesh.operator.limits import has_limits, why_edges_cannot_limit
 from fem_memhorn.mesh.planning.survey import singular_place
 from fem_memhorn.mesh.scheme import AS_A_COST, MeshScheme
-from fem_memhorn.model.domain import Box
-from fem_memhorn.model.problem import Problem
-from fem_memhorn.model.settings import Settings
+from fem_memhorn.model import Box, Problem, Settings
 from fem_memhorn.recursion.discretisation import Scheme
 from fem_memhorn.runtime.parallel import on_root
 

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 from mpi4py import MPI
@@ -17,55 +18,51 @@ from fem_memhorn.supervision.state import Action, State
 type Listener = Callable[[dict[str, Any]], None]
 
 
+@dataclass
 class Watcher:
     """The supervisor's `Observer`."""
 
-    def __init__(
-        self,
-        comm: MPI.Comm,
-        display: Progress,
-        journal: Journal,
-        signalled: Callable[[], bool],
-        began: float,
-        deadline: float,
-    ) -> None:
-        self.comm, self._signalled, self._deadline = comm, signalled, deadline
-        self._display, self._journal, self._began = display, journal, began
-        self.listener: Listener | None = None
+    comm: MPI.Comm
+    display: Progress
+    journal: Journal
+    signalled: Callable[[], bool]
+    began: float
+    deadline: float
+    listener: Listener | None
 
     @property
     def seconds(self) -> float:
-        return time.perf_counter() - self._began
+        return time.perf_counter() - self.began
 
     def must_stop(self) -> bool:
-        return bool(self.comm.allreduce(self._signalled(), MPI.LOR))
+        return bool(self.comm.allreduce(self.signalled(), MPI.LOR))
 
     def is_late(self) -> bool:
-        return bool(self.comm.allreduce(time.perf_counter() > self._deadline, MPI.LOR))
+        return bool(self.comm.allreduce(time.perf_counter() > self.deadline, MPI.LOR))
 
     def on_grid(self, level: Discretisation) -> None:
         size = level.size
-        self._display.say(
+        self.display.say(
             f"{'pilot' if size.pilot else 'grid'}: {size.unknowns:,} unknowns, "
             f"{size.steps} steps, {size.ranks} of {self.comm.size} ranks"
         )
 
     def before_epoch(self, state: State, level: Discretisation) -> None:
-        if self._journal.is_due():
+        if self.journal.is_due():
             self.checkpoint(state, level)
 
     def checkpoint(self, state: State, level: Discretisation) -> None:
-        self._journal.save(state, level)
+        self.journal.save(state, level)
 
     def after_epoch(self, state: State, record: Epoch) -> None:
         state.seconds = self.seconds
         context: Epoch = {"epoch": len(state.records) + 1, "level": len(state.levels), "method": "memory"}
         context |= {"penalty": report.finite(state.penalty), "mismatch": state.mismatch, "seconds": state.seconds}
         state.records.append(context | record)
-        self._display.epoch(state.records[-1])
+        self.display.epoch(state.records[-1])
         if listener := self.listener:
             on_root(self.comm, lambda: listener(dict(state.records[-1])))
 
     def on_decision(self, action: Action, reason: str) -> None:
         if action is not Action.RAISE_PENALTY:  # the epoch lines show the penalty
-            self._display.say(f"{reason}: {action}")
+            self.display.say(f"{reason}: {action}")

@@ -6,9 +6,11 @@ from typing import Protocol
 
 import numpy as np
 
-from fem_memhorn.geometry.times import break_steps, cut_steps, from_within, step_count
-from fem_memhorn.model.problem import Problem
+from fem_memhorn.geometry import at_times, break_steps, cut_steps, from_within, step_count
+from fem_memhorn.model import Problem
 from fem_memhorn.runtime.arrays import Flags, Floats
+
+RUNAWAY = 5  # times as far from the others as most particles ever get: such a one has left the frame for good
 
 type Law = Callable[[float, Floats], Floats]
 
@@ -42,7 +44,7 @@ class Moment:
 
 
 def flight_times(times: Floats, least: int) -> Floats:
-    """The solver's time steps, each cut into equal parts so that there are at least `least`, with the jumps."""
+    """The solver's time steps, each cut into equal parts so that there are at least `least`, with the breaks."""
     return cut_steps(times, max(-(-(least - len(break_steps(times))) // step_count(times)), 1))
 
 
@@ -51,7 +53,7 @@ def fly(
 ) -> Iterator[Moment]:
     """Heun's method for the drift, Itô's noise, and walls that reflect along the conormal.
 
-    `normals(p)` gives standard normal numbers of shape (N, p). At a jump in time the particles stand still, and
+    `normals(p)` gives standard normal numbers of shape (N, p). At a break the particles stand still, and
     only the control and the rates change.
     """
 
@@ -88,3 +90,21 @@ def fly(
 
 def apply_each(matrices: Floats, vectors: Floats) -> Floats:
     return np.dot(vectors, matrices[0].T) if len(matrices) == 1 else np.einsum("kij,kj->ki", matrices, vectors)
+
+
+@dataclass
+class Swarm:
+    """`x` is (times, particles, states). Rare routes have more than their share."""
+
+    times: Floats
+    x: Floats
+
+    def at(self, times: Floats) -> "Swarm":
+        """Periodic states must be unrolled."""
+        return Swarm(times, at_times(self.times, self.x, times))
+
+    def joined(self, other: "Swarm") -> "Swarm":
+        """Without those of these particles that have run away."""
+        spreads = abs(self.x - np.median(self.x, axis=1, keepdims=True)).max(0)
+        is_sane = (spreads <= RUNAWAY * np.quantile(spreads, 0.9, axis=0)).all(1)
+        return Swarm(self.times, np.concatenate([self.x[:, is_sane], other.at(self.times).x], axis=1))

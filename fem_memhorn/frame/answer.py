@@ -8,8 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from fem_memhorn.errors import InputError
-from fem_memhorn.flight.particles import apply_each, fly
-from fem_memhorn.flight.swarm import Swarm
+from fem_memhorn.flight.particles import Swarm, apply_each, fly
 from fem_memhorn.frame.ends import MOSTLY_INSIDE
 from fem_memhorn.frame.geometry.frame import Frame
 from fem_memhorn.frame.geometry.grid import FrameGrid, last_lattice
@@ -20,18 +19,15 @@ from fem_memhorn.frame.planning.envelope import Envelope, path_envelopes
 from fem_memhorn.frame.planning.survey import FrameSurvey
 from fem_memhorn.frame.series_file import write_frame_series
 from fem_memhorn.frame.stored import write_frame_policy
-from fem_memhorn.geometry.lattice import Lattice
-from fem_memhorn.geometry.space import Space
-from fem_memhorn.geometry.spacing import middles
-from fem_memhorn.geometry.times import cut_steps, from_within
-from fem_memhorn.model.problem import Problem
+from fem_memhorn.geometry import Lattice, Space, cut_steps, from_within, middles
+from fem_memhorn.model import Problem
 from fem_memhorn.recursion.answer import EndDensities, FieldsOf, Marginal, NodalValues, Value, with_curvature
 from fem_memhorn.recursion.ends import Ends
 from fem_memhorn.runtime.arrays import Flags, Floats
 from fem_memhorn.search.challenge import Solved
 from fem_memhorn.search.tails import long_tail
 from fem_memhorn.storage.history import History
-from fem_memhorn.survey.defined import defined_points, where_defined
+from fem_memhorn.survey import defined_points, where_defined
 
 
 @dataclass
@@ -128,10 +124,7 @@ class FrameAnswer:
             masses = self.ends.initial
             found.append(tail.extra_cost(survey.routing.tail_costs(tail, False), first, -start, masses, masses))
         if survey.target is not None and problem.target is not None and problem.penalty is None:
-            order, last = (
-                [observed.index(k) for k in problem.observed],
-                self.frame.lattice(self.frame.rows[-1]).of(observed),
-            )
+            order, last = [observed.index(k) for k in problem.observed], last_lattice(self.grid).of(observed)
             if tail := long_tail(survey.target, problem.target, order, self.walls.of(observed)):
                 reached = self.ends.observe(self.masses[len(self.times) - 1])
                 costs = survey.routing.tail_costs(tail, True)
@@ -157,9 +150,8 @@ class FrameAnswer:
         lattice = last.of(observed)
         target, reached = self.survey.target, self.ends.observe(masses) / lattice.volumes
         if self.ends.target.sum() > MOSTLY_INSIDE:
-            return EndDensities(
-                start, Marginal(lattice, target.density, self.ends.target / lattice.volumes), reached, observed
-            )
+            end = Marginal(lattice, target.density, self.ends.target / lattice.volumes)
+            return EndDensities(start, end, reached, observed)
         both = lattice.reaching(target.points[target.weights > 1e-4 * target.weights.max()])
         end = Marginal(both, target.density, target.density(both.points) / target.total)
         return EndDensities(start, end, lattice.interpolate(reached, both.points), observed)

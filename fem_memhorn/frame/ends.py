@@ -1,5 +1,7 @@
 """The conditions at both ends, on a frame."""
 
+import math
+
 import numpy as np
 from scipy.ndimage import correlate1d
 from scipy.sparse import csr_array
@@ -12,13 +14,11 @@ from fem_memhorn.frame.geometry.motion import Motion
 from fem_memhorn.frame.planning.multiplier import guessed_multiplier, guessed_response
 from fem_memhorn.frame.planning.survey import FrameSurvey
 from fem_memhorn.frame.sharpening import Sharpening
-from fem_memhorn.geometry.lattice import Lattice
-from fem_memhorn.model.problem import Problem
+from fem_memhorn.geometry import Lattice
+from fem_memhorn.model import Problem
 from fem_memhorn.recursion.ends import Ends
 from fem_memhorn.runtime.arrays import Floats
-from fem_memhorn.survey.defined import where_defined
-from fem_memhorn.survey.means import entropy_of_rounding, node_values, terminal_means
-from fem_memhorn.survey.quadrature import Quadrature
+from fem_memhorn.survey import Quadrature, entropy_of_rounding, node_values, terminal_means, where_defined
 
 # Under a hard target the floor changes no answer. It keeps the grid's ripples in the tails out of S.
 LEAST_FLOOR = {1: 0.002, 2: 0.004, 3: 0.01, 4: 0.02}  # by the number of states
@@ -80,10 +80,8 @@ def _masses(quadrature: Quadrature, lattice: Lattice, may_be_outside: bool = Fal
 
 def _summing(shape: tuple[int, ...], kept: list[int]) -> csr_array:
     """The matrix that sums over the other axes."""
-    indices = np.indices(shape).reshape(len(shape), -1)
-    rows = np.zeros(indices.shape[1], int)
-    for k in kept:
-        rows = rows * shape[k] + indices[k]
+    indices = np.indices(shape).reshape(len(shape), -1)[kept]
+    rows = np.ravel_multi_index(tuple(indices), [shape[k] for k in kept]) if kept else np.zeros(math.prod(shape), int)
     return csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))))
 
 

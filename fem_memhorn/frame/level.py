@@ -17,8 +17,7 @@ from fem_memhorn.frame.operator.terms import Dynamics
 from fem_memhorn.frame.planning.multiplier import first_multiplier
 from fem_memhorn.frame.planning.planner import RIPPLES, UNKNOWNS, Planner
 from fem_memhorn.frame.planning.survey import FrameSurvey
-from fem_memhorn.geometry.space import Space
-from fem_memhorn.geometry.times import step_count
+from fem_memhorn.geometry import Space, step_count
 from fem_memhorn.recursion.discretisation import Challenge, Coverage, ErrorModel, Robustness, Size, Successor
 from fem_memhorn.recursion.ends import Ends
 from fem_memhorn.runtime.arrays import Floats
@@ -26,8 +25,7 @@ from fem_memhorn.runtime.parallel import on_root
 from fem_memhorn.stepping.level import Context, SweptLevel
 from fem_memhorn.stepping.sweeps import Sweeps, stage_times
 from fem_memhorn.storage.history import History
-from fem_memhorn.survey.means import cliff_cost
-from fem_memhorn.survey.steps import with_more_steps
+from fem_memhorn.survey import cliff_cost, with_more_steps
 
 NODES_FOR_ONE = 3  # of a mesh, in the time that they take
 ACCURACY = 1e-5  # of the forward solves

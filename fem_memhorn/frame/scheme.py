@@ -11,9 +11,8 @@ from fem_memhorn.frame.planning.multiplier import first_multiplier, guessed_mult
 from fem_memhorn.frame.planning.planner import Planner
 from fem_memhorn.frame.planning.survey import FrameSurvey, survey
 from fem_memhorn.frame.planning.warm_start import is_near
-from fem_memhorn.geometry.sampling import normal_points
-from fem_memhorn.model.problem import Problem
-from fem_memhorn.model.settings import Settings
+from fem_memhorn.geometry import normal_points
+from fem_memhorn.model import Problem, Settings
 from fem_memhorn.recursion.discretisation import Grid, Successor
 from fem_memhorn.recursion.guess import Earlier, Start, terminal_guess
 from fem_memhorn.runtime.arrays import Floats
@@ -64,7 +63,7 @@ class FrameScheme(Context[FrameSurvey, Planner]):
         if probes.shape[1] != len(space.low) or not space.contains(probes).all():
             return {"domain": np.zeros(0)}
         kinds = np.c_[space.walls, space.periodic].astype(float)
-        return {"domain": kinds, "domain bounds": np.nan_to_num(np.c_[space.low, space.high], posinf=0, neginf=0)}
+        return {"domain": kinds, "domain bounds": np.nan_to_num(space.box, posinf=0, neginf=0)}
 
     def _guess(self, grid: FrameGrid, start: Start) -> Floats:
         if start is None or not self._observed:

@@ -9,8 +9,7 @@ import numpy as np
 
 from fem_memhorn.frame.geometry.frame import Frame
 from fem_memhorn.frame.stored import frame_arrays
-from fem_memhorn.geometry.lattice import Lattice
-from fem_memhorn.geometry.space import Space
+from fem_memhorn.geometry import Lattice, Space
 from fem_memhorn.runtime.arrays import Floats, Ints
 from fem_memhorn.storage.xdmf import series_file
 
@@ -55,10 +54,7 @@ def _cells(shape: list[int]) -> Ints:
 def _closed(lattice: Lattice) -> tuple[Floats, Ints]:
     """The points with each ring's first layer repeated at its end, and the node that each one stands for."""
     nodes = np.arange(math.prod(lattice.shape)).reshape(lattice.shape)
-    axes = [
-        np.r_[axis, axis[0] + period] if period else axis
-        for axis, period in zip(lattice.axes, lattice.periods, strict=True)
-    ]
+    axes = lattice.closed_axes
     nodes = np.pad(nodes, [(0, int(period > 0)) for period in lattice.periods], "wrap")
     return Lattice(lattice.centre, lattice.shear, axes, lattice.periods).points, nodes.ravel()
 
@@ -74,7 +70,5 @@ def _marginals(lattice: Lattice, shown: list[int], fields: dict[str, Floats]) ->
     rho = fields["rho"]
     weights = (np.maximum(rho, 0) + 1e-9 * rho.max())[:, None]
     fields = fields | {"velocity": fields["velocity"][:, shown]}
-    means = {
-        name: integral(weights * values.reshape(len(rho), -1)) / integral(weights) for name, values in fields.items()
-    }
+    means = {name: integral(weights * part.reshape(len(rho), -1)) / integral(weights) for name, part in fields.items()}
     return means | {"rho": integral(rho)}

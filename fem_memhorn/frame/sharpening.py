@@ -8,6 +8,7 @@ where W is the closed loop's controllability Gramian. So the step that undoes a 
 The shift μ keeps the step finite between modes that do not touch.
 """
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +16,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import cg, splu
 
-from fem_memhorn.geometry.lattice import Lattice
+from fem_memhorn.geometry import Lattice
 from fem_memhorn.runtime.arrays import Floats
 
 SHARE = 1.0
@@ -55,13 +56,10 @@ class Sharpening:
     def _terms(self) -> list[tuple[Any, Any, float]]:
         """Differences along each axis, the means that weigh them, and the Gramian's share for that axis."""
         lattice, terms = self._lattice, []
-        for k, (axis, period) in enumerate(zip(lattice.axes, lattice.periods, strict=True)):
-            gaps = np.diff(np.r_[axis, axis[0] + period] if period else axis)
+        for k, (axis, gaps) in enumerate(zip(lattice.axes, map(np.diff, lattice.closed_axes), strict=True)):
             own = sparse.eye_array(len(gaps), len(axis), format="csr")
             following = sparse.eye_array(len(axis), format="csr")[(np.arange(len(gaps)) + 1) % len(axis)]
-            before, after = (
-                sparse.eye_array(int(np.prod(part))) for part in (lattice.shape[:k], lattice.shape[k + 1 :])
-            )
+            before, after = (sparse.eye_array(math.prod(part)) for part in (lattice.shape[:k], lattice.shape[k + 1 :]))
             parts = (sparse.diags_array(1 / gaps) @ (following - own), (following + own) / 2)
             difference, mean = (sparse.kron(sparse.kron(before, part), after, format="csr") for part in parts)
             terms.append((difference, mean, self._gramian[k, k]))

@@ -10,11 +10,8 @@ from numpy.typing import ArrayLike
 
 from fem_memhorn.frame.geometry.frame import Frame
 from fem_memhorn.frame.geometry.series import FrameSeries
-from fem_memhorn.geometry.lattice import Lattice
-from fem_memhorn.geometry.points import checked_points
-from fem_memhorn.geometry.space import Space, on_space
-from fem_memhorn.geometry.times import break_steps
-from fem_memhorn.model.densities import Density
+from fem_memhorn.geometry import Lattice, Space, break_steps, checked_points, on_space
+from fem_memhorn.model import Density
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.storage.fields import Fields
 from fem_memhorn.storage.policy_file import PolicyFile, Shapes, write_policy
@@ -79,7 +76,7 @@ class FrameFields(Fields):
 
 
 def frame_arrays(frame: Frame, space: Space) -> dict[str, Any]:
-    box = np.c_[space.low, space.high]
+    box = space.box
     return {"times": frame.times, "frame": frame.rows, "counts": frame.counts, "box": box, "periodic": space.periodic}
 
 

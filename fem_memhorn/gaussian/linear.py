@@ -62,7 +62,8 @@ class Sweep:
 def riccati(system: LinearSystem, curvature: Floats, slope: Floats) -> Sweep:
     """Back from S(t1) = slope·δ − ½ δᵀ curvature δ."""
     steps, n = system.defects.shape
-    sweep = Sweep(np.empty((steps + 1, n, n)), np.empty((steps + 1, n)), *map(np.empty_like, _per_step(system)))
+    per_step = map(np.empty_like, (system.flows, system.defects, system.gramians))
+    sweep = Sweep(np.empty((steps + 1, n, n)), np.empty((steps + 1, n)), *per_step)
     for j in reversed(range(steps)):
         curvature = sweep.curvatures[j + 1] = curvature + system.cost_curvatures[j + 1]
         slope = sweep.slopes[j + 1] = slope - system.cost_slopes[j + 1]
@@ -76,10 +77,6 @@ def riccati(system: LinearSystem, curvature: Floats, slope: Floats) -> Sweep:
     sweep.curvatures[0] = curvature + system.cost_curvatures[0]
     sweep.slopes[0] = slope - system.cost_slopes[0]
     return sweep
-
-
-def _per_step(system: LinearSystem) -> tuple[Floats, Floats, Floats]:
-    return system.flows, system.defects, system.gramians
 
 
 def matching_curvature(gramians: Floats, spreads: Floats, base: float, penalty: float) -> Floats:

@@ -6,15 +6,11 @@ import numpy as np
 from scipy.linalg import expm
 
 from fem_memhorn.gaussian.linear import LinearSystem
-from fem_memhorn.geometry.sampling import normal_points
-from fem_memhorn.geometry.space import Space
-from fem_memhorn.geometry.spacing import dual_lengths, middles
-from fem_memhorn.geometry.times import at_times, from_within
-from fem_memhorn.model.coefficients import Coefficient
-from fem_memhorn.model.problem import Problem
+from fem_memhorn.geometry import Space, at_times, dual_lengths, from_within, middles, normal_points
+from fem_memhorn.model import Coefficient, Problem
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.search.tubes import Tube
-from fem_memhorn.survey.defined import where_defined
+from fem_memhorn.survey import where_defined
 
 POINTS = 128
 DECAY = 0.2

@@ -9,15 +9,10 @@ import numpy as np
 from fem_memhorn.errors import InputError
 from fem_memhorn.gaussian.linear import LinearSystem, matching_curvature, riccati
 from fem_memhorn.gaussian.linearisation import Gaussians, Linearisation
-from fem_memhorn.geometry.quadratic import Quadratic
-from fem_memhorn.geometry.space import Space
-from fem_memhorn.geometry.spacing import middles
-from fem_memhorn.geometry.times import break_steps
-from fem_memhorn.model.problem import Problem
+from fem_memhorn.geometry import Quadratic, Space, break_steps, middles
+from fem_memhorn.model import Problem
 from fem_memhorn.runtime.arrays import Floats
-from fem_memhorn.survey.instants import Instants
-from fem_memhorn.survey.quadrature import Quadrature
-from fem_memhorn.survey.steps import with_instants
+from fem_memhorn.survey import Instants, Quadrature, with_instants
 
 MOST_ROUNDS = 25
 SETTLED = 0.03  # of a standard deviation

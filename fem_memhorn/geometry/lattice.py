@@ -45,6 +45,11 @@ class Lattice:
         return (self.shear @ self.coordinates + self.centre[:, None]).T
 
     @property
+    def closed_axes(self) -> list[Floats]:
+        """With a ring's first node again at its end."""
+        return [np.r_[axis, axis[0] + p] if p else axis for axis, p in zip(self.axes, self.periods, strict=True)]
+
+    @property
     def middle(self) -> Floats:
         """The node halfway along every axis. Nodes gather where the mass is, so it lies among the mass."""
         return self.centre + self.shear @ [axis[len(axis) // 2] for axis in self.axes]

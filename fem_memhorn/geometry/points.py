@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_memhorn.errors import InputError
-from fem_memhorn.model.wording import brief
+from fem_memhorn.model import brief
 from fem_memhorn.runtime.arrays import Floats
 
 

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fem_memhorn.model.densities import Density
+from fem_memhorn.model import Density
 from fem_memhorn.runtime.arrays import Flags, Floats
 
 REACH = 7  # standard deviations
@@ -23,6 +23,10 @@ class Space:
     high: Floats
     periodic: Flags
 
+    @property
+    def box(self) -> Floats:
+        return np.column_stack([self.low, self.high])
+
     @cached_property
     def periods(self) -> Floats:
         """Zero for a state that does not wrap round."""
@@ -35,11 +39,11 @@ class Space:
     @cached_property
     def walls(self) -> Flags:
         """For each state, whether its low and its high end is a wall."""
-        return np.isfinite(np.c_[self.low, self.high]) & ~self.periodic[:, None]
+        return np.isfinite(self.box) & ~self.periodic[:, None]
 
     @cached_property
     def open_ends(self) -> Flags:
-        return np.isinf(np.c_[self.low, self.high])
+        return np.isinf(self.box)
 
     @cached_property
     def limits(self) -> tuple[Floats, Floats]:
@@ -98,9 +102,8 @@ def on_space(density: Density, space: Space) -> Callable[[Floats], Floats]:
     means = np.array([mean for _, mean, _ in density.components])
     reaches = REACH * np.sqrt([covariance.diagonal() for _, _, covariance in density.components])
     turns = []
-    for low, high, start, period in zip(
-        (means - reaches).min(0), (means + reaches).max(0), space.low, space.periods, strict=True
-    ):
+    lows, highs = (means - reaches).min(0), (means + reaches).max(0)
+    for low, high, start, period in zip(lows, highs, space.low, space.periods, strict=True):
         turns.append(period * np.arange((low - start) // period, (high - start) // period + 1) if period else [0.0])
     shifts = np.array(list(itertools.product(*turns)))
     return lambda x: sum((density(space.wrap(x) + shift) for shift in shifts), np.zeros(len(x)))

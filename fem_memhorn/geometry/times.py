@@ -1,4 +1,4 @@
-"""Times that fall into pieces. A jump is two times a hair apart, and the later of them is the jump's own."""
+"""Times that fall into pieces. A break is two times a hair apart, and the later of them is the break's own."""
 
 import functools
 import itertools
@@ -9,7 +9,7 @@ import numpy as np
 from fem_memhorn.runtime.arrays import Floats, Ints
 
 HAIR = 1e-11  # of the horizon: nothing happens in it, and steps halved many times are still far longer
-LONGEST_HAIR = 1e-8  # of the horizon: a shorter step is read as a jump
+LONGEST_HAIR = 1e-8  # of the horizon: a shorter step is read as a break
 # Far from zero, the floats lie further apart than that. These are counted in their spacing.
 ROUND_OFF, HAIR_FLOATS = 2, 8
 CACHE_BYTES = 2**25
@@ -26,7 +26,7 @@ def hair_length(times: Floats) -> float:
 
 
 def break_steps(times: Floats) -> Ints:
-    """The steps that stand for jumps. Step k leads from times[k] to times[k + 1]."""
+    """The steps that stand for breaks. Step k leads from times[k] to times[k + 1]."""
     steps, longest = np.diff(times), max(LONGEST_HAIR * (times[-1] - times[0]), 2 * hair_length(times))
     return 1 + np.flatnonzero((steps[1:-1] < longest) & (APART * steps[1:-1] < np.minimum(steps[:-2], steps[2:])))
 
@@ -36,7 +36,7 @@ def break_times(times: Floats) -> Floats:
 
 
 def pieces(times: Floats) -> list[slice]:
-    """The runs of times between the jumps."""
+    """The runs of times between the breaks."""
     return [slice(*ends) for ends in itertools.pairwise([0, *(break_steps(times) + 1).tolist(), len(times)])]
 
 

@@ -2,18 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
-from fem_memhorn.geometry.times import from_within
+from fem_memhorn.geometry import from_within
 from fem_memhorn.mesh.ends import MeshEnds
 from fem_memhorn.mesh.geometry.grid import MeshGrid
 from fem_memhorn.mesh.geometry.mesh import Mesh
 from fem_memhorn.mesh.geometry.series import MeshSeries
 from fem_memhorn.mesh.stored import write_mesh_policy
-from fem_memhorn.model.problem import Problem
+from fem_memhorn.model import Problem
 from fem_memhorn.recursion.answer import EndDensities, FieldsOf, NodalValues, Value, with_curvature
 from fem_memhorn.recursion.ends import Ends
 from fem_memhorn.runtime.arrays import Floats
@@ -27,6 +26,7 @@ class MeshAnswer:
 
     problem: Problem
     grid: MeshGrid
+    nodes: MeshEnds
     ends: Ends
     volumes: Floats
     values: History
@@ -59,7 +59,7 @@ class MeshAnswer:
         write_mesh_policy(path, self.problem.states, self.grid.mesh, self.times, controls, self.problem.input_limits)
 
     def densities(self) -> EndDensities:
-        return self._nodes.densities(self.ends, self.volumes, self.masses[len(self.times) - 1])
+        return self.nodes.densities(self.ends, self.volumes, self.masses[len(self.times) - 1])
 
     def value(self) -> Value:
         def derivatives(k: int) -> Floats:
@@ -70,7 +70,7 @@ class MeshAnswer:
     def write_fields(self, folder: Path, fields_of: FieldsOf, extras: dict[str, Floats]) -> None:
         mesh, densities = self.grid.mesh, self.densities()
         arrays = {"points": spatial(mesh.points), "cells": mesh.oriented_cells(), "times": self.times}
-        arrays |= {"initial": densities.start.values, "volumes": self.volumes} | self._nodes.arrays()
+        arrays |= {"initial": densities.start.values, "volumes": self.volumes} | self.nodes.arrays()
         if self.problem.target is not None:
             arrays["target"] = densities.end.values
         with series_file(folder, arrays | extras) as series:
@@ -78,7 +78,3 @@ class MeshAnswer:
                 value = self.values[k]
                 nodal = NodalValues(k, mesh.points, self.volumes, value, self.gradient(value), self.density(k))
                 series.add_time(k, t, "points", fields_of(nodal))
-
-    @cached_property
-    def _nodes(self) -> MeshEnds:
-        return MeshEnds(self.problem, self.grid)

@@ -12,11 +12,11 @@ from fem_memhorn.mesh.geometry.grid import MeshGrid
 from fem_memhorn.mesh.geometry.projection import Projection
 from fem_memhorn.mesh.geometry.series import MeshNodes
 from fem_memhorn.mesh.planning.survey import MeshSurvey
-from fem_memhorn.model.problem import Problem
+from fem_memhorn.model import Problem
 from fem_memhorn.recursion.answer import EndDensities, Marginal
 from fem_memhorn.recursion.ends import Ends
 from fem_memhorn.runtime.arrays import Floats
-from fem_memhorn.survey.means import entropy_of_rounding, terminal_means
+from fem_memhorn.survey import entropy_of_rounding, terminal_means
 
 
 class MeshEnds:
@@ -64,17 +64,14 @@ class MeshEnds:
         lattice, projection, every = MeshNodes(self._mesh), self._projection, list(range(self._mesh.dim))
         start, reached = Marginal(lattice, self._problem.initial, ends.initial / volumes), masses / volumes
         if (target := self._problem.target) is None:
-            return EndDensities(
-                start, Marginal(lattice, lambda x: lattice.interpolate(reached, x), reached), reached, every
-            )
+            end = Marginal(lattice, lambda x: lattice.interpolate(reached, x), reached)
+            return EndDensities(start, end, reached, every)
         order = [self._observed.index(k) for k in self._problem.observed]
         if projection is None:
-            return EndDensities(
-                start, Marginal(lattice, lambda x: target(x[:, order]), ends.target / volumes), reached, every
-            )
-        end = Marginal(
-            projection.lattice, lambda x: target(x[:, order]) * projection.covers(x), ends.target / projection.sizes
-        )
+            end = Marginal(lattice, lambda x: target(x[:, order]), ends.target / volumes)
+            return EndDensities(start, end, reached, every)
+        wanted = ends.target / projection.sizes
+        end = Marginal(projection.lattice, lambda x: target(x[:, order]) * projection.covers(x), wanted)
         return EndDensities(start, end, ends.observe(masses) / projection.sizes, self._observed)
 
     def arrays(self) -> dict[str, np.ndarray]:

@@ -3,8 +3,7 @@
 import dataclasses
 from functools import cached_property
 
-from fem_memhorn.geometry.spacing import dual_lengths
-from fem_memhorn.geometry.times import step_count
+from fem_memhorn.geometry import dual_lengths, step_count
 from fem_memhorn.mesh.answer import MeshAnswer
 from fem_memhorn.mesh.ends import MeshEnds
 from fem_memhorn.mesh.geometry.cells import HatCells
@@ -22,8 +21,7 @@ from fem_memhorn.runtime.parallel import on_root
 from fem_memhorn.stepping.level import Context, SweptLevel
 from fem_memhorn.stepping.sweeps import Sweeps, stage_times
 from fem_memhorn.storage.history import History
-from fem_memhorn.survey.means import cliff_cost
-from fem_memhorn.survey.steps import with_more_steps
+from fem_memhorn.survey import cliff_cost, with_more_steps
 
 FEWEST_NODES_A_RANK = 20
 # The usual errors of fourth and of second order, at fineness 1. They follow a smooth and a rough problem's own order.
@@ -58,9 +56,8 @@ class MeshLevel(SweptLevel[Context[MeshSurvey, Planner], MeshGrid, MeshAnswer]):
         context, ends = self._context, self.ends
         objective, most = Objective(ends, context.lam, penalty), context.settings.epoch_limit // 2
         travel = context.traits.travel_cost
-        found, epochs = self._team.run(
-            lambda: classical_recursion(self._operator, self._times, travel, ends, multiplier, objective, most)
-        )
+        arguments = self._times, travel, ends, multiplier, objective, most
+        found, epochs = self._team.run(lambda: classical_recursion(self._operator, *arguments))
         return Successor(self._grid, found, epochs=epochs)
 
     def with_steps(self, steps: int) -> MeshGrid:
@@ -71,9 +68,8 @@ class MeshLevel(SweptLevel[Context[MeshSurvey, Planner], MeshGrid, MeshAnswer]):
 
     def _build(self) -> Sweeps:
         context, problem, grid = self._context, self._context.problem, self._grid
-        self._operator = Operator(
-            self._team.comm, problem, grid, context.survey, stage_times(grid.times), self._scratch
-        )
+        comm, times = self._team.comm, stage_times(grid.times)
+        self._operator = Operator(comm, problem, grid, context.survey, times, self._scratch)
         options, accuracy = context.settings.petsc_options, min(0.01 * problem.floor, ACCURACY)
         return Sweeps(self._operator, grid.times, self._scratch, options, accuracy, euler=grid.pilot)
 
@@ -98,8 +94,8 @@ class MeshLevel(SweptLevel[Context[MeshSurvey, Planner], MeshGrid, MeshAnswer]):
         )
 
     def _answer_from(self, values: History, masses: History) -> MeshAnswer:
-        problem, gradient = self._context.problem, lambda values: self._gradient(values)
-        return MeshAnswer(problem, self._grid, self.ends, self._volumes, values, masses, gradient)
+        problem, gradient = self._context.problem, lambda values: self._gradient(values)  # built on rank 0 alone
+        return MeshAnswer(problem, self._grid, self._nodes, self.ends, self._volumes, values, masses, gradient)
 
     def _finer_grid(self, answer: MeshAnswer, is_sound: bool, may_drop_steps: bool) -> MeshGrid | None:
         """A mesh keeps all its steps, since its policy is only linear between them."""

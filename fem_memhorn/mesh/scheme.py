@@ -15,8 +15,7 @@ from fem_memhorn.mesh.level import MeshLevel
 from fem_memhorn.mesh.operator.limits import has_limits, why_edges_cannot_limit
 from fem_memhorn.mesh.planning.planner import Planner
 from fem_memhorn.mesh.planning.survey import MeshSurvey, probe_points, survey
-from fem_memhorn.model.problem import Problem
-from fem_memhorn.model.settings import Settings
+from fem_memhorn.model import Problem, Settings
 from fem_memhorn.recursion.discretisation import Grid, Successor
 from fem_memhorn.recursion.guess import Earlier, Start, terminal_guess
 from fem_memhorn.runtime.arrays import Floats
@@ -51,9 +50,8 @@ class MeshScheme(Context[MeshSurvey, Planner]):
             inputs = problem.input(problem.horizon[0], grid.mesh.points).shape[2]
             if isinstance(start, Earlier) and start.summary["inputs"] == inputs:
                 grid = self.planner.along(start)
-            guess = MeshEnds(problem, grid).nearest_multiplier(
-                terminal_guess(problem, self.lam, start, grid.mesh.points)
-            )
+            value = terminal_guess(problem, self.lam, start, grid.mesh.points)
+            guess = MeshEnds(problem, grid).nearest_multiplier(value)
             return Successor(grid, np.zeros_like(guess) if start is None else guess)
 
         first = on_root(self.comm, plan)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from fem_memhorn.mesh.geometry.mesh import Mesh
 from fem_memhorn.mesh.geometry.series import MeshNodes, MeshSeries
-from fem_memhorn.model.densities import Density
+from fem_memhorn.model import Density
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.storage.fields import Fields
 from fem_memhorn.storage.policy_file import PolicyFile, Shapes, write_policy

@@ -80,9 +80,7 @@ class Density:
 
     def unchecked(self, x: Floats) -> Floats:
         """The values as they come, which for a formula may be negative or not finite."""
-        return (
-            self._mixture(x) if self._formula is None else np.broadcast_to(self._formula.unchecked(self._t, x), len(x))
-        )
+        return np.broadcast_to(self._formula.unchecked(self._t, x), len(x)) if self._formula else self._mixture(x)
 
     @property
     def formula(self) -> Coefficient | None:

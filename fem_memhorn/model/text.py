@@ -41,9 +41,8 @@ def find_file(folder: Path, name: str) -> Path:
     """The file of that name, or else the one that a word processor or Windows would have spelt so."""
     spellings = (name, plain_signs(name), name.replace("\\", "/"))
     # Unlike Path.exists, this does not raise for a name that is too long.
-    return next(
-        (folder / text for text in spellings if os.access(folder / text.replace("\0", ""), os.F_OK)), folder / name
-    )
+    paths = (folder / text for text in spellings if os.access(folder / text.replace("\0", ""), os.F_OK))
+    return next(paths, folder / name)
 
 
 def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:

@@ -4,7 +4,7 @@ import numpy as np
 
 from fem_memhorn.checks.stability import Stability
 from fem_memhorn.flight.particles import apply_each
-from fem_memhorn.model.problem import Problem
+from fem_memhorn.model import Problem
 from fem_memhorn.recursion.answer import NodalValues
 from fem_memhorn.runtime.arrays import Floats
 

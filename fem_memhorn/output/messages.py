@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_memhorn.model.domain import Box
-from fem_memhorn.model.problem import Problem
+from fem_memhorn.model import Box, Problem
 from fem_memhorn.search.convexity import has_idle_walls
 from fem_memhorn.supervision.evidence import Evidence
 

@@ -12,8 +12,7 @@ from petsc4py import PETSc
 
 from fem_memhorn.checks.arrival import distance_from_target
 from fem_memhorn.checks.stability import contraction_ratio
-from fem_memhorn.model.problem import Problem
-from fem_memhorn.model.settings import Settings
+from fem_memhorn.model import Problem, Settings
 from fem_memhorn.output.messages import message, warnings
 from fem_memhorn.supervision.evidence import Evidence
 from fem_memhorn.supervision.state import State

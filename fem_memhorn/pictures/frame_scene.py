@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from fem_memhorn.frame.stored import FrameFields
-from fem_memhorn.geometry.lattice import Lattice
+from fem_memhorn.geometry import Lattice
 from fem_memhorn.pictures.scene import Scene
 from fem_memhorn.pictures.views import View, integrated
 from fem_memhorn.runtime.arrays import Floats
@@ -57,5 +57,5 @@ class FrameScene(Scene):
                 shares, cuts = np.histogram(places, 200, weights=masses / masses.sum())
                 first, last = shares.cumsum().searchsorted([TAIL, 1 - TAIL])
                 low[k], high[k] = min(low[k], cuts[first]), max(high[k], cuts[last + 1])
-        walls, margin = np.c_[fields.walls.low, fields.walls.high], MARGIN * (high - low)
+        walls, margin = fields.walls.box, MARGIN * (high - low)
         return np.asarray(np.where(np.isfinite(walls), walls, np.c_[low - margin, high + margin]))

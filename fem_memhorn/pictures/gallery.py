@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from fem_memhorn.errors import InputError
-from fem_memhorn.model.wording import suggest
+from fem_memhorn.model import suggest
 from fem_memhorn.runtime.stack import require
 from fem_memhorn.solution import Solution
 from fem_memhorn.storage.archive import writing

@@ -89,10 +89,8 @@ class LineFigures:
         scene, (figure, panels) = self._scene, _two_columns(len(labels))
         times = marks.moments(scene, COLUMNS, marks.LAST_GRADIENT)
         fields, rho = np.array([scene.field(self._view, name, t) for t in times]), self._densities(times)
-        shown, some = (
-            np.array([marks.presence(row) for row in rho]),
-            slice(None, None, COLUMNS // (marks.SNAPSHOTS - 1)),
-        )
+        shown = np.array([marks.presence(row) for row in rho])
+        some = slice(None, None, COLUMNS // (marks.SNAPSHOTS - 1))
         for k, (label, (left, right)) in enumerate(zip(labels, panels, strict=True)):
             self._curves(left, times[some], np.where(shown > 0.5, fields[..., k], np.nan)[some])
             left.set(xlabel=self._name, ylabel=label, xlim=self._extent[2:])

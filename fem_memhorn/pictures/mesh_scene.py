@@ -1,13 +1,11 @@
 """A result on a fixed mesh, for its pictures."""
 
 import functools
-import math
 from typing import Any
 
 import numpy as np
 
-from fem_memhorn.geometry.lattice import Lattice, tensor_points
-from fem_memhorn.geometry.spacing import lattice_volumes
+from fem_memhorn.geometry import Lattice, lattice_volumes, tensor_points
 from fem_memhorn.mesh.geometry.mesh import Mesh, lattice_simplices
 from fem_memhorn.mesh.stored import MeshFields
 from fem_memhorn.pictures.scene import Scene
@@ -23,7 +21,6 @@ class MeshScene(Scene):
     def __init__(self, solution: Solution) -> None:
         super().__init__(solution, MeshFields(solution.folder))
         self._mesh: Mesh = self.fields.mesh
-        self._stored = functools.lru_cache(8)(self.fields.__getitem__)
         self._samples = functools.cache(self._sample)
 
     def target(self, view: View) -> Floats:
@@ -53,9 +50,7 @@ class MeshScene(Scene):
         return [axes[k] for k in states], located, lattice_volumes([axes[k] for k in hidden]).ravel()
 
     def _nodal(self, name: str, t: float) -> Floats:
-        place = float(np.interp(t, self.times, np.arange(len(self.times))))
-        early, late = (self._stored(f"{name}/{k}") for k in (math.floor(place), math.ceil(place)))
-        return np.asarray(early + place % 1 * (late - early))
+        return self.fields.series(name).at(t)
 
     def _integrate(self, view: View, t: float, values: Floats) -> Floats:
         if not view.is_marginal:

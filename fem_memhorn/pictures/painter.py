@@ -34,16 +34,9 @@ class Painter:
         plotter = self._plotter
         plotter.set_background(outside)
         unit = np.pad((view.points - view.bounds[0]) / np.ptp(view.bounds, axis=0), ((0, 0), (0, 1)))
-        plotter.add_mesh(
-            self._pyvista.PolyData.from_regular_faces(unit, view.mesh.cells),
-            scalars=values,
-            cmap=colours,
-            clim=(0, 1),
-            lighting=False,
-            show_scalar_bar=False,
-            name="field",
-            render=False,
-        )
+        surface = self._pyvista.PolyData.from_regular_faces(unit, view.mesh.cells)
+        plain: dict[str, Any] = {"lighting": False, "show_scalar_bar": False, "render": False}
+        plotter.add_mesh(surface, scalars=values, cmap=colours, clim=(0, 1), name="field", **plain)
         plotter.camera_position = [(0.5, 0.5, 1), (0.5, 0.5, 0), (0, 1, 0)]
         plotter.camera.parallel_projection, plotter.camera.parallel_scale = True, 0.5
         plotter.camera.clipping_range = (0.5, 1.5)

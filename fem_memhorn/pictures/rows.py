@@ -74,9 +74,8 @@ def signed_rows(scene: Scene, name: str, labels: list[str], times: Floats) -> li
         sizes = [(mass * abs(field[..., k])).sum() for mass, field in zip(masses, fields, strict=True)]
         for index in [int(np.argmax(sizes))] if len(scene.names) > 3 else range(len(views)):
             view, field, shown = views[index], fields[index], [marks.presence(rho) for rho in rhos[index]]
-            row = Row(
-                view, "conditional mean of " * view.is_marginal + label, list(field[..., k]), marks.SIGNED, scale, shown
-            )
+            title = "conditional mean of " * view.is_marginal + label
+            row = Row(view, title, list(field[..., k]), marks.SIGNED, scale, shown)
             if name == "control":
                 row.at_limit = list(field[..., len(labels) + k])
             rows.append(row)

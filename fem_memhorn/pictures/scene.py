@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_memhorn.geometry.lattice import Lattice
+from fem_memhorn.geometry import Lattice
 from fem_memhorn.pictures.views import View, groups_of, integrated
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.solution import Solution

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_memhorn.geometry.lattice import Lattice, tensor_points
+from fem_memhorn.geometry import Lattice, tensor_points
 from fem_memhorn.mesh.geometry.mesh import Mesh
 from fem_memhorn.runtime.arrays import Floats
 

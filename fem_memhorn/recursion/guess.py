@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_memhorn.errors import InputError
-from fem_memhorn.model.coefficients import Coefficient
-from fem_memhorn.model.problem import Problem
+from fem_memhorn.model import Coefficient, Problem
 from fem_memhorn.runtime.arrays import Floats
 
 
@@ -38,9 +37,8 @@ def terminal_guess(problem: Problem, lam: float, start: Start, x: Floats) -> Flo
     if isinstance(start, Earlier):
         return start.value(start.times[-1], x)
     given = (lambda t, x: start(x)) if callable(start) else start
-    phi = np.broadcast_to(
-        Coefficient("start", given, problem.states, (), problem.constants)(problem.horizon[1], x), len(x)
-    )
+    read = Coefficient("start", given, problem.states, (), problem.constants)
+    phi = np.broadcast_to(read(problem.horizon[1], x), len(x))
     if not phi.min() > 0:
         raise InputError("start: φ1 must be positive everywhere in the domain")
     return lam * np.log(phi)

@@ -3,9 +3,7 @@
 import numpy as np
 
 from fem_memhorn.errors import InputError
-from fem_memhorn.model.coefficients import Coefficient
-from fem_memhorn.model.densities import Density
-from fem_memhorn.model.problem import Problem
+from fem_memhorn.model import Coefficient, Density, Problem
 from fem_memhorn.runtime.arrays import Floats
 
 SEGMENTS, TIMES = 3000, 5
@@ -45,6 +43,5 @@ def _is_convex_polynomial(part: Coefficient, t: float, x: Floats, degree: int) -
     values = part(t, x)
     values = np.broadcast_to(values.reshape(len(values), -1), (len(x), values[0].size)).reshape(4, SEGMENTS, -1)
     slack = ROUND_OFF * abs(values).max(0)
-    return bool(
-        (abs(np.diff(values, degree + 1, axis=0)) <= slack).all() and (np.diff(values, 2, axis=0) >= -slack).all()
-    )
+    is_convex = (np.diff(values, 2, axis=0) >= -slack).all()
+    return bool(is_convex and (abs(np.diff(values, degree + 1, axis=0)) <= slack).all())

@@ -147,10 +147,8 @@ class Finder:
         reach.effort, reach.paths = max(reach.effort, effort), reach.paths + len(fan.ends)
         if len(fan.ends):
             states = fan.history(np.arange(len(fan.ends)))[1]
-            reach.low, reach.high = (
-                np.minimum(reach.low, states.min((0, 1))),
-                np.maximum(reach.high, states.max((0, 1))),
-            )
+            reach.low = np.minimum(reach.low, states.min((0, 1)))
+            reach.high = np.maximum(reach.high, states.max((0, 1)))
             self._probe(states, effort, rng)
         return fan
 

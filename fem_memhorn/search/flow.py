@@ -10,9 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_memhorn.errors import InputError
-from fem_memhorn.geometry.space import Space
-from fem_memhorn.model.coefficients import Coefficient
-from fem_memhorn.model.problem import Problem
+from fem_memhorn.geometry import Space
+from fem_memhorn.model import Coefficient, Problem
 from fem_memhorn.runtime.arrays import Floats
 
 FEWEST_STEPS, MOST_STEPS = 24, 160

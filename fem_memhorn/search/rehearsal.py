@@ -32,9 +32,8 @@ def rehearse(finder: Finder, tubes: list[Tube], x: Floats) -> Floats:
         path.append(x)
     paths = np.array(path)
     costs = flow.running_cost(paths, np.array(pushes)) + flow.terminal_cost(x)
-    costs += np.array([tube.pull for tube in tubes])[chosen] * finder.goals.misses(
-        x, np.array([t.goal for t in tubes])[chosen]
-    )
+    pulls, goals = np.array([tube.pull for tube in tubes]), np.array([tube.goal for tube in tubes])
+    costs += pulls[chosen] * finder.goals.misses(x, goals[chosen])
     costs -= np.array([tube.cost for tube in tubes])[chosen]
     is_finite = np.isfinite(costs) & np.isfinite(x).all(1)
     low, high = np.quantile(costs[is_finite], [0.05, 0.75]) if is_finite.any() else (0, 0)

@@ -5,22 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from fem_memhorn.flight.swarm import Swarm
-from fem_memhorn.geometry.sampling import systematic
-from fem_memhorn.geometry.space import Space
-from fem_memhorn.model.problem import Problem
+from fem_memhorn.flight.particles import Swarm
+from fem_memhorn.geometry import Space, systematic
+from fem_memhorn.model import Problem
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.search.challenge import Solved, challenge
 from fem_memhorn.search.finder import Finder
 from fem_memhorn.search.flow import Flow
-from fem_memhorn.search.places import modes_of, with_tails
 from fem_memhorn.search.rehearsal import rehearse
-from fem_memhorn.search.routes import Goals, Places
+from fem_memhorn.search.routes import Goals, Places, modes_of, with_tails
 from fem_memhorn.search.tails import Tail
 from fem_memhorn.search.tubes import Tube, main_tube
-from fem_memhorn.survey.instants import Instants
-from fem_memhorn.survey.quadrature import Quadrature
-from fem_memhorn.survey.steps import with_instants
+from fem_memhorn.survey import Instants, Quadrature, with_instants
 
 PARTICLES = 2000
 SATURATED = 0.2  # of the time at a limit, for the inputs to count as bang-bang
@@ -62,9 +58,8 @@ class Routing:
     @cached_property
     def main_swarm(self) -> Swarm:
         """Particles flown along the best route between the heaviest modes."""
-        return Swarm(
-            self.finder.flow.times, rehearse(self.finder, [main_tube(self.tubes) or self.tubes[0]], self.points)
-        )
+        tube = main_tube(self.tubes) or self.tubes[0]
+        return Swarm(self.finder.flow.times, rehearse(self.finder, [tube], self.points))
 
     @property
     def is_bang_bang(self) -> bool:
@@ -90,10 +85,8 @@ class Routing:
         probes, finder = tail.probes(), self.finder
         if not is_target:
             goals = finder.goals.places
-            return finder.costs_between(
-                probes,
-                goals.points[goals.nearest(probes[:, finder.goals.observed])] if goals.points.size else probes[:, :0],
-            )
+            ends = goals.points[goals.nearest(probes[:, finder.goals.observed])] if goals.points.size else probes[:, :0]
+            return finder.costs_between(probes, ends)
         starts = finder.starts.points
         costs = finder.costs_between(np.tile(starts, (len(probes), 1)), probes.repeat(len(starts), axis=0))
         least: Floats = np.fmin.reduce(costs.reshape(len(probes), -1), axis=1)
@@ -108,6 +101,5 @@ class Routing:
 def _goals(problem: Problem, space: Space, target: Quadrature | None) -> Goals:
     if target is None:
         return Goals(Places(np.zeros((1, 0)), np.zeros(1), np.zeros((1, 0, 0))), [], space, 0.0)
-    return Goals(
-        modes_of(target.components, target.points, target.weights), sorted(problem.observed), space, problem.penalty
-    )
+    modes = modes_of(target.components, target.points, target.weights)
+    return Goals(modes, sorted(problem.observed), space, problem.penalty)

@@ -8,12 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_memhorn.geometry.lattice import Lattice
-from fem_memhorn.geometry.sampling import even_points, systematic
-from fem_memhorn.geometry.space import Space
-from fem_memhorn.model.densities import Density
+from fem_memhorn.geometry import Lattice, Space, even_points, systematic
+from fem_memhorn.model import Density
 from fem_memhorn.runtime.arrays import Floats
-from fem_memhorn.survey.quadrature import Quadrature
+from fem_memhorn.survey import Quadrature
 
 RIM_SHARE = 0.01  # of the mass, beyond the rim; the recursion matches the rest well
 LONG = 1e-3  # the second moment past a Gaussian's own extent, in variances, from which a tail counts as long
@@ -65,11 +63,8 @@ class Tail:
         power = float(powers[misfits.argmin(), 0])
         growth = power if power > STEEP else 2.0  # a lower power is that of the distance from an offset start
         known = np.isfinite(near - on_rim)
-        rate = (
-            float(np.mean((near - on_rim)[known] / (radii[1][known] ** growth - self.rim**growth)))
-            if known.any()
-            else 0
-        )
+        rates = (near - on_rim)[known] / (radii[1][known] ** growth - self.rim**growth)
+        rate = float(rates.mean()) if known.any() else 0
 
         def at_rim(x: Floats) -> Floats:
             found: Floats = lattice.nearest(values, self.within(x, self.rim))[0] - values @ masses
@@ -92,14 +87,10 @@ def long_tail(quadrature: Quadrature, density: Density, order: list[int], space:
     if not is_open.any():
         return None
     whiten = np.zeros(quadrature.covariance.shape)
-    whiten[np.ix_(is_open, is_open)] = np.linalg.inv(
-        np.linalg.cholesky(quadrature.covariance[np.ix_(is_open, is_open)])
-    )
-    points, weights = (
-        (quadrature.points, quadrature.weights)
-        if density.components
-        else _far_points(quadrature, density, order, space)
-    )
+    block = np.ix_(is_open, is_open)
+    whiten[block] = np.linalg.inv(np.linalg.cholesky(quadrature.covariance[block]))
+    near = quadrature.points, quadrature.weights
+    points, weights = near if density.components else _far_points(quadrature, density, order, space)
     tail = Tail(quadrature.mean, whiten, 0.0, points, weights)
     radii = tail.radii(points)
     if not weights @ np.maximum(radii - GAUSSIAN_EXTENT - np.sqrt(is_open.sum()) + 1, 0) ** 2 > LONG:

@@ -11,8 +11,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_memhorn.errors import SweepFailed
-from fem_memhorn.model.problem import Problem
-from fem_memhorn.model.settings import Settings
+from fem_memhorn.model import Problem, Settings
 from fem_memhorn.recursion.answer import Answer
 from fem_memhorn.recursion.discretisation import Coverage, Grid, Size, Successor
 from fem_memhorn.recursion.ends import Ends
@@ -20,7 +19,7 @@ from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.runtime.parallel import Team, on_root
 from fem_memhorn.stepping.sweeps import Sweeps
 from fem_memhorn.storage.history import History
-from fem_memhorn.survey.survey import Survey
+from fem_memhorn.survey import Survey
 
 NEWTON_SHARE, NEWTON_RANGE = 0.003, (1e-9, 1e-3)  # Newton need be no more exact than the iterate that it works for
 ANSWER_RESIDUAL, DUAL_RESIDUAL = 1e-3, 0.03  # assumed of a multiplier, to set how exactly it is swept

@@ -115,9 +115,8 @@ class NewtonStage(_Stage):
         self._cautious = cautious
         if cautious:
             ksp.setOptionsPrefix("backward_" + EXACT)
-            defaults = (
-                _NEWTON | _CAUTIOUS | {EXACT + name: value for name, value in self.system.options(exact=True).items()}
-            )
+            exact = {EXACT + name: value for name, value in self.system.options(exact=True).items()}
+            defaults = _NEWTON | _CAUTIOUS | exact
             chosen = {**chosen, "backward_snes_type": "newtonls"}
         else:
             defaults = _NEWTON | self.system.options(exact=False) | {"ksp_rtol": 1e-2}

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fem_memhorn.errors import SweepFailed
-from fem_memhorn.geometry.times import break_steps, from_within
+from fem_memhorn.geometry import break_steps, from_within
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.runtime.parallel import together
 from fem_memhorn.stepping.operator import Operator
@@ -31,7 +31,7 @@ class Sweeps:
     """Every method is collective, and takes and gives whole vectors.
 
     `history` row 2k holds S = λ log φ at times[k], and row 2k + 1 the inner stage of the step
-    that ends there. `masses` row k holds each node's share of ρ = φ φ̂. A jump in time has rows for
+    that ends there. `masses` row k holds each node's share of ρ = φ φ̂. A break has rows for
     both its sides, and no equation is solved across it.
     """
 

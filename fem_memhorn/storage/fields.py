@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from fem_memhorn.errors import StorageError
 from fem_memhorn.flight.particles import Walls
-from fem_memhorn.model.densities import Density
+from fem_memhorn.model import Density
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.runtime.files import SharedFile
 from fem_memhorn.runtime.stack import require

@@ -124,9 +124,8 @@ def _time_constant(levels: list[Level], smooth: bool) -> tuple[float, float | No
         return 0.0, None
     doubt = share * abs(constants[-1])
     if len(constants) > 1:
-        doubt = max(
-            abs(constants[-1] - constants[-2]), (CONFIRMED_DOUBT if smooth else ROUGH_DOUBT) * abs(constants[-1])
-        )
+        least = (CONFIRMED_DOUBT if smooth else ROUGH_DOUBT) * abs(constants[-1])
+        doubt = max(abs(constants[-1] - constants[-2]), least)
     if levels[-1]["steps"] < max(level["steps"] for level in levels):  # the shorter steps were tried on other nodes
         doubt = max(doubt, abs(constants[-1]))
     # A term of the third order can hide the second from a pair. Its constant is taken to be the cost.

@@ -10,9 +10,8 @@ from fem_memhorn.recursion.discretisation import Challenge, Robustness, Size
 from fem_memhorn.recursion.objective import Figures
 from fem_memhorn.supervision import thresholds as limit
 from fem_memhorn.supervision.estimate import Estimate, estimate, solved_run
-from fem_memhorn.supervision.levels import entry, has_stalled, miss_alike
+from fem_memhorn.supervision.levels import entry, has_stalled, miss_alike, prediction
 from fem_memhorn.supervision.phase import PhaseEvidence
-from fem_memhorn.supervision.prediction import prediction
 from fem_memhorn.supervision.state import Action, Level, Phase, Request, State
 
 
@@ -76,10 +75,6 @@ class Evidence:
         return self.outcome in ("stuck", "negative")
 
     @property
-    def is_unreachable(self) -> bool:
-        return self.outcome == "unreachable"
-
-    @property
     def is_out_of_epochs(self) -> bool:
         return len(self.state.records) >= self.request.settings.epoch_limit
 
@@ -97,9 +92,8 @@ class Evidence:
     def is_lost(self) -> bool:
         """Stuck far from any answer, with the continuation in the mismatch still untried."""
         is_far = self.figures is None or self.figures.residual > limit.FAR_RESIDUAL
-        is_moot = (
-            self.request.traits.matched or self.request.settings.plain or self.request.settings.mismatch_continuation
-        )
+        settings = self.request.settings
+        is_moot = self.request.traits.matched or settings.plain or settings.mismatch_continuation
         return self.outcome == "stuck" and is_far and not (is_moot or self.state.count(Action.MATCH_CHANNELS))
 
     @property
@@ -119,7 +113,7 @@ class Evidence:
         """Whether a route beyond the frame would save enough to be worth a wider one."""
         if self.challenge is None or self.is_widest or self.state.count(Action.WIDEN) >= limit.MOST_WIDENINGS:
             return False
-        allowed = self.request.cost_tolerance(self.size) * self.request.cost_scale(self.phase.figures.cost)
+        allowed = self.request.allowed_error(self.size, self.phase.figures.cost)
         return self.challenge.saving > limit.SAVING_SHARE * allowed
 
     @cached_property
@@ -138,9 +132,8 @@ class Evidence:
             levels[-1] = last = levels[-1] | {"next_order": limit.CHANCE_AGREEMENT}
             cost = last["cost_at_limit"] + coarser["change"]
             levels.insert(0, last | {"mesh": -1, "unknowns": coarser["unknowns"], "cost_at_limit": cost})
-        return (
-            estimate(levels, self.size.states, self.size.errors.order, self.request.traits.smooth) if levels else None
-        )
+        size, is_smooth = self.size, self.request.traits.smooth
+        return estimate(levels, size.states, size.errors.order, is_smooth) if levels else None
 
     @property
     def relative_error(self) -> float | None:
@@ -176,7 +169,7 @@ class Evidence:
         if time is None:
             return settings.mesh_size is None
         is_allowed = self.state.count(Action.SHORTEN_STEPS) < limit.MOST_STEP_RISES
-        allowed = self.request.cost_tolerance(self.size) * self.request.cost_scale(self.estimate.cost)
+        allowed = self.request.allowed_error(self.size, self.estimate.cost)
         is_larger = time > (space or 0) / 2 if self.is_finest else space is not None and time > space
         return is_allowed and time > limit.TIME_SHARE * allowed and is_larger
 
@@ -219,9 +212,7 @@ class Evidence:
             return False
         change = now["cost_at_limit"] - before["cost_at_limit"] if now["step_change"] is None else now["step_change"]
         error = max(abs(change), estimate.time * (size.steps / before["steps"]) ** 3)
-        return bool(
-            error < limit.SLIGHT_SHARE * self.request.cost_tolerance(size) * self.request.cost_scale(estimate.cost)
-        )
+        return bool(error < limit.SLIGHT_SHARE * self.request.allowed_error(size, estimate.cost))
 
     @property
     def has_settled(self) -> bool:

@@ -152,12 +152,10 @@ class PhaseEvidence:
         the penalty then gains more than the last.
         """
         phases = self.phases
-        if (
-            len(phases) >= limit.MOST_PHASES
-            or self.nothing_arrives
-            or self.is_saturated
-            or self.figures.error > self.request.traits.hopeless_from
-        ):
+        is_hopeless = (
+            self.nothing_arrives or self.is_saturated or self.figures.error > self.request.traits.hopeless_from
+        )
+        if is_hopeless or len(phases) >= limit.MOST_PHASES:
             return True
         if len(phases) < 3 or phases[-2].multiplier is None or self.figures.error > limit.UNMOVED:
             return False
@@ -192,7 +190,7 @@ class PhaseEvidence:
             return True
         on_grid = self.state.epochs_since_change(ignoring=Action.RAISE_PENALTY)
         spent = sum(record["accepted"] and self._is_close(record) for record in on_grid)
-        allowed = self.request.cost_tolerance(self.size) * self.request.cost_scale(self.figures.cost)
+        allowed = self.request.allowed_error(self.size, self.figures.cost)
         allowed *= limit.COST_SHARE + spent / limit.EASING_EPOCHS
         is_near = self._is_provisional() or abs(self.correction) <= limit.MOST_CORRECTION * allowed
         return is_near and self.remainder <= allowed
@@ -204,10 +202,8 @@ class PhaseEvidence:
             return False
         if self.state.coarser and self.state.coarser["mesh"] == mesh:
             return False
-        is_new = all(
-            level.get("layout") != self.size.errors.layout and level["outcome"] != "done"
-            for level in self.state.levels[-1:]
-        )
+        layout, last = self.size.errors.layout, self.state.levels[-1:]
+        is_new = all(level.get("layout") != layout and level["outcome"] != "done" for level in last)
         if is_new and settings.steps is None:  # its error in time is yet to be measured
             return True
         return all(level["outcome"] in ("pilot", "draft") or level.get("mesh") == mesh for level in self.state.levels)

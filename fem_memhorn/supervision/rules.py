@@ -19,8 +19,16 @@ RULES: list[Rule] = [
     (lambda e: e.outcome == "short", Action.RAISE_PENALTY, "the error is still falling"),
     (lambda e: e.wants_steps, Action.ADD_STEPS, "the steps are too long"),
     (lambda e: e.is_lost, Action.MATCH_CHANNELS, "there is no headway"),
-    (lambda e: e.is_unreachable and e.phase.nothing_arrives and e.fallback, Action.RETREAT, "no mass arrives"),
-    (lambda e: e.is_unreachable and e.phase.is_saturated and e.fallback, Action.RETREAT, "the inputs are saturated"),
+    (
+        lambda e: e.outcome == "unreachable" and e.phase.nothing_arrives and e.fallback,
+        Action.RETREAT,
+        "no mass arrives",
+    ),
+    (
+        lambda e: e.outcome == "unreachable" and e.phase.is_saturated and e.fallback,
+        Action.RETREAT,
+        "the inputs are saturated",
+    ),
     # From grid to grid.
     (lambda e: e.outcome == "astray", Action.REFINE, "the density meets the edge of the frame"),
     (lambda e: e.outcome == "blurred", Action.REFINE, "the density has ripples"),

@@ -5,7 +5,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, TypedDict
 
-from fem_memhorn.model.settings import Settings
+from fem_memhorn.model import Settings
 from fem_memhorn.recursion.discretisation import FIRST_PENALTY, Grid, Size, Traits
 from fem_memhorn.recursion.iteration import Epoch, Iteration
 from fem_memhorn.runtime.arrays import Floats
@@ -130,6 +130,9 @@ class Request:
     def cost_tolerance(self, size: Size) -> float:
         is_easy = self.traits.smooth and size.states <= 2
         return self.settings.cost_tolerance or (limit.SMOOTH_COST_TOLERANCE if is_easy else limit.COST_TOLERANCE)
+
+    def allowed_error(self, size: Size, cost: float) -> float:
+        return self.cost_tolerance(size) * self.cost_scale(cost)
 
     def cost_scale(self, cost: float) -> float:
         """What errors in the cost are relative to."""

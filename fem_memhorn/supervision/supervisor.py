@@ -19,7 +19,7 @@ from fem_memhorn.recursion.objective import Figures, Objective
 from fem_memhorn.supervision import thresholds as limit
 from fem_memhorn.supervision.evidence import Evidence
 from fem_memhorn.supervision.rules import decide
-from fem_memhorn.supervision.state import Action, Comparison, Request, State
+from fem_memhorn.supervision.state import Action, Request, State
 
 RESULT_RESIDUAL = 0.01  # assumed of a guess that must serve as the result, to set how exactly it is swept
 
@@ -79,9 +79,7 @@ class Supervisor:
                 evidence = dataclasses.replace(evidence, challenge=found)
             elif action is Action.COMPARE:
                 unknowns, change = self.level.coarser(self._state.iteration.multiplier)
-                self._state.coarser = Comparison(
-                    mesh=self._state.count(Action.REFINE), unknowns=unknowns, change=change
-                )
+                self._state.coarser = {"mesh": self._state.count(Action.REFINE), "unknowns": unknowns, "change": change}
                 self._observer.on_decision(action, reason)
                 evidence = self._evidence()
             elif action is Action.FLY:
@@ -142,15 +140,11 @@ class Supervisor:
             assert phase is not None
             self._keep(evidence)
             scaled = multiplier * (phase.penalty / state.penalty)
-            state.iteration, state.penalty = (
-                Iteration(scaled if phase.multiplier is None else phase.multiplier),
-                phase.penalty,
-            )
+            state.iteration = Iteration(scaled if phase.multiplier is None else phase.multiplier)
+            state.penalty = phase.penalty
         elif action is Action.RAISE_MISMATCH:
-            state.iteration, state.mismatch = (
-                Iteration(multiplier),
-                min(m for m in limit.MISMATCHES if m > state.mismatch),
-            )
+            state.iteration = Iteration(multiplier)
+            state.mismatch = min(m for m in limit.MISMATCHES if m > state.mismatch)
         elif action is Action.MATCH_CHANNELS:
             state.iteration, state.mismatch = Iteration(np.zeros_like(multiplier)), limit.MISMATCHES[0]
         else:

@@ -5,9 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from fem_memhorn.errors import InputError
-from fem_memhorn.geometry.space import Space
-from fem_memhorn.model.coefficients import Coefficient
-from fem_memhorn.model.problem import Problem
+from fem_memhorn.geometry import Space
+from fem_memhorn.model import Coefficient, Problem
 from fem_memhorn.runtime.arrays import Floats
 
 HALVINGS = 10

@@ -5,12 +5,8 @@ import itertools
 import numpy as np
 
 from fem_memhorn.errors import InputError
-from fem_memhorn.geometry.sampling import systematic
-from fem_memhorn.geometry.space import Space
-from fem_memhorn.model.angles import doubt_about_unit
-from fem_memhorn.model.densities import Density
-from fem_memhorn.model.domain import Box
-from fem_memhorn.model.problem import Problem
+from fem_memhorn.geometry import Space, systematic
+from fem_memhorn.model import Box, Density, Problem, doubt_about_unit
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.survey.quadrature import Contains, Quadrature, find_quadrature
 
@@ -72,9 +68,7 @@ def _unit_warnings(density: Density, names: list[str], space: Space) -> list[str
     """Of samples or Gaussians."""
     is_sampled = len(density.points) > 0
     places = density.points if is_sampled else np.array([mean for _, mean, _ in density.components])
-    doubts = (
-        doubt_about_unit(names[k], places[:, k], space.low[k], space.high[k]) for k in np.flatnonzero(space.periodic)
-    )
+    doubts = (doubt_about_unit(names[k], places[:, k], *space.box[k]) for k in np.flatnonzero(space.periodic))
     return [f"{density.key}.{'samples' if is_sampled else 'gaussians'}: {doubt}" for doubt in doubts if doubt]
 
 

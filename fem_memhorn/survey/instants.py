@@ -1,16 +1,16 @@
-"""Finding the jumps, kinks and brief pulses of the coefficients in time."""
+"""Finding the breaks and the brief pulses of the coefficients in time."""
 
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from fem_memhorn.geometry.spacing import dual_lengths
+from fem_memhorn.geometry import dual_lengths
 from fem_memhorn.geometry.times import hair_length, round_off
-from fem_memhorn.model.problem import Problem
+from fem_memhorn.model import Problem
 from fem_memhorn.runtime.arrays import Flags, Floats
 from fem_memhorn.survey.traces import BEND, Probe, Trace, reads_time, shared
 
-JUMP = 2 * BEND  # of the coefficient's size; the samples close in on no lower one
+STEP = 2 * BEND  # of the coefficient's size; the samples close in on no lower one
 KINK = 1.0  # sizes over the horizon: a lesser change of slope misplaces about 1e-4 of the integral on usual steps
 SUDDEN = 8.0  # times the curvature beside it, for a bend to be a kink
 STEPS_A_BEND = 4.0  # steps per unit of √curvature, which gives a Gaussian pulse about twenty
@@ -25,7 +25,7 @@ type Break = tuple[float, float]  # how marked it is, and its time
 class Instants:
     """What time steps must respect. `rates` is the steps per unit time that smooth pulses need, at `knots`."""
 
-    breaks: Floats = field(default_factory=lambda: np.zeros(0))  # jumps and kinks; the later value holds at each
+    breaks: Floats = field(default_factory=lambda: np.zeros(0))  # steps and kinks; the later value holds at each
     knots: Floats = field(default_factory=lambda: np.zeros(0))
     rates: Floats = field(default_factory=lambda: np.zeros(0))
 
@@ -36,38 +36,38 @@ class Instants:
 def find_instants(problem: Problem, points: Floats) -> Instants:
     """As seen from those points, of shape (N, n). A jump or a bump that only moves past them does not count."""
     horizon, pulses = np.array(problem.horizon), []
-    rises: list[Break] = []
+    steps: list[Break] = []
     kinks: list[Break] = []
     for part in (problem.drift, problem.input, problem.noise, problem.state_cost):
         if reads_time(part, horizon, points):
             probe = Probe(part, horizon, points)
             trace = probe.trace()
-            turns, found = trace.turns(), _jumps(probe, trace, horizon)
+            turns, found = trace.turns(), _steps(probe, trace, horizon)
             turns[_beside_hairs(trace.times, horizon)] = 0
             bends, turns = _kinks(trace.times, turns)
-            rises, kinks = rises + found, kinks + bends
+            steps, kinks = steps + found, kinks + bends
             pulses.append(_pulses(trace.times, turns))
-    breaks = _apart([t for group in (rises, kinks) for _, t in sorted(group, reverse=True)], horizon)
+    breaks = _apart([t for group in (steps, kinks) for _, t in sorted(group, reverse=True)], horizon)
     return Instants(breaks, *map(np.concatenate, zip(*pulses, strict=True)))
 
 
-def _jumps(probe: Probe, trace: Trace, horizon: Floats) -> list[Break]:
+def _steps(probe: Probe, trace: Trace, horizon: Floats) -> list[Break]:
     """The height and the time of each: the first at which, whatever the round-off, the later value holds."""
     times, sizes = trace.times, trace.sizes()
     heights = shared(np.diff(trace.values, axis=0), sizes[1:])
-    found = np.flatnonzero((heights > JUMP) & (np.diff(times) <= hair_length(horizon)))
+    found = np.flatnonzero((heights > STEP) & (np.diff(times) <= hair_length(horizon)))
     early, late, last = times[found], times[found + 1], trace.values[found + 1]
     while (late - early > round_off(horizon) / 2).any():
         middle = (early + late) / 2
         is_past = shared(probe(middle) - last, sizes[found + 1]) < heights[found] / 4
         early, late = np.where(is_past, early, middle), np.where(is_past, middle, late)
-    # Jumps within a hair of each other, like the two of sign(t), are one, and the later value holds after the last.
+    # Steps within a hair of each other, like the two of sign(t), are one, and the later value holds after the last.
     late = late[np.searchsorted(late, late + hair_length(horizon) / 2, "right") - 1]
     return list(zip(heights[found].tolist(), (late + round_off(horizon)).tolist(), strict=True))
 
 
 def _beside_hairs(times: Floats, horizon: Floats) -> Flags:
-    """The samples that closed in on a jump, whose slopes are the jump's or round-off."""
+    """The samples that closed in on a step, whose slopes are the step's or round-off."""
     gaps = np.pad(np.diff(times), 1, "edge")
     return np.minimum(gaps[:-1], gaps[1:]) < SHORTEST_PIECE * hair_length(horizon) / 100
 

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_memhorn.model.coefficients import Coefficient
-from fem_memhorn.model.problem import Problem
+from fem_memhorn.model import Coefficient, Problem
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.survey.traces import reads_time
 

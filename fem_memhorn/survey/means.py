@@ -5,8 +5,7 @@ import functools
 import numpy as np
 from scipy.special import entr
 
-from fem_memhorn.model.coefficients import Coefficient
-from fem_memhorn.model.problem import Problem
+from fem_memhorn.model import Coefficient, Problem
 from fem_memhorn.runtime.arrays import Flags, Floats
 from fem_memhorn.survey.cells import Cells, Cut
 from fem_memhorn.survey.jumps import Field, Jumps, columns

@@ -7,10 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_memhorn.errors import InputError
-from fem_memhorn.geometry.sampling import even_points, normal_points, systematic
-from fem_memhorn.geometry.space import Space, on_space
-from fem_memhorn.model.densities import Density
-from fem_memhorn.model.mixtures import Component
+from fem_memhorn.geometry import Space, even_points, normal_points, on_space, systematic
+from fem_memhorn.model import Component, Density
 from fem_memhorn.runtime.arrays import Flags, Floats
 from fem_memhorn.survey.jumps import has_jump
 

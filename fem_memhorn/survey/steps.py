@@ -1,12 +1,12 @@
-"""Putting time steps on the jumps, kinks and pulses."""
+"""Putting time steps on the breaks and pulses."""
 
 import math
 from collections.abc import Callable
 
 import numpy as np
 
-from fem_memhorn.geometry.spacing import middles, slowly_growing
-from fem_memhorn.geometry.times import cut_steps, hair_length, step_count, with_steps
+from fem_memhorn.geometry import cut_steps, middles, slowly_growing, step_count
+from fem_memhorn.geometry.times import hair_length, with_steps
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.survey.instants import Instants
 

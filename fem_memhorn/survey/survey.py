@@ -8,6 +8,8 @@ from fem_memhorn.survey.instants import Instants
 from fem_memhorn.survey.jumps import Jumps
 from fem_memhorn.survey.quadrature import Quadrature
 
+ROOT_ONLY = ("initial", "target", "routing", "steering")
+
 
 @dataclass(eq=False)
 class Survey:
@@ -26,6 +28,4 @@ class Survey:
 
     def __getstate__(self) -> dict[str, Any]:
         """For the other ranks. What holds the user's functions need not pickle."""
-        return {
-            name: part for name, part in vars(self).items() if name not in ("initial", "target", "routing", "steering")
-        }
+        return {name: part for name, part in vars(self).items() if name not in ROOT_ONLY}

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from fem_memhorn.errors import InputError
-from fem_memhorn.geometry.times import from_within, hair_length
-from fem_memhorn.model.coefficients import Coefficient
+from fem_memhorn.geometry import from_within
+from fem_memhorn.geometry.times import hair_length
+from fem_memhorn.model import Coefficient
 from fem_memhorn.runtime.arrays import Floats
 
 # Even samples over the horizon; a briefer pulse can fall between two. A function is called once for each.
 FUNCTION_SAMPLES, FORMULA_SAMPLES, STATELESS_SAMPLES = 1024, 8192, 32768
-ADDED_SAMPLES = 16384  # enough to close in on some two hundred jumps
+ADDED_SAMPLES = 16384  # enough to close in on some two hundred breaks
 GLANCES, GLANCED_POINTS = 12, 1024  # a look at many points, for those where the coefficient changes
 PAIRS = 6  # of points that are then followed
 TWIN = 0.05  # of the way to another point: a moving edge or bump reaches the twin at another time
@@ -87,9 +88,8 @@ class Probe:
                 break
             halved = np.sort(halved[np.argsort(-bends[halved], kind="stable")[:room]])
             added = trace.times[halved] + gaps[halved] / 2
-            trace = Trace(
-                np.insert(trace.times, halved + 1, added), np.insert(trace.values, halved + 1, self(added), 0)
-            )
+            values = np.insert(trace.values, halved + 1, self(added), 0)
+            trace = Trace(np.insert(trace.times, halved + 1, added), values)
         return trace
 
     def _read(self, times: Floats, x: Floats) -> Floats:

@@ -7,6 +7,7 @@ import cart_pole
 import from_samples
 import linear_gaussian
 import maze
+import moving_frame
 import numpy as np
 import parking
 import pendulum
@@ -128,3 +129,8 @@ def test_from_samples(tmp_path):
     ends = from_samples.main(coarse=True, output=tmp_path).simulate(3000).states[-1]
     assert ends.mean(0) == pytest.approx(from_samples.crescent.mean(0), abs=0.03)
     assert np.hypot(*ends.T).std() == pytest.approx(0.12, abs=0.02)
+
+
+@pytest.mark.slow
+def test_the_picture_of_a_frame(tmp_path):
+    assert moving_frame.main(tmp_path).stat().st_size > 10_000

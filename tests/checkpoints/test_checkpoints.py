@@ -39,6 +39,8 @@ from fem_memhorn.checkpoints.migration import from_version_1, from_version_2, fr
 from fem_memhorn.checks import ensemble, variates
 from fem_memhorn.driver.watcher import Watcher
 from fem_memhorn.storage import history, versions
+from fem_memhorn.storage.archive import Archive
+from fem_memhorn.storage.versions import scheme_of
 from fem_memhorn.supervision.state import Action, State
 
 STORED = ROOT / "tests" / "stored"
@@ -384,6 +386,13 @@ def test_the_counters_of_version_1_become_decisions():
     assert [state.count(action) for action in (Action.ADD_STEPS, Action.MATCH_CHANNELS, Action.RETREAT)] == [3, 1, 2]
     assert (state.penalty, state.mismatch, state.epochs_since_change()) == (40, 0.5, [])
     assert (new["search"]["guess"], new["search"]["rejections"]) == ([1.0], 2)
+
+
+def test_each_file_names_its_scheme(tiny_result):
+    policy, checkpoint = Archive(tiny_result / "policy.npz", "policy"), tiny_result / "checkpoint" / "state.npz"
+    headers = [summary(tiny_result), policy.header, Archive(checkpoint, "checkpoint").header]
+    assert [header["scheme"] for header in headers] == ["mesh"] * 3
+    assert [scheme_of(summary(STORED / version / "result")) for version in ("v1", "v2")] == ["mesh", "frame"]
 
 
 def test_a_newer_format_asks_for_an_upgrade(tiny_result, monkeypatch):

@@ -5,12 +5,9 @@ import itertools
 import numpy as np
 from scipy.ndimage import grey_erosion, maximum_filter
 
-from fem_memhorn.geometry.lattice import Lattice
+from fem_memhorn.geometry import Lattice
 from fem_memhorn.runtime.arrays import Flags, Floats, Ints
-from fem_memhorn.survey.cells import Cut, cube_points, is_cut, mean_weights
-from fem_memhorn.survey.jumps import Field
-from fem_memhorn.survey.means import node_values
-from fem_memhorn.survey.quadrature import Quadrature
+from fem_memhorn.survey import Cut, Field, Quadrature, cube_points, is_cut, mean_weights, node_values
 
 ROUGH = 0.01  # of the peak: a cell's mean this far from what its neighbours predict shows a jump
 RAMP = 4.0  # λ, in the first cell beyond a cliff: that adds 2% of a cell to φ

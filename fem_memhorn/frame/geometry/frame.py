@@ -4,8 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fem_memhorn.geometry.lattice import Lattice
-from fem_memhorn.geometry.quadratic import Quadratic
+from fem_memhorn.geometry import Lattice, Quadratic
 from fem_memhorn.runtime.arrays import Floats, Ints
 
 
@@ -52,7 +51,7 @@ class Frame:
 
 def _pack(lattice: Lattice, reference: Quadratic) -> Floats:
     """The reference, centre, shear, log widths, the share of each width below the centre, and the log gaps."""
-    closed = [np.r_[axis, axis[0] + p] if p else axis for axis, p in zip(lattice.axes, lattice.periods, strict=True)]
+    closed = lattice.closed_axes
     widths = np.array([np.ptp(axis) for axis in closed])
     below = -np.array([axis[0] for axis in closed]) / widths
     log_gaps = [np.log(np.diff(axis) / width) for axis, width in zip(closed, widths, strict=True)]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from fem_memhorn.frame.geometry.frame import Frame
 from fem_memhorn.frame.geometry.motion import Motion
-from fem_memhorn.geometry.lattice import Lattice
+from fem_memhorn.geometry import Lattice
 from fem_memhorn.runtime.arrays import Floats
 
 

@@ -7,9 +7,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from fem_memhorn.frame.geometry.frame import Frame
-from fem_memhorn.geometry.lattice import Lattice
-from fem_memhorn.geometry.quadratic import Quadratic
-from fem_memhorn.geometry.times import pieces
+from fem_memhorn.geometry import Lattice, Quadratic, pieces
 from fem_memhorn.runtime.arrays import Floats
 
 LEAD = 2.0  # steps
@@ -21,7 +19,7 @@ type Placed = tuple[Lattice, Quadratic]
 class Motion:
     """A spline on a clock that runs logarithmically near both ends, as a narrow density's width does.
 
-    Each piece between jumps in time has its own, since a gust puts a kink in the path. They meet at the jumps.
+    Each piece between breaks has its own, since a gust puts a kink in the path. They meet at the breaks.
     """
 
     def __init__(self, frame: Frame) -> None:
@@ -49,13 +47,9 @@ class Motion:
         frame, (reading, pace) = self._frame, self._clock(t)
         row, rate = self._spline(t)(reading), pace * self._spline(t)(reading, 1)
         instant = 1e-3 * self._shortest
-        early, late, linear = (
-            frame.lattice(row - instant * rate),
-            frame.lattice(row + instant * rate),
-            frame.linear(rate),
-        )
+        early, late = frame.lattice(row - instant * rate), frame.lattice(row + instant * rate)
         axes = [(b - a) / (2 * instant) for a, b in zip(early.axes, late.axes, strict=True)]
-        return Lattice(*linear, axes, frame.periods), frame.reference(rate)
+        return Lattice(*frame.linear(rate), axes, frame.periods), frame.reference(rate)
 
     def _spline(self, t: float) -> CubicSpline:
         return self._splines[bisect.bisect_left(self._ends, t)]

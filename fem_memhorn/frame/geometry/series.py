@@ -8,10 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_memhorn.frame.geometry.frame import Frame
-from fem_memhorn.geometry.lattice import Lattice
-from fem_memhorn.geometry.points import checked_points
-from fem_memhorn.geometry.space import Space
-from fem_memhorn.geometry.times import cached_rows, pieces
+from fem_memhorn.geometry import Lattice, Space, cached_rows, checked_points, pieces
 from fem_memhorn.runtime.arrays import Floats
 
 
@@ -47,7 +44,7 @@ class FrameSeries:
         return np.tensordot(weights, [part[0] for part in parts], 1), parts[0][1], lattice
 
     def weights(self, t: float) -> tuple[int, Floats]:
-        """The first of the times to mix, and their weights. All lie between the same two jumps.
+        """The first of the times to mix, and their weights. All lie between the same two breaks.
 
         t1 can be rough, so only the last step uses it.
         """

@@ -143,18 +143,8 @@ class Operator:
             self._roughnesses[stage] = self._find_roughness().ravel()
         self._is_judged |= may_judge
         fields = (terms.drift, terms.push, terms.source, terms.inputs, self._limits, terms.noise)
-        kernels.hamiltonian(
-            self._differences,
-            *fields,
-            self._spacings,
-            self._calm,
-            self._shock,
-            self._is_steady,
-            self._rough,
-            *self._edges,
-            self._rate,
-            self._weights,
-        )
+        damping = (self._spacings, self._calm, self._shock, self._is_steady, self._rough)
+        kernels.hamiltonian(self._differences, *fields, *damping, *self._edges, self._rate, self._weights)
         self._linearised_at = self._padded[slab.own]
 
     def _find_roughness(self) -> Floats:
@@ -176,9 +166,8 @@ class Operator:
     def _axis_tables(self, k: int, spacings: Floats) -> list[AxisTables]:
         """At all the times, from a row of spacings for each."""
         stencils = stretched(self._units[k], spacings[:, None])
-        tables, run = self.slab.table(
-            np.stack([stencils.first, stencils.damping, stencils.second, stencils.outer, stencils.mean], 1), k
-        )
+        bands = np.stack([stencils.first, stencils.damping, stencils.second, stencils.outer, stencils.mean], 1)
+        tables, run = self.slab.table(bands, k)
         offsets, own = stencils.offsets * self.slab.strides[k], spacings[:, self.slab.layers] if k == 0 else spacings
         return [
             AxisTables(offsets, run, table[:3], table[3], table[4], row) for table, row in zip(tables, own, strict=True)

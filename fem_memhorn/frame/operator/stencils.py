@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import correlate1d
 
-from fem_memhorn.geometry.lattice import FIRST_DERIVATIVE, Lattice
+from fem_memhorn.geometry import FIRST_DERIVATIVE, Lattice
 from fem_memhorn.runtime.arrays import Floats, Ints
 
 REACH = 3
@@ -62,9 +62,8 @@ def stretched(unit: Stencils, spacings: Floats) -> Stencils:
     periodic = len(unit.offsets) > 2 * REACH + 1
     growth = correlate1d(spacings, FIRST_DERIVATIVE, mode="wrap" if periodic else "mirror")
     first, damping, outer, plain = (bands / spacings for bands in (unit.first, unit.damping, unit.outer, unit.plain))
-    return Stencils(
-        unit.offsets, first, damping, (unit.second - growth * plain) / spacings**2, outer, plain, unit.mean + 0 * first
-    )
+    second = (unit.second - growth * plain) / spacings**2
+    return Stencils(unit.offsets, first, damping, second, outer, plain, unit.mean + 0 * first)
 
 
 def gradient(lattice: Lattice, values: Floats) -> Floats:

@@ -7,21 +7,16 @@ With x = m + A z, and the nodes themselves moving at ż:
     noise   A⁻¹ Σ A⁻ᵀ                   source  dS_ref/dt + drift·∇S_ref + ½ noise:∇²S_ref − q
 """
 
-import dataclasses
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from fem_memhorn.frame.geometry.cells import BoxCells
 from fem_memhorn.frame.geometry.motion import Placed
-from fem_memhorn.geometry.lattice import Lattice
-from fem_memhorn.geometry.space import Space
-from fem_memhorn.model.coefficients import Coefficient
-from fem_memhorn.model.problem import Problem
+from fem_memhorn.geometry import Lattice, Space
+from fem_memhorn.model import Coefficient, Problem
 from fem_memhorn.runtime.arrays import Floats
-from fem_memhorn.survey.defined import defined_fold, where_defined
-from fem_memhorn.survey.jumps import Jumps
-from fem_memhorn.survey.means import coefficient_means
+from fem_memhorn.survey import Jumps, coefficient_means, defined_fold, where_defined
 
 
 @dataclass
@@ -44,7 +39,7 @@ class Dynamics:
     lam: float
     jumps: Jumps
     is_bang_bang: bool = False
-    _means: dict[str, tuple[Floats, Floats]] = dataclasses.field(default_factory=dict)  # by key, with their places
+    _means: dict[str, tuple[Floats, Floats]] = field(default_factory=dict)  # by key, with their places
 
     def limits(self, columns: int) -> Floats:
         """On the whitened inputs. Columns that stand in for the noise have none."""
@@ -57,7 +52,7 @@ class Dynamics:
         """On some layers along the first axis, from `Motion.at` and `Motion.rates`."""
         problem = self.problem
         (whole, reference), (rates, reference_rate) = placed, changing
-        lattice, rates = _cut(whole, layers), _cut(rates, layers)
+        lattice, rates = (replace(part, axes=[part.axes[0][layers], *part.axes[1:]]) for part in (whole, rates))
         z, x, unshear = lattice.coordinates, self.space.fold(lattice.points), lattice.unshear
         slope = reference.gradient(z)
         parts = (problem.drift, problem.input, problem.noise, problem.state_cost)
@@ -84,9 +79,8 @@ class Dynamics:
         is_steady = part.key not in jumps.timed and problem.noise.key not in jumps
         if not is_steady or known is None or abs(places - known[0]).max() > 1e-12 * np.ptp(places):
             nodes = np.arange(np.prod(whole.shape)).reshape(whole.shape)[layers].ravel()
-            means = coefficient_means(
-                problem, jumps, part, t, BoxCells(whole, nodes, defined_fold(problem, self.space, t, whole.middle))
-            )
+            cells = BoxCells(whole, nodes, defined_fold(problem, self.space, t, whole.middle))
+            means = coefficient_means(problem, jumps, part, t, cells)
             self._means[part.key] = places, means
         return self._means[part.key][1]
 
@@ -98,10 +92,6 @@ class Dynamics:
             np.moveaxis(inward, k, -1)[..., [0, -1]] = self.space.walls[k] * [1, -1] / whole.spacings[k][[0, -1]]
             total = total + inward[layers].ravel() * (noise[k] * slope).sum(0)
         return total
-
-
-def _cut(lattice: Lattice, layers: slice) -> Lattice:
-    return dataclasses.replace(lattice, axes=[lattice.axes[0][layers], *lattice.axes[1:]])
 
 
 def _in_frame(unshear: Floats, matrices: Floats, symbols: set[str], count: int) -> Floats:

@@ -8,8 +8,8 @@ from scipy.interpolate import CubicSpline
 
 from fem_memhorn.frame.geometry.grid import Kind
 from fem_memhorn.gaussian.linearisation import Gaussians, Linearisation
-from fem_memhorn.geometry.space import Space
-from fem_memhorn.model.problem import Problem
+from fem_memhorn.geometry import Space
+from fem_memhorn.model import Problem
 from fem_memhorn.runtime.arrays import Flags, Floats
 
 WORTHWHILE = 0.6  # turning brings mixed derivatives, so it must leave at most this share of the mass's travel
@@ -18,18 +18,17 @@ WORTHWHILE = 0.6  # turning brings mixed derivatives, so it must leave at most t
 @dataclass
 class Alignment:
     space: Space
-    pinned: Flags  # the nodes stand still, because the state cost has sharp features along this state
     order: list[int]  # each followed state is sheared by those before it
     kind: int = Kind.FOLLOWING
     turning: "Turning | None" = None
 
     def of(self, kind: int, turning: "Turning | None" = None) -> "Alignment":
-        return Alignment(self.space, self.pinned | (kind == Kind.STILL), self.order, kind, turning)
+        return Alignment(self.space, self.order, kind, turning)
 
     @cached_property
     def followed(self) -> Flags:
         """The states along which the frame moves and scales with the density."""
-        return self.space.free & ~self.pinned
+        return self.space.free & (self.kind != Kind.STILL)
 
     @cached_property
     def origin(self) -> Floats:

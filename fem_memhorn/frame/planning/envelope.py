@@ -9,9 +9,7 @@ from scipy.special import ndtri
 from fem_memhorn.frame.geometry.frame import Frame
 from fem_memhorn.frame.operator.stencils import gradient
 from fem_memhorn.frame.planning.alignment import Alignment
-from fem_memhorn.geometry.lattice import Lattice
-from fem_memhorn.geometry.quadratic import Quadratic
-from fem_memhorn.geometry.spacing import lines_along, middles
+from fem_memhorn.geometry import Lattice, Quadratic, lines_along, middles
 from fem_memhorn.runtime.arrays import Floats
 
 TAIL = 4.7  # standard deviations of a Gaussian, beyond which a millionth of the mass lies
@@ -84,9 +82,8 @@ def _envelope(
     for k in range(len(z)):
         origin, scale = (mean[k], deviations[k]) if alignment.followed[k] else (-lattice.centre[k], 1.0)
         profiles.append([profile_of(lattice, k, masses, origin, scale, rest / move_cost, KINK * has_kinks)])
-    return Envelope(
-        t, lattice.centre + lattice.shear @ mean, lattice.shear @ covariance @ lattice.shear.T, in_states, profiles
-    )
+    shear = lattice.shear
+    return Envelope(t, lattice.centre + shear @ mean, shear @ covariance @ shear.T, in_states, profiles)
 
 
 def profile_of(

@@ -10,7 +10,7 @@ from fem_memhorn.frame.geometry.grid import FrameGrid, Kind, last_lattice
 from fem_memhorn.frame.planning.survey import FrameSurvey
 from fem_memhorn.gaussian.guess import along
 from fem_memhorn.gaussian.steering import Steered
-from fem_memhorn.geometry.space import Space
+from fem_memhorn.geometry import Space
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.search.routing import Routing
 from fem_memhorn.search.tubes import Tube
@@ -110,9 +110,8 @@ def _humps(survey: FrameSurvey) -> list[Hump]:
         slopes = (slope + equals - equals.mean(0)) @ unwhiten
         start = np.atleast_2d(np.cov(x.T, aweights=masses, ddof=0)) + 0.01 * routing.initial.covariance
         steering = survey.steering.between(start, unwhiten @ unwhiten.T)
-        held = steering.solve(
-            along(main, times, start), lam, MATCHING_PENALTY * survey.move_cost, is_held=True, rounds=2
-        )
+        penalty = MATCHING_PENALTY * survey.move_cost
+        held = steering.solve(along(main, times, start), lam, penalty, is_held=True, rounds=2)
         sizes, directions = np.linalg.eigh(unwhiten.T @ held.multiplier.curvature @ unwhiten)
         curvature = directions * np.where(sizes < 0, CONVEX_SHARE * sizes, sizes) @ directions.T
         steepest = np.linalg.norm(slopes, axis=1).max() + RIM * abs(sizes).max() / 2

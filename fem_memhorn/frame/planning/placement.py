@@ -12,9 +12,7 @@ from fem_memhorn.frame.geometry.grid import Kind
 from fem_memhorn.frame.planning.alignment import Alignment
 from fem_memhorn.frame.planning.envelope import Envelope, Profile, extent
 from fem_memhorn.frame.planning.smoothing import Smoother
-from fem_memhorn.geometry.lattice import Lattice
-from fem_memhorn.geometry.quadratic import Quadratic
-from fem_memhorn.geometry.spacing import middles, slowly_growing
+from fem_memhorn.geometry import Lattice, Quadratic, middles, slowly_growing
 from fem_memhorn.runtime.arrays import Floats, Ints
 
 SAMPLES = 801
@@ -74,23 +72,19 @@ def _plan_axis(envelopes: list[Envelope], k: int, alignment: Alignment, smoother
     space, profiles = alignment.space, [envelope.profiles[k] for envelope in envelopes]
     ends = np.array([extent(group) for group in profiles])
     reached = np.array([ends.min(), ends.max()])
-    ends = np.where(np.isfinite([space.low[k], space.high[k]]), [space.low[k], space.high[k]], ends)
-    is_open = np.isinf([space.low[k], space.high[k]])
+    ends = np.where(np.isfinite(space.box[k]), space.box[k], ends)
+    is_open = np.isinf(space.box[k])
     outward = np.array([-1, 1])
     ends = outward * smoother.above(outward * ends) + MARGIN * np.diff(ends) * outward * is_open
-    ends = np.where(is_open, ends, [space.low[k], space.high[k]])
-    if alignment.pinned[k]:
-        ends[:] = ends.min(), ends.max()
+    ends = np.where(is_open, ends, space.box[k])
     if alignment.kind == Kind.STILL and not space.periodic[k]:  # a far wall is left out, with the corners beside it
-        ends[:], walls = reached + STILL_MARGIN * np.ptp(reached) * outward, np.array([space.low[k], space.high[k]])
+        ends[:], walls = reached + STILL_MARGIN * np.ptp(reached) * outward, space.box[k]
         ends[:] = np.where(outward * (walls - ends[0]) < NEAR_WALL * np.ptp(reached), walls, ends[0])
-    needs = np.array(
-        [_need(group, low, high, space.periods[k]) for group, (low, high) in zip(profiles, ends, strict=True)]
-    )
+    needs = np.array([_need(group, both, space.periods[k]) for group, both in zip(profiles, ends, strict=True)])
     if alignment.followed[k]:  # the frame follows the density, so neighbouring times have like needs
         needs = smoother.faded(needs)
-    if alignment.pinned[k]:
-        needs[:] = needs.max(0) * (STILL_NEED if alignment.kind == Kind.STILL else 1)
+    if alignment.kind == Kind.STILL:
+        needs[:] = STILL_NEED * needs.max(0)
     needs = np.maximum(needs, BACKGROUND * needs.mean(1, keepdims=True))
     return AxisPlan(ends, needs, bool(space.periodic[k]), smoother)
 
@@ -133,22 +127,18 @@ class Plan:
 
     def _scales(self) -> Floats:
         pairs = zip(self.envelopes, self.shear, strict=True)
-        return np.where(
-            self.alignment.followed, [deviations(envelope.covariance, matrix) for envelope, matrix in pairs], 1
-        )
+        widths = [deviations(envelope.covariance, matrix) for envelope, matrix in pairs]
+        return np.where(self.alignment.followed, widths, 1)
 
 
 def with_counts(frame: Frame, counts: Ints) -> Frame:
     """The same motion and grading, with other numbers of nodes."""
     lattices = [frame.lattice(row) for row in frame.rows]
     for k, (count, period) in enumerate(zip(counts, frame.periods, strict=True)):
-        places = np.array(
-            [np.r_[lattice.axes[k], lattice.axes[k][0] + period] if period else lattice.axes[k] for lattice in lattices]
-        )
+        places = np.array([lattice.closed_axes[k] for lattice in lattices])
         wanted = np.linspace(0, 1, count, endpoint=not period)
-        for lattice, axis in zip(
-            lattices, CubicSpline(np.linspace(0, 1, places.shape[1]), places, axis=1)(wanted), strict=True
-        ):
+        spline = CubicSpline(np.linspace(0, 1, places.shape[1]), places, axis=1)
+        for lattice, axis in zip(lattices, spline(wanted), strict=True):
             lattice.axes[k] = axis
     return Frame.of(frame.times, lattices, [frame.reference(row) for row in frame.rows])
 
@@ -158,9 +148,9 @@ def deviations(covariance: Floats, shear: Floats) -> Floats:
     return np.sqrt((unshear @ covariance @ unshear.T).diagonal())
 
 
-def _need(profiles: list[Profile], low: float, high: float, period: float) -> Floats:
+def _need(profiles: list[Profile], ends: Floats, period: float) -> Floats:
     """Means over equal parts of the axis, so that a need narrower than a part is not lost."""
-    faces = np.linspace(low, high, SAMPLES + 1)
+    low, faces = ends[0], np.linspace(ends[0], ends[1], SAMPLES + 1)
     found = np.zeros(SAMPLES)
     for profile in profiles:
         gathered = np.r_[0, np.cumsum(np.diff(profile.places) * middles(profile.need))]

@@ -8,20 +8,18 @@ from typing import Protocol
 import numpy as np
 
 from fem_memhorn.errors import InputError
-from fem_memhorn.flight.swarm import Swarm
+from fem_memhorn.flight.particles import Swarm
 from fem_memhorn.frame.geometry.grid import Damping, FrameGrid, Kind
 from fem_memhorn.frame.planning.alignment import Alignment, Turning, turning_of
 from fem_memhorn.frame.planning.envelope import Envelope
 from fem_memhorn.frame.planning.first_envelopes import add_ends, guessed_envelopes
-from fem_memhorn.frame.planning.loose import loose_envelopes
 from fem_memhorn.frame.planning.placement import Plan, with_counts
 from fem_memhorn.frame.planning.steps import knotted, plan_times
 from fem_memhorn.frame.planning.survey import FrameSurvey
-from fem_memhorn.frame.planning.swarm import add_extents, swarm_envelopes
+from fem_memhorn.frame.planning.swarm import add_extents, loose_envelopes, swarm_envelopes
 from fem_memhorn.frame.planning.warm_start import earlier_envelopes
-from fem_memhorn.geometry.times import step_count
-from fem_memhorn.model.checks import MAX_NODES
-from fem_memhorn.model.settings import Settings
+from fem_memhorn.geometry import step_count
+from fem_memhorn.model import MAX_NODES, Settings
 from fem_memhorn.recursion.guess import Earlier
 from fem_memhorn.runtime.arrays import Floats
 
@@ -76,11 +74,8 @@ class Planner:
             plan = self._loose_plan()
             counts = _within(PILOT[dim] * plan.counts / RATIO[dim], PILOT_SHARE * self._most)
             return self._grid(plan, counts, PILOT[dim], is_pilot=True, damping=Damping.LIMITED)
-        plan = (
-            Plan(survey.alignment, *guessed_envelopes(survey))
-            if kind == Kind.FOLLOWING
-            else self._plan_over_routes(kind)
-        )
+        is_following = kind == Kind.FOLLOWING
+        plan = Plan(survey.alignment, *guessed_envelopes(survey)) if is_following else self._plan_over_routes(kind)
         is_pilot = not self._settings.plain  # the paper's form has none
         # A coarse pilot would hardly see a cost's jumps, and the next grid could not gather its nodes there.
         fineness = (PILOT if is_pilot and not survey.jumps else FIRST)[dim]
@@ -161,16 +156,14 @@ class Planner:
         else:
             plan = self._plan_over_routes(kind, answer.swarm())
         is_step, is_pilot = is_sound and not last.pilot, last.pilot and not is_sound
-        fineness = (
-            last.fineness * RATIO[dim] if is_step else last.fineness if is_pilot else max(last.fineness, FIRST[dim])
-        )
+        fineness = last.fineness * RATIO[dim] if is_step else max(last.fineness, 0 if is_pilot else FIRST[dim])
         least, most = RATIO[dim] ** STEP_POWERS if is_step else (0, MOST_GROWTH)
         counts = np.clip(fineness * plan.counts, least * last.frame.counts, most * last.frame.counts)
         growth = LOST_GROWTH if not is_sound else math.inf if kind == Kind.FOLLOWING else SAFE_GROWTH
         counts = _within(counts, min(self._most, growth * last.frame.counts.prod()))
         if is_step and (self._settings.mesh_size or counts.prod() < LEAST_RATIO**dim * last.frame.counts.prod()):
             return None
-        if is_step and plan.alignment.pinned.all():  # nothing moves, so the error in time stays as it was measured
+        if is_step and kind == Kind.STILL:  # nothing moves, so the error in time stays as it was measured
             return dataclasses.replace(last, frame=plan.frame(counts), fineness=fineness, is_split=False)
         fewest = 0 if last.pilot else math.floor(step_count(last.times) / MORE_STEPS)
         return self._grid(plan, counts, fineness, is_pilot, damping, fewest, last.layout + 1)
@@ -214,10 +207,8 @@ class Planner:
     @cached_property
     def _turning(self) -> Turning | None:
         """A fourth state does not turn, so that ParaView's view of the other three is a plain sum."""
-        survey, states = (
-            self._survey,
-            [k for k in self._survey.alignment.order[:3] if self._survey.alignment.followed[k]],
-        )
+        survey, alignment = self._survey, self._survey.alignment
+        states = [k for k in alignment.order[:3] if alignment.followed[k]]
         swarm = survey.routing.swarm
         return turning_of(swarm.times, swarm.x, states) if len(states) > 1 else None
 

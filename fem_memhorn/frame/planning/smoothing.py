@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from fem_memhorn.frame.planning.envelope import Envelope
-from fem_memhorn.geometry.spacing import dual_lengths
+from fem_memhorn.geometry import dual_lengths
 from fem_memhorn.runtime.arrays import Floats
 
 MEMORY, PER_CHANGE = 0.1, 0.12  # the smoothing's width, and what a unit of change counts for, in horizons

@@ -12,10 +12,9 @@ from fem_memhorn.frame.geometry.motion import Motion
 from fem_memhorn.frame.planning.placement import Plan
 from fem_memhorn.frame.planning.smoothing import changes
 from fem_memhorn.frame.planning.survey import FrameSurvey
-from fem_memhorn.model.checks import MAX_STEPS
+from fem_memhorn.model import MAX_STEPS
 from fem_memhorn.runtime.arrays import Floats
-from fem_memhorn.survey.instants import Instants
-from fem_memhorn.survey.steps import planned_times, steps_toward_a_jump
+from fem_memhorn.survey import Instants, planned_times, steps_toward_a_jump
 
 STEPS = {1: 1.5, 2: 1.25, 3: 1.0, 4: 1.0}  # by the number of states, against a pilot's
 # Steps' worth, by whether there is a target. S alone needs fewer than a narrow density that crosses the nodes.

@@ -6,19 +6,16 @@ import numpy as np
 
 from fem_memhorn.errors import InputError
 from fem_memhorn.frame.planning.alignment import Alignment, shear_order
-from fem_memhorn.frame.planning.near_path import jumps_near, pinned_states
-from fem_memhorn.gaussian.findings import hopeless_from, moving_cost, returning_gains, settling_time
-from fem_memhorn.gaussian.guess import REACHED, along, covers, gaussian_answer
+from fem_memhorn.gaussian import guess as gaussian
 from fem_memhorn.gaussian.linearisation import Gaussians, Linearisation
 from fem_memhorn.gaussian.steering import Steered, Steering
-from fem_memhorn.geometry.space import Space
-from fem_memhorn.model.problem import Problem
+from fem_memhorn.geometry import Space, from_within, normal_points
+from fem_memhorn.model import Problem
 from fem_memhorn.recursion.discretisation import FIRST_PENALTY, Traits
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.search.routing import Routing
-from fem_memhorn.survey.channels import Channels, find_channels
-from fem_memhorn.survey.ends import locate_ends, space_of
-from fem_memhorn.survey.instants import find_instants
+from fem_memhorn.survey import Channels, defined_fold, find_channels, find_instants, locate_ends, space_of
+from fem_memhorn.survey.jumps import Jumps, Segments, find_jumps
 from fem_memhorn.survey.survey import Survey
 
 # An input with no noise of its own is given what the grid's damping acts like: this share of the target's
@@ -26,6 +23,9 @@ from fem_memhorn.survey.survey import Survey
 GRID_NOISE = 0.01
 CHANNEL_TIMES = 16
 LOOKED_ALONG = 6  # routes, along which jumps are sought
+TIMES, POINTS, WIDTH = 24, 200, 2.0  # where to look, in standard deviations of the path
+SEGMENT = 3.0  # standard deviations
+LAST_POINTS = 600  # the terminal cost is read at one time only, so at more
 NO_NOISE = (
     "noise: is zero everywhere, and then only one Gaussian can be steered to another; between other densities the "
     "flow folds into sheets that no grid holds. Add a little noise where the input acts, such as a tenth of the "
@@ -41,8 +41,8 @@ class FrameSurvey(Survey):
     routing: Routing
     steering: Steering
     guess: Steered
-    is_gaussian: bool  # whether the guess covers all the routes
     is_bang_bang: bool
+    is_gaussian: bool  # whether the guess covers all the routes
     has_base: bool  # whether the multiplier is sought as a change from a guess, which then holds in the tails
     tilt_penalty: float | None  # the penalty of the guess, if it misses the target's moments
     alignment: Alignment
@@ -63,16 +63,16 @@ def survey(problem: Problem) -> FrameSurvey:
     lam = _channels(fit, straight).lam
     if target is not None and not fit.diffusions.any() and not len(initial.components) == len(target.components) == 1:
         raise InputError(NO_NOISE)
-    move_cost = lam + moving_cost(fit, straight)
+    move_cost = lam + gaussian.moving_cost(fit, straight)
     routing = Routing(problem, space, (initial, target), instants, lam, move_cost)
-    guess, penalty = gaussian_answer(problem, steering, routing.tubes, straight, lam, move_cost)
-    is_gaussian = not routing.tubes or (not guess.is_held and covers(guess.path, routing))
+    guess, penalty = gaussian.answer(problem, steering, routing.tubes, straight, lam, move_cost)
+    is_gaussian = not routing.tubes or (not guess.is_held and gaussian.covers(guess.path, routing))
     others = [] if is_gaussian else routing.tubes[:: 1 + len(routing.tubes) // LOOKED_ALONG]
-    paths = [straight, guess.path, *(along(tube, straight.times, initial.covariance) for tube in others)]
+    paths = [straight, guess.path, *(gaussian.along(tube, straight.times, initial.covariance) for tube in others)]
     fit = Linearisation(problem, space, guess.path)
     lam, matched, covered = _channels(fit, guess.path)
-    is_reached = problem.penalty is None and guess.divergence < REACHED
-    jumps = jumps_near(problem, space, paths)
+    is_reached = problem.penalty is None and guess.divergence < gaussian.REACHED
+    jumps = _jumps_near(problem, space, paths)
     is_smooth = not (jumps or initial.has_jumps or (target and target.has_jumps) or problem.input_limits is not None)
     has_silent_wall = (space.walls.any(1) & ~fit.diffusions.diagonal(0, 2, 3).any((0, 1))).any()
     has_base = problem.penalty is None or bool(space.open_ends.any())
@@ -83,31 +83,25 @@ def survey(problem: Problem) -> FrameSurvey:
         travel_cost=float(abs(guess.cost) + move_cost if is_reached else max(penalty / FIRST_PENALTY - lam, 0)),
         warnings=warnings,
         smooth=is_smooth and not has_silent_wall,
-        hopeless_from=hopeless_from(problem, space, fit, guess),
+        hopeless_from=gaussian.hopeless_from(problem, space, fit, guess),
         least_cost=routing.finder.least if routing.tubes else -np.inf,
     )
+    shared = initial, target, sorted(problem.observed), instants, jumps, traits
     return FrameSurvey(
-        initial=initial,
-        target=target,
-        observed=sorted(problem.observed),
-        instants=instants,
-        jumps=jumps,
-        traits=traits,
+        *shared,
         space=space,
         routing=routing,
         steering=steering,
         guess=guess,
-        is_gaussian=is_gaussian,
         is_bang_bang=routing.is_bang_bang,
+        is_gaussian=is_gaussian,
         has_base=has_base,
         tilt_penalty=penalty if has_base and not is_reached else None,
-        alignment=Alignment(
-            space, pinned_states(problem, space, paths, move_cost), shear_order(problem, fit, guess.path)
-        ),
+        alignment=Alignment(space, shear_order(problem, fit, guess.path)),
         move_cost=move_cost,
         drift_rate=fit.drift_rate,
-        settling=settling_time(problem, fit, guess),
-        returning=returning_gains(fit, guess),
+        settling=gaussian.settling_time(problem, fit, guess),
+        returning=gaussian.returning_gains(fit, guess),
     )
 
 
@@ -115,3 +109,16 @@ def _channels(fit: Linearisation, path: Gaussians) -> Channels:
     """Where the mass is."""
     some, scale = slice(None, None, 1 + len(path.times) // CHANNEL_TIMES), path.covariances[-1] / np.ptp(path.times)
     return find_channels(fit.inputs[some] @ fit.gains[some], fit.diffusions[some], scale, GRID_NOISE)
+
+
+def _jumps_near(problem: Problem, space: Space, paths: list[Gaussians]) -> Jumps:
+    def segments(path: Gaussians, j: int, count: int) -> Segments:
+        n = len(problem.states)
+        x = path.means[j] + WIDTH * normal_points(count, n) @ np.linalg.cholesky(path.covariances[j]).T
+        sides = np.diag(SEGMENT * np.sqrt(path.covariances[j].diagonal()))[np.arange(count) % n]
+        return Segments(from_within(path.times)[j], x - sides / 2, sides)
+
+    along = [segments(path, j, POINTS) for path in paths for j in np.linspace(0, len(path.times) - 1, TIMES, dtype=int)]
+    ends = [segments(path, -1, LAST_POINTS) for path in paths]
+    last = Segments(problem.horizon[1], np.vstack([e.starts for e in ends]), np.vstack([e.sides for e in ends]))
+    return find_jumps(problem, along, last, defined_fold(problem, space, sum(problem.horizon) / 2, paths[0].means[0]))

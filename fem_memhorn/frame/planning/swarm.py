@@ -2,12 +2,18 @@
 
 import numpy as np
 
-from fem_memhorn.flight.swarm import Swarm
+from fem_memhorn.flight.particles import Swarm
 from fem_memhorn.frame.planning.alignment import Alignment
 from fem_memhorn.frame.planning.envelope import Envelope, Profile, normal_profile
 from fem_memhorn.frame.planning.placement import deviations, shears
-from fem_memhorn.geometry.quadratic import Quadratic
+from fem_memhorn.gaussian.steering import Steered
+from fem_memhorn.geometry import Quadratic, dual_lengths
 from fem_memhorn.runtime.arrays import Floats
+
+THICKENING = 0.25  # of each state's variance, added so that the input's direction is not a thin one
+MEMORY = 0.02  # of the horizon, over which covariances are averaged
+LOOSE_TAIL = 4.5  # of the thickened standard deviations
+STRAY, MARGIN = 1e-3, 1.3  # the frame reaches this many times as far as all but that share of the particles
 
 PARTS = 6  # Gaussians that are fitted to the particles at each time
 FIRST_ROUNDS, ROUNDS = 8, 2  # of that fit; each time starts from the one after it
@@ -24,7 +30,7 @@ def swarm_envelopes(swarm: Swarm, alignment: Alignment) -> list[Envelope]:
     for t, x in zip(swarm.times, swarm.x, strict=True):
         covariance = np.atleast_2d(np.cov(x.T))
         envelopes.append(Envelope(t, x.mean(0), covariance + np.diag(1e-4 * covariance.diagonal()) + least, flat, []))
-    for j, places in reversed(list(enumerate(places_of(swarm, envelopes, alignment)))):
+    for j, places in reversed(list(enumerate(_places(swarm, envelopes, alignment)))):
         origins, units = places.mean(0), places.std(0) + 1e-6 * np.sqrt(least.diagonal())
         z = (places - origins) / units
         for _ in range(FIRST_ROUNDS if later is None else ROUNDS):
@@ -39,12 +45,8 @@ def swarm_envelopes(swarm: Swarm, alignment: Alignment) -> list[Envelope]:
                 profile.need *= widths[part, k] / across[part, k]
                 envelopes[j].profiles[k].append(profile)
         if later is not None:  # as a Hellinger distance between Gaussians
-            moves = (
-                memberships
-                @ alignment.space.offsets(later, places)
-                / (memberships.sum(1, keepdims=True) + FEWEST)
-                / across
-            )
+            counts = memberships.sum(1, keepdims=True) + FEWEST
+            moves = memberships @ alignment.space.offsets(later, places) / counts / across
             envelopes[j + 1].change = float(np.sqrt(memberships.mean(1) @ (moves**2).sum(1))) / 2
         later = places
     return envelopes
@@ -53,12 +55,12 @@ def swarm_envelopes(swarm: Swarm, alignment: Alignment) -> list[Envelope]:
 def add_extents(envelopes: list[Envelope], swarm: Swarm, alignment: Alignment) -> None:
     """Make the frame hold those particles too."""
     times = np.array([envelope.t for envelope in envelopes])
-    for envelope, places in zip(envelopes, places_of(swarm.at(times), envelopes, alignment), strict=True):
+    for envelope, places in zip(envelopes, _places(swarm.at(times), envelopes, alignment), strict=True):
         for profiles, ends in zip(envelope.profiles, np.c_[places.min(0), places.max(0)], strict=True):
             profiles.append(Profile(ends, np.zeros(2), *ends))
 
 
-def places_of(swarm: Swarm, envelopes: list[Envelope], alignment: Alignment) -> list[Floats]:
+def _places(swarm: Swarm, envelopes: list[Envelope], alignment: Alignment) -> list[Floats]:
     """At each time, in the units of a `Profile`. A ring is cut opposite to the particles' mean."""
     found = []
     for x, envelope, shear in zip(swarm.x, envelopes, shears(envelopes, alignment), strict=True):
@@ -89,8 +91,33 @@ def _fitted(z: Floats, memberships: Floats) -> tuple[Floats, Floats, Floats]:
     covariances = (memberships[..., None] * offsets).mT @ offsets / counts[:, None, None] + 1e-4 * np.eye(z.shape[1])
     factors = np.linalg.cholesky(covariances)
     whitened = offsets @ np.linalg.inv(factors).mT
-    logs = (
-        np.log(counts / factors.diagonal(0, 1, 2).prod(1))[:, None] - np.einsum("kpi,kpi->kp", whitened, whitened) / 2
-    )
+    logs = np.log(counts / factors.diagonal(0, 1, 2).prod(1))[:, None]
+    logs = logs - np.einsum("kpi,kpi->kp", whitened, whitened) / 2
     odds = np.exp(logs - logs.max(0))
     return means, covariances, odds / odds.sum(0)
+
+
+def loose_envelopes(swarm: Swarm, guess: Steered, alignment: Alignment) -> list[Envelope]:
+    """About one route, with no target. The swarm is at the guess's times, and the reference stays the guess's.
+
+    A nonlinear flow bends a narrow density into a thin arc, which leaves any Gaussian envelope. With no target only S
+    must be resolved, and S is smooth across the arc. So the frame is made thick, and particles say how far it reaches.
+    """
+    times, path, followed = swarm.times, guess.path, alignment.followed
+    weights = np.exp(-(((times[:, None] - times) / (MEMORY * np.ptp(times))) ** 2) / 2) * dual_lengths(times)
+    own = np.array([np.atleast_2d(np.cov(x.T)) for x in swarm.x])
+    covariances = np.tensordot(weights / weights.sum(1, keepdims=True), own, 1)
+    covariances *= 1 + THICKENING * np.eye(len(followed))
+    envelopes = []
+    for j, mean in enumerate(swarm.x.mean(1)):
+        fit = Quadratic(guess.heights[j], followed * path.slopes[j], np.outer(followed, followed) * guess.curvatures[j])
+        offset = (mean - path.means[j])[:, None]
+        fit = Quadratic(float(fit(offset)[0]), fit.gradient(offset)[:, 0], fit.curvature)
+        envelopes.append(Envelope(times[j], mean, covariances[j], fit, []))
+    for envelope, places in zip(envelopes, _places(swarm, envelopes, alignment), strict=True):
+        widths = np.where(followed, 1, np.sqrt(envelope.covariance.diagonal()))
+        reaches = np.quantile(places, [STRAY, 1 - STRAY], 0).T
+        for centre, width, ends in zip(places.mean(0), widths, reaches, strict=True):
+            reach = centre + MARGIN * (ends - centre)
+            envelope.profiles.append([normal_profile(centre, width, LOOSE_TAIL), Profile(reach, np.zeros(2), *reach)])
+    return envelopes

@@ -33,9 +33,7 @@ def earlier_envelopes(start: Earlier, survey: FrameSurvey, alignment: Alignment)
     if not np.array_equal(break_times(start.times), survey.instants.breaks):  # its frame has kinks at other times
         return None
     fields, space = FrameFields(start.folder), survey.space
-    same_box = all(
-        np.array_equal(getattr(fields.walls, key), getattr(space, key)) for key in ("low", "high", "periodic")
-    )
+    same_box = np.array_equal(fields.walls.box, space.box) and np.array_equal(fields.walls.periodic, space.periodic)
     lattices = [fields.lattice(k) for k in range(len(fields.times))]
     fixed = ~alignment.followed
     if not same_box or (lattices[0].centre != alignment.origin)[fixed].any():

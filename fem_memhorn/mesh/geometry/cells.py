@@ -4,13 +4,9 @@ import numpy as np
 
 from fem_memhorn.errors import InputError
 from fem_memhorn.mesh.geometry.mesh import Mesh
-from fem_memhorn.model.coefficients import Coefficient
-from fem_memhorn.model.densities import Density
-from fem_memhorn.model.problem import Problem
+from fem_memhorn.model import Coefficient, Density, Problem
 from fem_memhorn.runtime.arrays import Flags, Floats, Ints
-from fem_memhorn.survey.cells import Cut, cube_points, is_cut, mean_weights
-from fem_memhorn.survey.jumps import Field, Jumps
-from fem_memhorn.survey.means import coefficient_means, node_values
+from fem_memhorn.survey import Cut, Field, Jumps, coefficient_means, cube_points, is_cut, mean_weights, node_values
 
 ROUGH = 0.04  # of the peak: a node's value this far from its mean shows a jump
 MISSED = 0.02  # of the mass, between the values and the means

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.linalg
 
-from fem_memhorn.geometry.lattice import tensor_points
+from fem_memhorn.geometry import tensor_points
 from fem_memhorn.mesh.geometry.mesh import Mesh
 from fem_memhorn.runtime.arrays import Flags, Floats
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_memhorn.geometry.lattice import tensor_points
+from fem_memhorn.geometry import tensor_points
 from fem_memhorn.mesh.geometry import kernels
 from fem_memhorn.runtime.arrays import Flags, Floats, Ints
 

@@ -8,8 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from fem_memhorn.geometry.lattice import Lattice, tensor_points
-from fem_memhorn.geometry.spacing import lattice_volumes, middles
+from fem_memhorn.geometry import Lattice, lattice_volumes, middles, tensor_points
 from fem_memhorn.mesh.geometry.mesh import Mesh
 from fem_memhorn.runtime.arrays import Flags, Floats
 

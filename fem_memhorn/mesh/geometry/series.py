@@ -5,9 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_memhorn.geometry.points import checked_points
-from fem_memhorn.geometry.sampling import systematic
-from fem_memhorn.geometry.times import break_steps, cached_rows
+from fem_memhorn.geometry import break_steps, cached_rows, checked_points, systematic
 from fem_memhorn.mesh.geometry import kernels
 from fem_memhorn.mesh.geometry.mesh import Mesh
 from fem_memhorn.runtime.arrays import Floats
@@ -23,14 +21,20 @@ class MeshSeries:
     def __call__(self, t: float, x: ArrayLike, extend: bool = True) -> Floats:
         """Values at x, of shape (N, n) or (n,). Outside the mesh: the nearest value if `extend`, or else zero."""
         rows = checked_points(t, x, self.mesh.dim)
-        t = float(t)
         located = self.mesh.locate_nearest(rows) if extend else self.mesh.locate(rows)
+        values = kernels.blend(self.mesh.cells, *located, *self._around(float(t)))
+        return values if np.ndim(x) == 2 else values[0]
+
+    def at(self, t: float) -> Floats:
+        early, late, share = self._around(t)
+        return early + share * (late - early)
+
+    def _around(self, t: float) -> tuple[Floats, Floats, float]:
         k = min(max(int(self.times.searchsorted(t)), 1), len(self.times) - 1)
         share = min(max((t - self.times[k - 1]) / (self.times[k] - self.times[k - 1]), 0.0), 1.0)
-        if k - 1 in self._breaks:  # round-off in a jump's time must not bring back the earlier field
+        if k - 1 in self._breaks:  # round-off in a break's time must not bring back the earlier field
             share = 1.0
-        values = kernels.blend(self.mesh.cells, *located, self._read(k - 1), self._read(k), share)
-        return values if np.ndim(x) == 2 else values[0]
+        return self._read(k - 1), self._read(k), share
 
 
 class MeshNodes:

@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 
 from fem_memhorn.errors import InputError
-from fem_memhorn.geometry.lattice import tensor_points
-from fem_memhorn.geometry.spacing import middles
+from fem_memhorn.geometry import middles, tensor_points
 from fem_memhorn.mesh.geometry.chart import Chart
 from fem_memhorn.mesh.geometry.mesh import Mesh, lattice_simplices
 from fem_memhorn.mesh.geometry.meshing.process import Say, run_gmsh
 from fem_memhorn.mesh.geometry.soundness import checked_mesh, count_pieces, has_seams, overlap, welded
 from fem_memhorn.mesh.geometry.triangulation import fitted_triangles
-from fem_memhorn.model.domain import Box, MeshFile
+from fem_memhorn.model import Box, MeshFile
 from fem_memhorn.runtime.arrays import Floats
 
 

@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from fem_memhorn.errors import InputError
 from fem_memhorn.mesh.geometry.mesh import Mesh
-from fem_memhorn.model.checks import MAX_NODES
+from fem_memhorn.model import MAX_NODES
 from fem_memhorn.runtime.arrays import Floats, Ints
 
 SAME_PLACE = 1e-8  # of the bounding box

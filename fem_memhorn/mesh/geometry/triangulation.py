@@ -12,7 +12,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from fem_memhorn.errors import InputError
-from fem_memhorn.geometry.lattice import tensor_points
+from fem_memhorn.geometry import tensor_points
 from fem_memhorn.mesh.geometry.mesh import Mesh
 from fem_memhorn.runtime.arrays import Floats
 

@@ -11,7 +11,7 @@ import numpy as np
 from fem_memhorn.mesh.geometry.chart import Chart
 from fem_memhorn.mesh.geometry.mesh import Mesh
 from fem_memhorn.mesh.planning.survey import channel_times, lay_chart, probe_points
-from fem_memhorn.model.problem import Problem
+from fem_memhorn.model import Problem
 from fem_memhorn.runtime.arrays import Floats
 
 NO_LIMIT = 1e100

@@ -17,7 +17,7 @@ from fem_memhorn.mesh.operator.limits import NO_LIMIT, felt_range, has_limits
 from fem_memhorn.mesh.operator.system import AssembledSystem
 from fem_memhorn.mesh.operator.weights import Weights, nodes_of
 from fem_memhorn.mesh.planning.survey import MeshSurvey
-from fem_memhorn.model.problem import Problem
+from fem_memhorn.model import Problem
 from fem_memhorn.runtime.arrays import Floats, Ints
 from fem_memhorn.runtime.parallel import together
 from fem_memhorn.storage.history import History

@@ -12,10 +12,10 @@ from fem_memhorn.mesh.geometry.mesh import Mesh
 from fem_memhorn.mesh.operator.compiler import cell_forms
 from fem_memhorn.mesh.operator.forms import coordinate_element
 from fem_memhorn.mesh.operator.partition import distributed
-from fem_memhorn.model.problem import Problem
+from fem_memhorn.model import Problem
 from fem_memhorn.runtime.arrays import Floats, Ints
 from fem_memhorn.runtime.parallel import together
-from fem_memhorn.survey.jumps import Jumps
+from fem_memhorn.survey import Jumps
 
 
 def nodes_of(space: fem.FunctionSpace) -> Ints:

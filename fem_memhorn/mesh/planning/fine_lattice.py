@@ -6,15 +6,12 @@ import numpy as np
 from scipy.spatial import ConvexHull
 
 from fem_memhorn.errors import InputError
-from fem_memhorn.geometry.times import from_within
+from fem_memhorn.geometry import from_within
 from fem_memhorn.mesh.geometry.chart import Chart, spread
 from fem_memhorn.mesh.geometry.mesh import Mesh
-from fem_memhorn.model.problem import Problem
+from fem_memhorn.model import Problem
 from fem_memhorn.runtime.arrays import Flags, Floats
-from fem_memhorn.survey.instants import Instants
-from fem_memhorn.survey.jumps import Jumps, Segments, find_jumps
-from fem_memhorn.survey.quadrature import Quadrature
-from fem_memhorn.survey.steps import with_instants
+from fem_memhorn.survey import Instants, Jumps, Quadrature, Segments, find_jumps, with_instants
 
 TIMES, MOST_TIMES = 5, 24  # at which a coefficient that changes is read; pulses add to the first
 DENT = 1e-3  # of the volume: a smaller one is the faceting of a curved wall
@@ -36,10 +33,8 @@ def on_fine_lattice(ends: list[End], chart: Chart) -> tuple[list[Floats], Flags,
             mean[states], covariance[np.ix_(states, states)] = own_mean, own_covariance
             for k, (axis, row) in enumerate(zip(axes, chart.inverse, strict=True)):
                 centre, width = row @ mean, math.sqrt(row @ covariance @ row)
-                if (
-                    np.interp(centre, axis[1:], np.diff(axis)) > width / CELLS_A_WIDTH
-                    and len(axis) < MOST_NODES * count
-                ):
+                cell = np.interp(centre, axis[1:], np.diff(axis))
+                if cell > width / CELLS_A_WIDTH and len(axis) < MOST_NODES * count:
                     axes[k] = _with_patch(axis, centre + width * PATCH)
     inside, x = chart.lattice(axes)
     values = [spread(inside, end.density(x[:, states])) for end, states in ends]

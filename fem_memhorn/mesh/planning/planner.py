@@ -7,20 +7,18 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from fem_memhorn.errors import InputError
-from fem_memhorn.geometry.spacing import dual_lengths, lattice_volumes, middles
-from fem_memhorn.geometry.times import regraded, step_count
+from fem_memhorn.geometry import dual_lengths, lattice_volumes, middles, step_count
+from fem_memhorn.geometry.times import regraded
 from fem_memhorn.mesh.geometry.chart import spread
 from fem_memhorn.mesh.geometry.grid import MeshGrid
 from fem_memhorn.mesh.geometry.shapes import Shape
 from fem_memhorn.mesh.planning.fine_lattice import target_at
 from fem_memhorn.mesh.planning.resolution import Needs, Snapshot, measure, with_cliffs
 from fem_memhorn.mesh.planning.survey import MeshSurvey
-from fem_memhorn.model.checks import MAX_NODES, MAX_STEPS
-from fem_memhorn.model.problem import Problem
-from fem_memhorn.model.settings import Settings
+from fem_memhorn.model import MAX_NODES, MAX_STEPS, Problem, Settings
 from fem_memhorn.recursion.guess import Earlier
 from fem_memhorn.runtime.arrays import Floats
-from fem_memhorn.survey.steps import planned_times, steps_toward_a_jump
+from fem_memhorn.survey import planned_times, steps_toward_a_jump
 
 # The fineness of the pilot and of the first real grid, and the factor from one grid to the next.
 PILOT, FIRST, RATIO = {2: 3.0, 3: 1.8}, {2: 5.0, 3: 2.7}, {2: 1.45, 3: 1.4}
@@ -85,11 +83,8 @@ class Planner:
         wanted = last.fineness * (1 if last.draft else RATIO[self._dim])
         grid = self._grid(needs, wanted, last=last)
         if self.is_chosen(last):
-            return (
-                grid
-                if len(grid.times) > LEAST_GAIN * len(last.times) and wanted < MOST_REFINED * FIRST[self._dim]
-                else None
-            )
+            gains = len(grid.times) > LEAST_GAIN * len(last.times)
+            return grid if gains and wanted < MOST_REFINED * FIRST[self._dim] else None
         at_the_limit = grid.fineness < wanted and len(grid.mesh.points) < LEAST_GAIN * len(last.mesh.points)
         return None if at_the_limit and not last.draft else grid
 
@@ -107,19 +102,16 @@ class Planner:
 
     def _needs(self, times: Floats, density: PathField, control: PathField, axes: list[Floats]) -> Needs:
         """What a path needs, read on a lattice."""
-        problem, times = (
-            self._problem,
-            times[np.linspace(0, len(times) - 1, min(len(times), LOOKS)).round().astype(int)],
-        )
+        problem, count = self._problem, min(len(times), LOOKS)
+        times = times[np.linspace(0, len(times) - 1, count).round().astype(int)]
         inside, x = self._chart.lattice(axes)
 
         def snapshots() -> Iterator[Snapshot]:
             for t, duration in zip(times, dual_lengths(times), strict=True):
                 velocity = problem.drift(t, x) + np.einsum("kij,kj->ki", problem.input(t, x), control(t, x))
                 peclet = np.einsum("kij,kj->ki", np.linalg.inv(problem.diffusion(t, x)), velocity)
-                yield Snapshot(
-                    spread(inside, density(t, x).ravel()), spread(inside, peclet @ self._chart.basis), duration
-                )
+                along_axes = spread(inside, peclet @ self._chart.basis)
+                yield Snapshot(spread(inside, density(t, x).ravel()), along_axes, duration)
             if problem.target is not None:
                 reached = density(times[-1], x).ravel() * lattice_volumes(axes)[inside]
                 yield Snapshot(spread(inside, target_at(problem, x, reached)))

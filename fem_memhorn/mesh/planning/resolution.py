@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import median_filter
 
-from fem_memhorn.geometry.spacing import dual_lengths, lattice_volumes, lines_along, middles, slowly_growing
+from fem_memhorn.geometry import dual_lengths, lattice_volumes, lines_along, middles, slowly_growing
 from fem_memhorn.mesh.geometry.chart import Chart
 from fem_memhorn.runtime.arrays import Flags, Floats
 from fem_memhorn.survey.means import steepness

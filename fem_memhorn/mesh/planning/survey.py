@@ -7,22 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_memhorn.errors import InputError
-from fem_memhorn.geometry.lattice import tensor_points
-from fem_memhorn.geometry.space import Space
-from fem_memhorn.geometry.spacing import lattice_volumes
+from fem_memhorn.geometry import Space, lattice_volumes, tensor_points
 from fem_memhorn.mesh.geometry.chart import Chart, choose_chart
 from fem_memhorn.mesh.geometry.mesh import Mesh
 from fem_memhorn.mesh.planning.fine_lattice import is_convex, jumps_on_lattice, on_fine_lattice
 from fem_memhorn.mesh.planning.resolution import Needs, Snapshot, measure
-from fem_memhorn.model.coefficients import Coefficient
-from fem_memhorn.model.problem import Problem
+from fem_memhorn.model import Coefficient, Problem
 from fem_memhorn.recursion.discretisation import Traits
 from fem_memhorn.runtime.arrays import Floats
-from fem_memhorn.survey.channels import find_channels
-from fem_memhorn.survey.ends import locate_ends
-from fem_memhorn.survey.instants import find_instants
-from fem_memhorn.survey.steps import with_instants
-from fem_memhorn.survey.survey import Survey
+from fem_memhorn.survey import Survey, find_channels, find_instants, locate_ends, with_instants
 
 TIMES, PROBES, WALL_PROBES = 17, {2: 41, 3: 13}, 1000  # where coefficients are read; the second is along each axis
 ZOOMS, POLE_GROWTH = 15, 6  # threefold each; a bounded peak cannot grow this much over the later half of them
@@ -53,9 +46,8 @@ def survey(problem: Problem, outline: Mesh) -> MeshSurvey:
     fields = [np.broadcast_arrays(problem.authority(t, points), problem.diffusion(t, points)) for t in times]
     authority, diffusion = np.concatenate(fields, axis=1)
     lam, matched, covered = find_channels(authority, diffusion, metric)
-    initial, target, warnings = locate_ends(
-        problem, Space(outline.bounds[0], outline.bounds[1], np.zeros(outline.dim, bool)), outline.contains
-    )
+    box = Space(outline.bounds[0], outline.bounds[1], np.zeros(outline.dim, bool))
+    initial, target, warnings = locate_ends(problem, box, outline.contains)
     observed = sorted(problem.observed)
     ends = [(initial, list(range(outline.dim))), *([(target, observed)] if target else [])]
     axes, inside, values = on_fine_lattice(ends, chart)
@@ -63,9 +55,8 @@ def survey(problem: Problem, outline: Mesh) -> MeshSurvey:
     shift = chart.basis @ ((masses[-1] / masses[-1].sum() - masses[0] / masses[0].sum()) @ tensor_points(axes))
     distance = shift[observed] @ np.linalg.solve(metric[np.ix_(observed, observed)], shift[observed])
     jumps = jumps_on_lattice(problem, outline, chart, axes, instants)
-    is_smooth = (
-        not jumps and problem.input_limits is None and is_convex(outline) and all(end.is_smooth for end, _ in ends)
-    )
+    is_smooth = not jumps and problem.input_limits is None and is_convex(outline)
+    is_smooth &= all(end.is_smooth for end, _ in ends)
     traits = Traits(lam, matched, covered, float(lam * distance / (2 * np.ptp(problem.horizon))), warnings, is_smooth)
     path = [Snapshot(values[0]), Snapshot(values[-1])]  # with no target, the start stands in for the end
     needs = measure(axes, inside, path, np.array(problem.horizon), chart)

@@ -74,9 +74,8 @@ class Table:
         columns = []
         for column in self.columns:
             cells = column.cells
-            columns.append(
-                Column(column.name, cells[kept] if isinstance(cells, np.ndarray) else [cells[k] for k in rows])
-            )
+            part = cells[kept] if isinstance(cells, np.ndarray) else [cells[k] for k in rows]
+            columns.append(Column(column.name, part))
         return Table(columns, [self.places[k] for k in rows], self.unit)
 
 

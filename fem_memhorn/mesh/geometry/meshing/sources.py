@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 
 from fem_memhorn.errors import InputError
-from fem_memhorn.model.text import decode, plain_signs, plain_signs_outside, read_bytes
+from fem_memhorn.model import decode, plain_signs, plain_signs_outside, read_bytes
 
 _COMMENT = r"//.*|/\*[\s\S]*?\*/"
 _STRING_OR_COMMENT = re.compile(rf"{_COMMENT}|\"[^\"\n]*\"|'[^'\n]*'")
