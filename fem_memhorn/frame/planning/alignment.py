@@ -38,9 +38,7 @@ class Alignment:
 
 
 def shear_order(problem: Problem, fit: Linearisation, path: Gaussians) -> list[int]:
-    """The target's states first, so that their marginal is a plain sum. Then the least actuated, so that
-    the input stays along the axes.
-    """
+    """The target's states first, for a plain marginal. Then the least actuated, to keep the input along the axes."""
     actuation = (fit.authorities.diagonal(0, 1, 2) > 0).mean(0)
     return sorted(range(path.means.shape[1]), key=lambda k: (k not in problem.observed, actuation[k]))
 

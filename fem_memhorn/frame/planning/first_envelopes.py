@@ -28,6 +28,8 @@ def guessed_envelopes(survey: FrameSurvey) -> tuple[list[Envelope], Floats]:
     for envelope, matrix in zip(envelopes, shear, strict=True):
         _add_gaussian(envelope, matrix, survey.alignment)
     _reach_for_target(envelopes, survey.observed, 0)
+    for k in np.flatnonzero(followed).tolist() if survey.tilt_penalty is None else []:
+        _blend_ends(envelopes, k, k in survey.observed)
     return envelopes, shear
 
 
@@ -78,7 +80,18 @@ def _add_gaussian(envelope: Envelope, shear: Floats, alignment: Alignment) -> No
         profiles.append(normal_profile(centres[k], width, GUESSED_TAIL))
         if np.isfinite(length := space.high[k] - space.low[k]):
             even = np.full(2, min(0.6 / width, EVEN_NODES / length))
-            profiles.append(Profile(space.box[k], even, space.low[k], space.high[k]))
+            profiles.append(Profile(np.array([space.low[k], space.high[k]]), even, space.low[k], space.high[k]))
+
+
+def _blend_ends(envelopes: list[Envelope], k: int, is_observed: bool) -> None:
+    """Between the ends the density may have the features of both, anywhere."""
+    first = envelopes[0].profiles[k][0]
+    last = envelopes[-1].profiles[k][0] if is_observed else first
+    times = np.array([envelope.t for envelope in envelopes])
+    for envelope, share in zip(envelopes, (times - times[0]) / np.ptp(times), strict=True):
+        ends = (1 - share) * np.array([first.low, first.high]) + share * np.array([last.low, last.high])
+        need = (1 - share) * first.need.mean() + share * last.need.mean()
+        envelope.profiles[k].append(Profile(ends, np.full(2, need), *ends))
 
 
 def _add_profiles(

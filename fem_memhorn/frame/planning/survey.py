@@ -18,9 +18,7 @@ from fem_memhorn.survey import Channels, defined_fold, find_channels, find_insta
 from fem_memhorn.survey.jumps import Jumps, Segments, find_jumps
 from fem_memhorn.survey.survey import Survey
 
-# An input with no noise of its own is given what the grid's damping acts like: this share of the target's
-# covariance over the horizon.
-GRID_NOISE = 0.01
+GRID_NOISE = 0.01  # of the target's covariance over the horizon: the noise that the grid's damping acts like
 CHANNEL_TIMES = 16
 LOOKED_ALONG = 6  # routes, along which jumps are sought
 TIMES, POINTS, WIDTH = 24, 200, 2.0  # where to look, in standard deviations of the path

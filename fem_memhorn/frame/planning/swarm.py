@@ -98,11 +98,7 @@ def _fitted(z: Floats, memberships: Floats) -> tuple[Floats, Floats, Floats]:
 
 
 def loose_envelopes(swarm: Swarm, guess: Steered, alignment: Alignment) -> list[Envelope]:
-    """About one route, with no target. The swarm is at the guess's times, and the reference stays the guess's.
-
-    A nonlinear flow bends a narrow density into a thin arc, which leaves any Gaussian envelope. With no target only S
-    must be resolved, and S is smooth across the arc. So the frame is made thick, and particles say how far it reaches.
-    """
+    """Thick enough for a thin arc about one route. The swarm is at the guess's times, and the reference is its own."""
     times, path, followed = swarm.times, guess.path, alignment.followed
     weights = np.exp(-(((times[:, None] - times) / (MEMORY * np.ptp(times))) ** 2) / 2) * dual_lengths(times)
     own = np.array([np.atleast_2d(np.cov(x.T)) for x in swarm.x])
