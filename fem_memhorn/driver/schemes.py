@@ -10,12 +10,13 @@ from fem_memhorn.frame.scheme import FrameScheme
 from fem_memhorn.mesh.geometry.mesh import lattice_simplices
 from fem_memhorn.mesh.operator.limits import has_limits, why_edges_cannot_limit
 from fem_memhorn.mesh.planning.survey import singular_place
-from fem_memhorn.mesh.scheme import AS_A_COST, MeshScheme
+from fem_memhorn.mesh.scheme import MeshScheme
 from fem_memhorn.model import Box, Problem, Settings
 from fem_memhorn.recursion.discretisation import Scheme
 from fem_memhorn.runtime.parallel import on_root
 
 MESH_STATES = (2, 3)
+AS_A_COST = "Describe each obstacle by a high state_cost in its place, such as 500*(hypot(x, y) < 0.3)"
 CLEARANCE = 3.0  # standard deviations, beyond which about a thousandth of the mass lies
 
 

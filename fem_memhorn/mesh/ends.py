@@ -18,12 +18,16 @@ from fem_memhorn.recursion.ends import Ends
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.survey import entropy_of_rounding, terminal_means
 
+# Under a hard target the floor changes no answer. It keeps Galerkin's ripples in the tails out of S.
+LEAST_FLOOR = 0.01
+
 
 class MeshEnds:
     """Where ψ lives: on the mesh, on its projection along the target's states, or with no target on one node."""
 
     def __init__(self, problem: Problem, grid: MeshGrid) -> None:
         self._problem, self._mesh, self._observed = problem, grid.mesh, sorted(problem.observed)
+        self._grid = grid
         is_partial = 0 < len(self._observed) < grid.mesh.dim
         self._projection = Projection(grid.mesh, self._observed, grid.axes) if is_partial else None
 
@@ -39,6 +43,8 @@ class MeshEnds:
             target = sizes * self._projection.mean(target / volumes, volumes)
             target /= target.sum()
         floor = problem.floor / (1 - problem.floor) * sizes / sizes.sum()
+        if self._grid.on_cells and problem.penalty is None:
+            floor = np.maximum(floor, LEAST_FLOOR / len(floor))
         ends = Ends(initial, target, floor, self._marginal, self._fixed)
         if "terminal_cost" in survey.jumps:
             ends.fixed = -terminal_means(problem, survey.traits.safe_lambda, HatCells(mesh))

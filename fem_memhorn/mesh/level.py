@@ -3,17 +3,21 @@
 import dataclasses
 from functools import cached_property
 
+import numpy as np
+
 from fem_memhorn.geometry import dual_lengths, step_count
 from fem_memhorn.mesh.answer import MeshAnswer
 from fem_memhorn.mesh.ends import MeshEnds
 from fem_memhorn.mesh.geometry.cells import HatCells
 from fem_memhorn.mesh.geometry.gradient import Gradient
 from fem_memhorn.mesh.geometry.grid import MeshGrid
+from fem_memhorn.mesh.operator.cells import CellOperator
 from fem_memhorn.mesh.operator.classical import classical_recursion
+from fem_memhorn.mesh.operator.edges import EdgeOperator
 from fem_memhorn.mesh.operator.operator import Operator
 from fem_memhorn.mesh.planning.planner import UNKNOWNS, Planner
 from fem_memhorn.mesh.planning.survey import MeshSurvey
-from fem_memhorn.recursion.discretisation import ErrorModel, Size, Successor
+from fem_memhorn.recursion.discretisation import ErrorModel, Robustness, Size, Successor
 from fem_memhorn.recursion.ends import Ends
 from fem_memhorn.recursion.objective import Objective
 from fem_memhorn.runtime.arrays import Floats
@@ -24,8 +28,11 @@ from fem_memhorn.storage.history import History
 from fem_memhorn.survey import cliff_cost, with_more_steps
 
 FEWEST_NODES_A_RANK = 20
-# The usual errors of fourth and of second order, at fineness 1. They follow a smooth and a rough problem's own order.
-FOURTH_ORDER, SECOND_ORDER = 3.4, 0.15
+# The usual error of the next order at fineness 1: the fourth if the problem is smooth, or else the second.
+# On a lattice, and on graded tetrahedra.
+FOURTH_ORDER, SECOND_ORDER = {False: 3.4, True: 0.03}, {False: 0.15, True: 0.012}
+MOST_DAMPING = 2  # doublings of Galerkin's added diffusion, by when it outweighs any drift
+TAIL_RIPPLES = 0.5  # of the tolerance; Galerkin's lie in the far tails, where they hardly touch the cost
 ACCURACY = 1e-6  # of the forward solves; tails matter down to the floor, so it is at most a hundredth of that
 
 
@@ -60,6 +67,12 @@ class MeshLevel(SweptLevel[Context[MeshSurvey, Planner], MeshGrid, MeshAnswer]):
         found, epochs = self._team.run(lambda: classical_recursion(self._operator, *arguments))
         return Successor(self._grid, found, epochs=epochs)
 
+    def safer(self) -> Successor | None:
+        grid = dataclasses.replace(self._grid, damping=self._grid.damping + 1, is_split=False)
+        return (
+            Successor(grid, np.zeros(len(self.ends.target))) if grid.on_cells and grid.damping <= MOST_DAMPING else None
+        )
+
     def with_steps(self, steps: int) -> MeshGrid:
         return dataclasses.replace(self._grid, times=with_more_steps(self._times, steps, self._context.survey.instants))
 
@@ -69,7 +82,9 @@ class MeshLevel(SweptLevel[Context[MeshSurvey, Planner], MeshGrid, MeshAnswer]):
     def _build(self) -> Sweeps:
         context, problem, grid = self._context, self._context.problem, self._grid
         comm, times = self._team.comm, stage_times(grid.times)
-        self._operator = Operator(comm, problem, grid, context.survey, times, self._scratch)
+        self._operator = (CellOperator if grid.on_cells else EdgeOperator)(
+            comm, problem, grid, context.survey, times, self._scratch
+        )
         options, accuracy = context.settings.petsc_options, min(0.01 * problem.floor, ACCURACY)
         return Sweeps(self._operator, grid.times, self._scratch, options, accuracy, euler=grid.pilot)
 
@@ -79,7 +94,11 @@ class MeshLevel(SweptLevel[Context[MeshSurvey, Planner], MeshGrid, MeshAnswer]):
 
     def _describe(self) -> Size:
         context, grid, mesh = self._context, self._grid, self._grid.mesh
-        next_order = FOURTH_ORDER / grid.fineness**4 if context.traits.smooth else SECOND_ORDER / grid.fineness**2
+        usual, power = (FOURTH_ORDER, 4) if context.traits.smooth else (SECOND_ORDER, 2)
+        next_order = usual[grid.sizes is not None] / grid.fineness**power
+        errors = ErrorModel(2, next_order, 0, grid.is_split, self.ends.rounding, bool(context.survey.instants))
+        if grid.on_cells:
+            errors = dataclasses.replace(errors, ripples=TAIL_RIPPLES, cell_size=grid.cell_size)
         return Size(
             states=mesh.dim,
             unknowns=len(mesh.points),
@@ -90,7 +109,8 @@ class MeshLevel(SweptLevel[Context[MeshSurvey, Planner], MeshGrid, MeshAnswer]):
             pilot=grid.pilot,
             draft=grid.draft,
             chosen=on_root(context.comm, lambda: context.planner.is_chosen(grid)),
-            errors=ErrorModel(2, next_order, 0, grid.is_split, self.ends.rounding, bool(context.survey.instants)),
+            robustness=Robustness.STURDY if grid.on_cells else Robustness.SAFE,
+            errors=errors,
         )
 
     def _answer_from(self, values: History, masses: History) -> MeshAnswer:

@@ -3,18 +3,18 @@
 import contextlib
 from collections.abc import Callable
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 from mpi4py import MPI
 
-from fem_memhorn.errors import InputError
 from fem_memhorn.mesh.ends import MeshEnds
 from fem_memhorn.mesh.geometry.grid import MeshGrid
 from fem_memhorn.mesh.geometry.shapes import Shape
 from fem_memhorn.mesh.level import MeshLevel
-from fem_memhorn.mesh.operator.limits import has_limits, why_edges_cannot_limit
 from fem_memhorn.mesh.planning.planner import Planner
 from fem_memhorn.mesh.planning.survey import MeshSurvey, probe_points, survey
+from fem_memhorn.mesh.planning.tetrahedra import TetrahedraPlanner
 from fem_memhorn.model import Problem, Settings
 from fem_memhorn.recursion.discretisation import Grid, Successor
 from fem_memhorn.recursion.guess import Earlier, Start, terminal_guess
@@ -23,7 +23,6 @@ from fem_memhorn.runtime.parallel import on_root
 from fem_memhorn.stepping.level import Context
 
 PROBES = 500
-AS_A_COST = "Describe each obstacle by a high state_cost in its place, such as 500*(hypot(x, y) < 0.3)"
 
 
 class MeshScheme(Context[MeshSurvey, Planner]):
@@ -36,9 +35,8 @@ class MeshScheme(Context[MeshSurvey, Planner]):
             shape = Shape(problem.domain, len(problem.states), say)
             self._outline = shape.outline
             found = survey(problem, shape.outline)
-            if has_limits(problem):
-                _refuse_limits(problem, shape)
-            return found, Planner(problem, settings, shape, found)
+            planner = Planner if shape.takes_a_lattice or shape.fixed else TetrahedraPlanner
+            return found, planner(problem, settings, shape, found)
 
         super().__init__(comm, problem, settings, look)
 
@@ -57,6 +55,9 @@ class MeshScheme(Context[MeshSurvey, Planner]):
         first = on_root(self.comm, plan)
         # The classical sweeps take equal steps, which would miss a pulse or draw it out.
         is_classical = self.traits.matched and problem.target is not None and not self.survey.instants
+        is_classical &= not cast(
+            MeshGrid, first.grid
+        ).on_cells  # there φ, which is all but zero in places, would go negative
         if not is_classical or start is not None or settings.plain or settings.lambda_ is not None:
             return first
         with contextlib.closing(self.discretise(first.grid, scratch)) as level:
@@ -80,15 +81,3 @@ class MeshScheme(Context[MeshSurvey, Planner]):
         centroid = outline.volumes @ outline.points[outline.cells].mean(1) / volume
         place = (centroid - outline.bounds[0]) / outline.extent
         return {"domain": 1 + np.r_[place, np.log(volume)], "domain bounds": outline.bounds}
-
-
-def _refuse_limits(problem: Problem, shape: Shape) -> None:
-    cause: str | None
-    if shape.fixed:
-        cause = "the mesh must follow the inputs, so domain.remesh cannot be false"
-    elif shape.outline.dim == 3 and not shape.outline.is_box:
-        cause = "there can be only two states"
-    else:
-        cause = why_edges_cannot_limit(problem, shape.outline)
-    if cause is not None:
-        raise InputError(f"input_limits: with holes or a Gmsh file, {cause}. A plain box takes any limits. {AS_A_COST}")

@@ -58,6 +58,8 @@ class ErrorModel:
     split: bool = False  # made from the grid before by shrinking all its cells alike
     rounding: float = 0.0  # as in `Ends`
     has_instants: bool = False  # the steps are laid on breaks or pulses in time
+    ripples: float = 0.2  # of the tolerance: the negative mass that it may have without distorting the terminal error
+    cell_size: float | None = None  # if the number of unknowns does not tell it
 
 
 @dataclass(frozen=True)
@@ -109,9 +111,6 @@ class Coverage(Protocol):
     def wider(self) -> Successor | None:
         """A fresh start on a grid that holds what the challenge found, if the settings allow one."""
 
-    def safer(self) -> Successor | None:
-        """A fresh start on a grid of a more robust kind, if there is one."""
-
 
 class Discretisation(Protocol):
     size: Size
@@ -144,6 +143,9 @@ class Discretisation(Protocol):
 
     def coarser(self, multiplier: Floats) -> tuple[int, float | None]:
         """The unknowns of the same grid with fewer nodes, and the change of the dual there, if it can be swept."""
+
+    def safer(self) -> Successor | None:
+        """A fresh start on a grid of a more robust kind, if there is one."""
 
     def with_steps(self, steps: int) -> Grid:
         """The grid with the same nodes and that many time steps."""

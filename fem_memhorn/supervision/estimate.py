@@ -83,7 +83,8 @@ def estimate(levels: list[Level], states: int, order: float, smooth: bool) -> Es
         noise = math.hypot(UPWIND_DOUBT * upwinding, ROUNDING_DOUBT * rounding, unfinished)
         hidden = level.get("next_order", 0.0) * abs(cost)
         hidden = math.hypot(hidden, CLIFF_DOUBT * cliff)
-        found.append(SpaceResult(level["unknowns"] ** (-1 / states), cost, noise, level.get("split", False), hidden))
+        size = level.get("cell_size") or level["unknowns"] ** (-1 / states)
+        found.append(SpaceResult(size, cost, noise, level.get("split", False), hidden))
     correction, space = _in_space(_well_apart(found), order, smooth)
     cost, time_doubt = found[-1].cost + correction, in_time[last.get("layout")][1]
     if space is None or (time_doubt is None and levels[0]["steps"] != last["steps"]):

@@ -129,7 +129,7 @@ class Evidence:
         levels, coarser = solved_run([*self.state.levels, self._entry]), self.state.coarser
         is_compared = levels and coarser and levels[0]["mesh"] == levels[-1]["mesh"] == coarser["mesh"]
         if is_compared and coarser and coarser["change"] is not None:
-            levels[-1] = last = levels[-1] | {"next_order": limit.CHANCE_AGREEMENT}
+            levels[-1] = last = levels[-1] | {"next_order": limit.CHANCE_AGREEMENT, "cell_size": None}
             cost = last["cost_at_limit"] + coarser["change"]
             levels.insert(0, last | {"mesh": -1, "unknowns": coarser["unknowns"], "cost_at_limit": cost})
         size, is_smooth = self.size, self.request.traits.smooth

@@ -21,6 +21,7 @@ def entry(phase: PhaseEvidence, outcome: str, is_lost: bool) -> Level:
         "has_instants": size.errors.has_instants,
         "ranks": size.ranks,
         "fineness": size.fineness,
+        "cell_size": size.errors.cell_size,
         "outcome": outcome,
         "lost": is_lost,
         "penalty": state.penalty if math.isfinite(state.penalty) else None,

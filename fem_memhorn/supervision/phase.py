@@ -217,5 +217,5 @@ class PhaseEvidence:
     def _is_distorted(self, record: Epoch) -> bool:
         if "failure" in record:
             return True
-        harmless = max(limit.NEGATIVE_OF_TOLERANCE * self.tolerance, limit.NEGATIVE_OF_ERROR * record["terminal_error"])
+        harmless = max(self.size.errors.ripples * self.tolerance, limit.NEGATIVE_OF_ERROR * record["terminal_error"])
         return bool(record["negative_mass"] > harmless)

@@ -53,6 +53,7 @@ class Level(TypedDict, total=False):
     has_instants: bool
     ranks: int
     fineness: float
+    cell_size: float | None
     outcome: str
     lost: bool
     penalty: float | None

@@ -126,7 +126,7 @@ class Supervisor:
             self._earlier = dataclasses.replace(state, iteration=Iteration(multiplier), levels=list(state.levels))
         if action in (Action.FALL_BACK, Action.WIDEN):
             if not self._start_again(
-                self._coverage.wider() if action is Action.WIDEN else self._coverage.safer(), evidence
+                self._coverage.wider() if action is Action.WIDEN else self.level.safer(), evidence
             ):
                 return False
         elif action is Action.REFINE:

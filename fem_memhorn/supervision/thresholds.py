@@ -22,7 +22,9 @@ HEADWAY_DUAL = 0.02  # or this share of the cost on the dual, which rises first 
 FAR_RESIDUAL = 0.3  # stuck above this, the guess is at fault and not the grid
 
 # Negative mass, the sign of time steps that are too long.
-NEGATIVE_OF_TOLERANCE, NEGATIVE_OF_ERROR = 0.2, 0.02  # above both shares it distorts the terminal error
+NEGATIVE_OF_ERROR = (
+    0.02  # above this share of the terminal error, and the grid's own of the tolerance, it distorts both
+)
 NEGATIVE_EPOCHS = 4  # in a row; a single overshoot often heals
 NEGATIVE_AT_ONCE = 0.05  # this much never heals
 MORE_STEPS, MOST_STEP_RISES = 1.6, 5  # tenfold in all

@@ -12,8 +12,9 @@ import fem_memhorn as fm
 from fem_memhorn.mesh.geometry.chart import Chart
 from fem_memhorn.mesh.geometry.grid import MeshGrid
 from fem_memhorn.mesh.geometry.shapes import Shape
+from fem_memhorn.mesh.operator.cells import CellOperator
 from fem_memhorn.mesh.operator.classical import ClassicalSweeps
-from fem_memhorn.mesh.operator.operator import Operator
+from fem_memhorn.mesh.operator.edges import EdgeOperator
 from fem_memhorn.mesh.planning.survey import survey
 from fem_memhorn.stepping.sweeps import Sweeps, stage_times
 from fem_memhorn.survey.jumps import Jumps
@@ -23,13 +24,13 @@ MIDDLE = fm.Gaussian([0.5, 0.5], 0.02)
 
 
 @contextlib.contextmanager
-def sweeps_for(problem, cells, steps, pilot=False):
+def sweeps_for(problem, cells, steps, pilot=False, on_cells=False):
     shape = Shape(problem.domain, len(problem.states))
     found = survey(problem, shape.outline)
     axes = [np.linspace(*ends, cells + 1) for ends in shape.outline.bounds.T]
     mesh = shape.mesh(axes, Chart(shape.outline, found.metric, found.metric, np.eye(len(axes))))
     grid = MeshGrid(mesh, np.linspace(*problem.horizon, steps + 1), axes, 1.0, pilot, False)
-    operator = Operator(
+    operator = (CellOperator if on_cells else EdgeOperator)(
         MPI.COMM_SELF, problem, grid, dataclasses.replace(found, jumps=Jumps()), stage_times(grid.times), None
     )
     exact = {"forward_ksp_rtol": 1e-13}

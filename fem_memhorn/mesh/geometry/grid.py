@@ -17,3 +17,7 @@ class MeshGrid:
     # If not None, the drift along an edge e goes without upwinding up to Péclet number 1 / |central @ e|.
     central: Floats | None = None
     is_split: bool = False  # made from the grid before by shrinking all its cells alike
+    on_cells: bool = False  # it takes Galerkin's form, since its edges cannot carry the problem
+    damping: int = 0  # how often that form's added diffusion has been doubled
+    sizes: Floats | None = None  # of an unstructured mesh's cells, as asked for at the lattice's points
+    cell_size: float | None = None  # their mean as meshed, weighted by what each adds to the error

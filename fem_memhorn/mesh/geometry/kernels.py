@@ -9,6 +9,7 @@ import numpy as np
 from fem_memhorn.runtime.arrays import Floats, Ints
 from fem_memhorn.runtime.compiled import compiled, unsigned
 
+LONGEST_WALK = 16
 SLACK = 1e-9  # in barycentric coordinates
 
 
@@ -40,9 +41,12 @@ def fill_buckets(first: Ints, last: Ints, shape: Ints) -> tuple[Ints, Ints]:
 
 @compiled
 def locate(
-    x: Floats, bounds: Floats, tables: Ints, shape: Ints, starts: Ints, members: Ints, frames: Floats
+    x: Floats, bounds: Floats, tables: Ints, shape: Ints, starts: Ints, members: Ints, frames: Floats, neighbours: Ints
 ) -> tuple[Ints, Floats]:
-    """The cell of each point (-1 outside the mesh) and its barycentric coordinates."""
+    """The cell of each point (-1 outside the mesh) and its barycentric coordinates.
+
+    Given `neighbours`, it first walks toward the point from one cell of its bucket, before it tries them all.
+    """
     count, n = x.shape
     cells, weights = np.full(count, -1, np.int64), np.empty((count, n + 1))
     slots = tables.shape[1]
@@ -52,8 +56,12 @@ def locate(
         for k in range(unsigned(n)):
             slot = unsigned(min(max(0.0, (x[p, k] - bounds[0, k]) * scale[k]), slots - 1.0))
             bucket = bucket * shape[k] + tables[k, slot]
-        for m in range(unsigned(starts[bucket]), unsigned(starts[bucket + 1])):
-            cell = unsigned(members[m])
+        first, last = starts[bucket], starts[bucket + 1]
+        walked = members[(first + last) // 2] if len(neighbours) and last > first else -1
+        steps = LONGEST_WALK if walked >= 0 else 0
+        while steps or first < last:
+            cell = unsigned(walked if steps else members[first])
+            first += steps == 0
             u, v = x[p, 0] - frames[cell, 0, 0], x[p, 1] - frames[cell, 0, 1]
             a, b = frames[cell, 1, 0] * u + frames[cell, 1, 1] * v, frames[cell, 2, 0] * u + frames[cell, 2, 1] * v
             c = 0.0
@@ -65,6 +73,10 @@ def locate(
                 cells[p], weights[p, n] = cell, c
                 weights[p, 0], weights[p, 1], weights[p, 2] = 1 - a - b - c, a, b
                 break
+            if steps:
+                least = min(a, b, c, 1 - a - b - c)
+                walked = neighbours[cell, 1 if least == a else 2 if least == b else 3 if least == c else 0]
+                steps = steps - 1 if walked >= 0 else 0
     return cells, weights
 
 

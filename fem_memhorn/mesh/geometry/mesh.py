@@ -68,7 +68,7 @@ class Mesh:
 
     def locate(self, x: Floats) -> tuple[Ints, Floats]:
         """The cell of each point (-1 outside) and its barycentric coordinates."""
-        return kernels.locate(_plain(x), self.bounds, *self._buckets, self._frames)
+        return kernels.locate(_plain(x), self.bounds, *self._buckets, self._frames, self._ways)
 
     def contains(self, x: Floats) -> Flags:
         return self.locate(x)[0] >= 0
@@ -118,6 +118,11 @@ class Mesh:
         normals, offsets = self._hull[:, :-1], self._hull[:, -1]
         beyond: Flags = ((x - self.bounds[0]) / self.extent @ normals.T + offsets > 0).any(1)
         return beyond
+
+    @cached_property
+    def _ways(self) -> Ints:
+        """Tetrahedra that follow no lattice share a bucket with a hundred others, so there a walk is quicker."""
+        return self.neighbours if self.dim == 3 and not self.is_box else np.zeros((0, 4), np.int64)
 
     @cached_property
     def _box(self) -> "Mesh":
@@ -212,3 +217,11 @@ def lattice_simplices(axes: list[Floats]) -> Mesh:
     strides = [math.prod(shape[k + 1 :]) for k in range(len(shape))]
     paths = np.array([np.cumsum([0, *order]) for order in itertools.permutations(strides)])
     return Mesh(tensor_points(axes), (corners[:, None, None] + paths).reshape(-1, len(shape) + 1))
+
+
+def edges_of(cells: np.ndarray) -> tuple[Ints, Ints]:
+    """The distinct edges, and for each cell and each ordered pair of its corners, 2 × their edge + its direction."""
+    first, second = cells[:, np.argwhere(~np.eye(cells.shape[1], dtype=bool)).T].astype(np.int64).swapaxes(0, 1)
+    keys = np.minimum(first, second) << 32 | np.maximum(first, second)
+    distinct = np.unique(keys[first < second])
+    return np.c_[distinct >> 32, distinct & 0xFFFFFFFF], 2 * distinct.searchsorted(keys) + (first > second)

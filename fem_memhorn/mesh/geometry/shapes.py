@@ -1,12 +1,11 @@
 """From the user's domain to its outline, and from that to meshes of a wanted spacing."""
 
-import math
 from typing import Any
 
 import numpy as np
 
 from fem_memhorn.errors import InputError
-from fem_memhorn.geometry import middles, tensor_points
+from fem_memhorn.mesh.geometry.bisection import bisected
 from fem_memhorn.mesh.geometry.chart import Chart
 from fem_memhorn.mesh.geometry.mesh import Mesh, lattice_simplices
 from fem_memhorn.mesh.geometry.meshing.process import Say, run_gmsh
@@ -32,6 +31,10 @@ class Shape:
         else:
             self.outline = self._from_gmsh()
 
+    @property
+    def takes_a_lattice(self) -> bool:
+        return not self.fixed and (self._dim == 2 or self.outline.is_box)
+
     def mesh(self, axes: list[Floats], chart: Chart) -> Mesh:
         """A mesh with the spacing of the lattice `axes`, Delaunay in the metric Σ⁻¹ where it can be."""
         if self.fixed:
@@ -39,13 +42,13 @@ class Shape:
         if self._dim == 2:
             mesh = fitted_triangles(chart.outline, axes, chart.metric)
             return Mesh(chart.to_states(mesh.points), mesh.cells)
-        if self.outline.is_box:
-            return lattice_simplices(axes)
+        return lattice_simplices(axes)
+
+    def graded(self, axes: list[Floats], sizes: Floats, sides: float) -> Mesh:
+        """Tetrahedra with those `sizes` at a lattice's points, and `sides` times the usual number round a circle."""
         if self._is_given:
-            wanted = self.outline.contains(tensor_points(axes)).sum()
-            halvings = round(math.log(max(1, wanted / len(self.outline.points)), 8))
-            return self._from_gmsh(halvings=halvings) if halvings else self.outline
-        return self._from_gmsh(spacing=[[middles(axis), np.diff(axis)] for axis in axes])
+            return bisected(self.outline, axes, sizes)
+        return self._from_gmsh(grading={"axes": axes, "sizes": sizes, "sides": sides})
 
     def _from_gmsh(self, **request: Any) -> Mesh:
         domain = self._domain
@@ -89,9 +92,9 @@ class Shape:
         dim, low, scale = len(box.bounds), box.bounds[:, 0], np.ptp(box.bounds, axis=1).max()
         request["box"] = (box.bounds - low[:, None]) / scale
         request["holes"] = [np.r_[np.subtract(hole.center, low), hole.radius] / scale for hole in box.holes]
-        if "spacing" in request:
-            tables = zip(request["spacing"], low, strict=True)
-            request["spacing"] = [[(at - start) / scale, size / scale] for (at, size), start in tables]
+        if grading := request.get("grading"):
+            axes = [(axis - start) / scale for axis, start in zip(grading["axes"], low, strict=True)]
+            request["grading"] = grading | {"axes": axes, "sizes": grading["sizes"] / scale}
         meshed = run_gmsh(request, None, self._say)
         meshed.points[:, :dim] = np.clip(low + scale * meshed.points[:, :dim], *box.bounds.T)
         return checked_mesh(meshed.points, meshed.cells, dim)

@@ -1,11 +1,14 @@
 """The weak forms, in UFL.
 
-With P1 elements every term of the backward equation is a sum over the mesh's edges. The forms
-on cells give each edge three weights; the nonlinear form then lives on the edges alone, where
-it can be made monotone exactly and is cheap to assemble. `docs/method.md` derives them.
+On a lattice every term of the backward equation is a sum over the mesh's edges. The forms on cells give each edge three
+weights; the nonlinear form then lives on the edges alone, where it can be made monotone exactly. On other meshes it
+stays on the cells. `docs/method.md` derives both.
 Coefficients enter as functions, so the forms are compiled once for all problems.
 """
 
+import functools
+import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import basix.ufl
@@ -18,16 +21,15 @@ def _space(mesh: ufl.Mesh, family: str, degree: int, shape: tuple[int, ...] = ()
     return ufl.FunctionSpace(mesh, basix.ufl.element(family, mesh.ufl_cell().cellname, degree, shape=shape))
 
 
-def coordinate_element(cell: str, dim: int) -> Any:
-    return basix.ufl.element("Lagrange", cell, 1, shape=(dim,))
+def coordinate_element(dim: int) -> Any:
+    return basix.ufl.element("Lagrange", ("interval", "triangle", "tetrahedron")[dim - 1], 1, shape=(dim,))
 
 
 class CellForms:
     """For a matrix field A: the stiffness ½ ∫ ∇w·A∇v, and ∫ (∇·A)·v for a vector v."""
 
     def __init__(self, dim: int) -> None:
-        self.cell = "triangle" if dim == 2 else "tetrahedron"
-        mesh = ufl.Mesh(coordinate_element(self.cell, dim))
+        mesh = ufl.Mesh(coordinate_element(dim))
         scalars, dx = _space(mesh, "Lagrange", 1), ufl.dx(mesh, degree=1)
         w, v = ufl.TrialFunction(scalars), ufl.TestFunction(scalars)
         self.field = ufl.Coefficient(_space(mesh, "Lagrange", 1, (dim, dim)))
@@ -44,7 +46,7 @@ class EdgeForms:
     """
 
     def __init__(self, aligned: bool) -> None:
-        mesh = ufl.Mesh(coordinate_element("interval", 1))  # the weights hold the geometry, so every edge is [0, 1]
+        mesh = ufl.Mesh(coordinate_element(1))  # the weights hold the geometry, so every edge is [0, 1]
         scalars = _space(mesh, "Lagrange", 1)
         self.value = ufl.Coefficient(scalars)
         self.weights = ufl.Coefficient(_space(mesh, "DG", 0, (6,)))
@@ -66,6 +68,52 @@ class EdgeForms:
         dx = ufl.dx(mesh, degree=1)
         self.hamiltonian = (transport(drift, control, felt, rise) * v - flux * test_rise) * dx
         self.generator = (2 * flow * v - (noise + added) * test_rise) * trial_rise * dx
+
+
+class GalerkinForms:
+    """The same on cells, with the Hamiltonian's maximum taken over the allowed inputs v, each of which costs ½ v².
+
+    The noise is multiplied by (1 + Pe⁴)^¼, which adds next to nothing where a cell resolves the flow. Pe is that of the
+    root mean square speed as the input rises from zero, so that the flux grows with the slope, whatever the drift.
+    """
+
+    def __init__(self, dim: int, inputs: int) -> None:
+        mesh, pairs = ufl.Mesh(coordinate_element(dim)), dim * (dim + 1) // 2  # every cell is the unit simplex
+        scalars = _space(mesh, "Lagrange", 1)
+        self.value = ufl.Coefficient(scalars)
+        self.weights = ufl.Coefficient(_space(mesh, "DG", 0, (1 + dim + 2 * pairs + dim * inputs,)))
+        weights = iter(self.weights)
+        size, drift = next(weights), ufl.as_vector([next(weights) for _ in range(dim)])
+        noise, peclet = _symmetric(weights, dim), _symmetric(weights, dim)
+        g = ufl.as_matrix([[next(weights) for _ in range(inputs)] for _ in range(dim)])
+        own, matched, stabilised, *limits = ufl.Constant(mesh, (3 + 2 * inputs,))
+        v, slope = ufl.TestFunction(scalars), ufl.grad(self.value)
+        wish, flux = g.T * slope, noise * slope
+        control = ufl.as_vector([_clip(wish[k], limits[k], limits[inputs + k]) for k in range(inputs)])
+        rate = ufl.dot(drift, slope) + own * ufl.dot(control, wish - control / 2) + matched * ufl.dot(slope, flux) / 2
+        push = own * g * control + matched * flux
+        squared = ufl.dot(drift + push / 2, peclet * (drift + push / 2)) + ufl.dot(push, peclet * push) / 12
+        factor = ufl.sqrt(ufl.sqrt(1 + stabilised * squared * squared))
+        self.hamiltonian = size * (rate * v - factor / 2 * ufl.dot(flux, ufl.grad(v))) * ufl.dx(mesh, degree=1)
+        # By hand, since UFL's own derivative takes several times as long to assemble.
+        change, pull = ufl.grad(ufl.TrialFunction(scalars)), peclet * (drift + 2 * push / 3)
+        is_free = [ufl.conditional(abs(control[k] - wish[k]) > 0, 0, 1) for k in range(inputs)]
+        rise = own * g * ufl.as_vector([(g.T * pull)[k] * is_free[k] for k in range(inputs)]) + matched * noise * pull
+        spread = (
+            factor * noise * change
+            + stabilised * squared / (2 * factor * factor * factor) * ufl.dot(rise, change) * flux
+        )
+        self.generator = (
+            size * (ufl.dot(drift + push, change) * v - ufl.dot(spread, ufl.grad(v)) / 2) * ufl.dx(mesh, degree=1)
+        )
+
+
+edge_forms, galerkin_forms = functools.cache(EdgeForms), functools.cache(GalerkinForms)
+
+
+def _symmetric(entries: Iterator[Term], dim: int) -> Term:
+    upper = {pair: next(entries) for pair in itertools.combinations_with_replacement(range(dim), 2)}
+    return ufl.as_matrix([[upper[min(i, j), max(i, j)] for j in range(dim)] for i in range(dim)])
 
 
 def upwind_ramps(noise: Term, onset: Term) -> list[tuple[Term, Term]]:

@@ -44,6 +44,8 @@ def why_edges_cannot_limit(problem: Problem, outline: Mesh) -> str | None:
 
 def felt_range(problem: Problem, chart: Chart, t: float, ends: Floats) -> Floats:
     """The least and the most rise on each edge, whose `ends` are (edges, 2, states)."""
+    if not has_limits(problem):
+        return np.repeat([[-NO_LIMIT], [NO_LIMIT]], len(ends), axis=1)
     sides = (ends[:, 1] - ends[:, 0]) @ chart.inverse.T / np.sqrt(chart.metric.diagonal())
     sides[abs(sides) < ASKEW * abs(sides).max(1, keepdims=True)] = 0
     first, second = (_along_axes(problem, chart, t, ends[:, k]) for k in range(2))

@@ -1,4 +1,4 @@
-"""The edge operator's Jacobian as an assembled PETSc matrix, and the solvers that suit it."""
+"""The mesh operator's Jacobian as an assembled PETSc matrix, and the solvers that suit it."""
 
 import math
 from typing import Any
@@ -12,7 +12,7 @@ FILL_FROM = 25_000  # unknowns, with two states; from there on ILU(2) saves more
 
 
 class AssembledSystem:
-    """A `System` for an `edges.Operator`."""
+    """A `System` for an `Operator` on a mesh."""
 
     def __init__(self, operator: Any, transposed: bool) -> None:
         self._operator = operator

@@ -33,7 +33,7 @@ class Weights:
         self.comm, dim = comm, mesh.dim
         with together(comm):
             forms, stiffness, divergence = cell_forms(dim)
-        self.domain = distributed(comm, mesh, coordinate_element(forms.cell, dim), metric)
+        self.domain = distributed(comm, mesh, coordinate_element(dim), metric)
         space = fem.functionspace(self.domain, ("Lagrange", 1))
         vectors = fem.functionspace(self.domain, ("Lagrange", 1, (dim,)))
         self._field = fem.Function(fem.functionspace(self.domain, ("Lagrange", 1, (dim, dim))))

@@ -8,12 +8,13 @@ from scipy.spatial import ConvexHull
 from fem_memhorn.errors import InputError
 from fem_memhorn.geometry import from_within
 from fem_memhorn.mesh.geometry.chart import Chart, spread
-from fem_memhorn.mesh.geometry.mesh import Mesh
+from fem_memhorn.mesh.geometry.mesh import Mesh, edges_of
 from fem_memhorn.model import Problem
 from fem_memhorn.runtime.arrays import Flags, Floats
 from fem_memhorn.survey import Instants, Jumps, Quadrature, Segments, find_jumps, with_instants
 
 TIMES, MOST_TIMES = 5, 24  # at which a coefficient that changes is read; pulses add to the first
+CORNER = 0.7  # radians between two faces of a wall; those of a curved one differ by less
 DENT = 1e-3  # of the volume: a smaller one is the faceting of a curved wall
 SPAN = 4  # cells of the lattice in a segment
 
@@ -69,8 +70,25 @@ def jumps_on_lattice(problem: Problem, outline: Mesh, chart: Chart, axes: list[F
     return find_jumps(problem, along, Segments(problem.horizon[1], starts, sides), lambda x: x.clip(*outline.bounds))
 
 
-def is_convex(outline: Mesh) -> bool:
-    """Holes and inward corners put kinks in S."""
+def has_rough_walls(outline: Mesh) -> bool:
+    """Inward corners put kinks in S. Tetrahedra follow a curved hole smoothly, but a lattice meets it by chance."""
+    if _is_convex(outline):
+        return False
+    if outline.dim == 2:
+        return True
+    corners, cells = outline.points[outline.walls], np.nonzero(outline.neighbours < 0)[0]
+    normals, middles = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]), corners.mean(1)
+    outward = np.vecdot(normals, middles - outline.points[outline.cells[cells]].mean(1))
+    normals *= (np.sign(outward) / np.linalg.norm(normals, axis=1))[:, None]
+    edges = edges_of(outline.walls)[1][:, [0, 1, 3]] // 2
+    order = np.argsort(edges.ravel(), kind="stable")
+    twins = np.flatnonzero(np.diff(edges.ravel()[order]) == 0)
+    a, b = order[twins] // 3, order[twins + 1] // 3
+    is_inward = np.vecdot(normals[a], middles[b] - middles[a]) > 0
+    return bool((is_inward & (np.vecdot(normals[a], normals[b]) < math.cos(CORNER))).any())
+
+
+def _is_convex(outline: Mesh) -> bool:
     hull = ConvexHull((outline.points - outline.bounds[0]) / outline.extent)
     return bool(outline.volumes.sum() > (1 - DENT) * hull.volume * outline.extent.prod())
 

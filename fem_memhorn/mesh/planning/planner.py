@@ -12,6 +12,7 @@ from fem_memhorn.geometry.times import regraded
 from fem_memhorn.mesh.geometry.chart import spread
 from fem_memhorn.mesh.geometry.grid import MeshGrid
 from fem_memhorn.mesh.geometry.shapes import Shape
+from fem_memhorn.mesh.operator.limits import has_limits, why_edges_cannot_limit
 from fem_memhorn.mesh.planning.fine_lattice import target_at
 from fem_memhorn.mesh.planning.resolution import Needs, Snapshot, measure, with_cliffs
 from fem_memhorn.mesh.planning.survey import MeshSurvey
@@ -49,6 +50,7 @@ class Planner:
         self._problem, self._settings, self._shape, self._survey = problem, settings, shape, survey
         self._dim, self._chart = shape.outline.dim, survey.chart
         self._uniform = self._uniform_axes()
+        self._on_cells = needs_cells(problem, shape)
         self._is_given = settings.plain or shape.fixed or self._uniform is not None  # the mesh is not ours to refine
 
     def pilot(self) -> MeshGrid:
@@ -70,12 +72,7 @@ class Planner:
         """From the path on the last grid. None if the settings allow no grid that is worth solving on."""
         if last.is_split and (split := self._split(last)) is not None:
             return split
-        places = last.mesh.locate_nearest(self._chart.lattice(last.axes)[1])
-
-        def field(read: Rows) -> PathField:
-            return lambda t, _: last.mesh.interpolate(read(int(last.times.searchsorted(t))), places)
-
-        needs = self._needs(last.times, field(density), field(control), last.axes)
+        needs = self._needs_on(last, density, control)
         if last.pilot:
             return self._first(needs)
         if self._fits(last.axes, needs.lattice(last.fineness)) and (split := self._split(last)) is not None:
@@ -99,6 +96,14 @@ class Planner:
         """Where the order is in doubt it takes three grids to show it, so they begin one step coarser."""
         takes_three = self._dim == 2 and not self._survey.traits.smooth and not self._is_given
         return self._grid(needs, FIRST[self._dim] / (SPLIT[self._dim] if takes_three else 1))
+
+    def _needs_on(self, last: MeshGrid, density: Rows, control: Rows) -> Needs:
+        places = last.mesh.locate_nearest(self._chart.lattice(last.axes)[1])
+
+        def field(read: Rows) -> PathField:
+            return lambda t, _: last.mesh.interpolate(read(int(last.times.searchsorted(t))), places)
+
+        return self._needs(last.times, field(density), field(control), last.axes)
 
     def _needs(self, times: Floats, density: PathField, control: PathField, axes: list[Floats]) -> Needs:
         """What a path needs, read on a lattice."""
@@ -124,8 +129,7 @@ class Planner:
 
     def _split(self, last: MeshGrid) -> MeshGrid | None:
         """The last grid with all its cells shrunk alike, so that the change in the cost can be extrapolated."""
-        is_lattice = self._dim == 2 or self._shape.outline.is_box
-        if last.draft or self._is_given or not is_lattice:
+        if last.draft or self._is_given:
             return None
         ratio = min(SPLIT[self._dim], (self._most(step_count(last.times)) / self._nodes(last.axes)) ** (1 / self._dim))
         return self._scaled(last, ratio) if ratio >= LEAST_SPLIT else None
@@ -162,7 +166,17 @@ class Planner:
         central = None
         if needs.reach.any() and not self._settings.plain:
             central = self._chart.inverse / np.maximum(needs.reach, 1e-9 * self._chart.outline.extent)[:, None]
-        return MeshGrid(mesh, times, axes, fineness, pilot, draft, central)
+        return MeshGrid(
+            mesh,
+            times,
+            axes,
+            fineness,
+            pilot,
+            draft,
+            central,
+            on_cells=self._on_cells,
+            damping=last.damping if last else 0,
+        )
 
     def _flow_share(self, needs: Needs, fineness: float, last: MeshGrid | None, most: float) -> float:
         """Most epochs are spent before the drift is resolved, so its cells are added a part at a time."""
@@ -174,12 +188,15 @@ class Planner:
 
     def _times(self, needs: Needs, fineness: float, pilot: bool, last: MeshGrid | None) -> Floats:
         in_time = fineness if pilot or self._is_given else FIRST_STEPS * max(fineness, FIRST[self._dim])
+        # The last grid may have needed more steps than were planned.
+        fewest = 0 if last is None else math.ceil(step_count(last.times) * math.sqrt(fineness / last.fineness))
+        return self._times_at(needs, in_time, pilot, fewest)
+
+    def _times_at(self, needs: Needs, in_time: float, pilot: bool, fewest: int = 0) -> Floats:
         if "terminal_cost" in self._survey.jumps:
             added = steps_toward_a_jump((needs.times - needs.times[0]) / np.ptp(needs.times), self._dim)
             needs = dataclasses.replace(needs, steps_taken=needs.steps_taken + added / PILOT[self._dim])
         usual, given = needs.step_count(in_time * IN_TIME[self._dim]), None if pilot else self._settings.steps
-        # The last grid may have needed more steps than were planned.
-        fewest = 0 if last is None else math.ceil(step_count(last.times) * math.sqrt(fineness / last.fineness))
         return planned_times(needs.time_grid, self._survey.instants, usual, given or fewest, given or MAX_STEPS)
 
     def _is_time_for_uniform(self, axes: list[Floats], pilot: bool, last: MeshGrid | None) -> bool:
@@ -209,3 +226,10 @@ class Planner:
                     f"solver.mesh_size: would make {counts.prod():.3g} nodes, past the limit of {MAX_NODES:,}"
                 )
         return outline.even_axes(counts)
+
+
+def needs_cells(problem: Problem, shape: Shape) -> bool:
+    """Whether the edges cannot carry the problem. They can on a lattice, and on any triangles if nothing is limited."""
+    if not shape.takes_a_lattice:
+        return shape.outline.dim == 3 or has_limits(problem)
+    return has_limits(problem) and why_edges_cannot_limit(problem, shape.outline) is not None

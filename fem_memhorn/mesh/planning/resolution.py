@@ -14,6 +14,7 @@ from scipy.ndimage import median_filter
 
 from fem_memhorn.geometry import dual_lengths, lattice_volumes, lines_along, middles, slowly_growing
 from fem_memhorn.mesh.geometry.chart import Chart
+from fem_memhorn.mesh.planning.grading import Grading
 from fem_memhorn.runtime.arrays import Flags, Floats
 from fem_memhorn.survey.means import steepness
 
@@ -51,6 +52,7 @@ class Needs:
     steps_taken: Floats
     # Along each axis: for cells of size h, the drift needs no upwinding below Péclet number reach / h.
     reach: Floats
+    sizes: Floats | None = None  # of unstructured cells, at the points of `axes`
 
     def lattice(self, fineness: float, flow_share: float = 1.0) -> list[Floats]:
         cells = FEWEST_CELLS[len(self.axes)] * fineness
@@ -72,9 +74,12 @@ def measure(axes: list[Floats], inside: Flags, snapshots: Iterable[Snapshot], ti
     dim, volumes, metric = len(axes), lattice_volumes(axes), chart.metric
     shape, visits, occupied, speed = ([np.zeros(len(axis) - 1) for axis in axes] for _ in range(4))
     moves, motions, before = [], [], None
-    for snapshot in snapshots:
+    grading = Grading(axes, inside, metric) if dim == 3 and not chart.outline.is_box else None
+    for number, snapshot in enumerate(snapshots):
         density = np.maximum(snapshot.density, 0) * inside
         density /= (density * volumes).sum() + 1e-300
+        if grading:
+            grading.add(density, snapshot.peclet, snapshot.duration, is_end=not 0 < number < len(times) - 1)
         root = np.sqrt(density * volumes)
         moves.append(0.0 if before is None else 2 * np.linalg.norm(root - before))
         before = root
@@ -105,7 +110,9 @@ def measure(axes: list[Floats], inside: Flags, snapshots: Iterable[Snapshot], ti
     hidden = [min(HIDDEN_PATH * action, MOST_HIDDEN * np.linalg.norm(shift / widths)) for action, shift in motions]
     path = np.cumsum(np.maximum(moves[: len(times)], hidden or 0.0))
     quickest = (np.minimum(widths, 1e100) ** 2 / np.diag(metric)).min()
-    return Needs(axes, shape, flow, *_steps_taken(times, path - path[0], quickest), reach)
+    return Needs(
+        axes, shape, flow, *_steps_taken(times, path - path[0], quickest), reach, grading.sizes() if grading else None
+    )
 
 
 def with_cliffs(needs: Needs, inside: Flags, density: Floats, cost: Floats, lam: float) -> Needs:

@@ -10,7 +10,7 @@ from fem_memhorn.errors import InputError
 from fem_memhorn.geometry import Space, lattice_volumes, tensor_points
 from fem_memhorn.mesh.geometry.chart import Chart, choose_chart
 from fem_memhorn.mesh.geometry.mesh import Mesh
-from fem_memhorn.mesh.planning.fine_lattice import is_convex, jumps_on_lattice, on_fine_lattice
+from fem_memhorn.mesh.planning.fine_lattice import has_rough_walls, jumps_on_lattice, on_fine_lattice
 from fem_memhorn.mesh.planning.resolution import Needs, Snapshot, measure
 from fem_memhorn.model import Coefficient, Problem
 from fem_memhorn.recursion.discretisation import Traits
@@ -55,7 +55,7 @@ def survey(problem: Problem, outline: Mesh) -> MeshSurvey:
     shift = chart.basis @ ((masses[-1] / masses[-1].sum() - masses[0] / masses[0].sum()) @ tensor_points(axes))
     distance = shift[observed] @ np.linalg.solve(metric[np.ix_(observed, observed)], shift[observed])
     jumps = jumps_on_lattice(problem, outline, chart, axes, instants)
-    is_smooth = not jumps and problem.input_limits is None and is_convex(outline)
+    is_smooth = not jumps and problem.input_limits is None and not has_rough_walls(outline)
     is_smooth &= all(end.is_smooth for end, _ in ends)
     traits = Traits(lam, matched, covered, float(lam * distance / (2 * np.ptp(problem.horizon))), warnings, is_smooth)
     path = [Snapshot(values[0]), Snapshot(values[-1])]  # with no target, the start stands in for the end

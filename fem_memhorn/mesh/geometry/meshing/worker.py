@@ -91,7 +91,7 @@ def _mesh(request: dict[str, Any], own_sizes: bool = False) -> dict[str, Any]:
     if request.get("join"):
         entities = _join(entities)
     if request["remesh"] and not is_given:
-        choose_sizes(dim, request.get("spacing"), scale)
+        choose_sizes(dim, request.get("grading"), scale)
     # A script may have made its mesh, and refined it, already.
     if not all(_is_meshed(entity) or is_discrete(entity) for entity in entities):
         try:
@@ -100,8 +100,6 @@ def _mesh(request: dict[str, Any], own_sizes: bool = False) -> dict[str, Any]:
             if request["remesh"] and "path" in request and not is_given:
                 raise _SizesFailed from error
             raise
-    for _ in range(request.get("halvings", 0)):
-        gmsh.model.mesh.refine()
     if complaint := gmsh.logger.getLastError():
         raise ValueError(complaint)
     points, cells = simplices(dim, entities)
