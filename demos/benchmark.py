@@ -11,13 +11,14 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from statistics import median
 
 import numpy as np
 
 HERE = Path(__file__).resolve().parent
-PROBLEM = HERE / "spring_a_quiet_soft.toml"
+PROBLEM, BALL = HERE / "spring_a_quiet_soft.toml", HERE / "ball_soft.toml"
 REFERENCE_COST = 3.7882
 CLOSE = 2e-4
 BASELINE = """
@@ -45,9 +46,10 @@ def baseline(cells: int) -> dict:
     return run | json.loads(run["output"]) | {"cells": cells}
 
 
-def product(folder: Path, ranks: int = 1, **settings: float) -> dict:
+def product(folder: Path, ranks: int = 1, source: Path = PROBLEM, **settings: float) -> dict:
+    folder.mkdir(exist_ok=True)
     path = folder / "problem.toml"
-    path.write_text(PROBLEM.read_text() + "\n[solver]\n" + "".join(f"{k} = {v}\n" for k, v in settings.items()))
+    path.write_text(source.read_text() + "\n[solver]\n" + "".join(f"{k} = {v}\n" for k, v in settings.items()))
     launcher = ["mpirun", "-n", ranks] if ranks > 1 else []
     run = timed([*launcher, sys.executable, "-m", "fem_memhorn", "solve", path, "-o", folder / "out", "--overwrite"])
     summary = json.loads((folder / "out" / "summary.json").read_text())
@@ -83,26 +85,30 @@ def against_the_baseline(folder: Path, repeats: int) -> None:
         row(f"{name}: seconds to {CLOSE:.2%}", run["solve"], f"cost off by {run['cost'] / REFERENCE_COST - 1:+.3%}")
 
 
-def scaling(folder: Path, repeats: int) -> None:
-    def on(nodes_a_side: int, ranks: int = 1):
-        return lambda: product(folder, ranks, mesh_size=2 / (nodes_a_side - 1), steps=32)
+def scaling(folder: Path, repeats: int, source: Path, sizes: tuple[float, float], steps: int) -> None:
+    """The mesh sizes give about 10,000 and 100,000 unknowns."""
 
-    small, large, shared = in_turns(repeats, small=on(100), large=on(317), shared=on(317, 2)).values()
+    def on(size: float, ranks: int = 1, place: str = "a") -> dict:
+        return product(folder / place, ranks, source, mesh_size=size, steps=steps, particles=1000)
+
+    def two_at_once() -> dict:
+        with ThreadPoolExecutor() as pool:
+            return max(pool.map(lambda place: on(sizes[1], place=place), "ab"), key=lambda run: run["solve"])
+
+    on(2 * sizes[0])  # compiles the forms
+    jobs = {"small": lambda: on(sizes[0]), "large": lambda: on(sizes[1]), "shared": lambda: on(sizes[1], 2)}
+    small, large, shared, apart = in_turns(repeats, **jobs, apart=two_at_once).values()
     for run, ranks in ((small, 1), (large, 1), (shared, 2)):
-        row(
-            f"{run['unknowns']:,.0f} unknowns, {ranks} rank(s): seconds an epoch",
-            run["epoch"],
-            f"{run['solve']:.1f} s in all",
-        )
-    row("ten times the unknowns: time an epoch", large["epoch"] / small["epoch"], "at most 12")
-    row(
-        "ten times the unknowns: memory",
-        large["megabytes"] / small["megabytes"],
-        f"at most 10 ({large['megabytes']:.0f} MB)",
-    )
+        total = f"{run['solve']:.1f} s in all, {run['megabytes']:.0f} MB"
+        row(f"{run['unknowns']:,.0f} unknowns, {ranks} rank(s): seconds an epoch", run["epoch"], total)
+    growth = large["unknowns"] / small["unknowns"] / 10
+    row("ten times the unknowns: time an epoch", large["epoch"] / small["epoch"] / growth, "at most 12")
     row("ten times the unknowns: epochs", large["epochs"] / small["epochs"], "at most 1.3")
-    row("two ranks against one: an epoch", large["epoch"] / shared["epoch"], "at least 1.6")
-    row("two ranks against one: the solve", large["solve"] / shared["solve"], "at least 1.6")
+    possible = 2 * large["solve"] / apart["solve"]
+    row("two separate solves gain", possible)
+    for key, what in (("epoch", "an epoch"), ("solve", "the solve")):
+        gain = large[key] / shared[key]
+        row(f"two ranks gain, on {what}", gain, f"{gain / possible:.2f} of that; at least 0.8")
 
 
 def policy(folder: Path, repeats: int) -> None:
@@ -147,7 +153,13 @@ def work_and_error(folder: Path, repeats: int) -> None:
     figure.savefig("results/error_against_time.png", dpi=120)
 
 
-PARTS = {"baseline": against_the_baseline, "policy": policy, "scaling": scaling, "curve": work_and_error}
+PARTS = {
+    "baseline": against_the_baseline,
+    "policy": policy,
+    "scaling": lambda *common: scaling(*common, PROBLEM, (2 / 99, 2 / 316), 32),
+    "tetrahedra": lambda *common: scaling(*common, BALL, (0.115, 0.05), 16),
+    "curve": work_and_error,
+}
 
 
 def main() -> None:

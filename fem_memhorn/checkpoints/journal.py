@@ -13,6 +13,7 @@ from fem_memhorn.checkpoints.fingerprint import fingerprint, first_difference
 from fem_memhorn.errors import StorageError
 from fem_memhorn.model import Problem, Settings
 from fem_memhorn.recursion.discretisation import Discretisation, Grid, Scheme
+from fem_memhorn.recursion.iteration import Secants
 from fem_memhorn.runtime.parallel import on_root
 from fem_memhorn.storage.folder import Folder
 from fem_memhorn.supervision.state import State
@@ -49,7 +50,10 @@ class Journal:
                 )
             return stored.state
 
-        return on_root(self._comm, take)
+        state = on_root(self._comm, take)
+        if state is not None and self._comm.rank:
+            state.iteration.secants = Secants()
+        return state
 
     def has_finished(self, settings: dict[str, Any]) -> bool:
         return on_root(self._comm, lambda: self.folder.has_finished(self.identity.run, settings))

@@ -40,6 +40,9 @@ class Watcher:
     def is_late(self) -> bool:
         return bool(self.comm.allreduce(time.perf_counter() > self.deadline, MPI.LOR))
 
+    def on_root[T](self, work: Callable[[], T]) -> T:
+        return on_root(self.comm, work)
+
     def on_grid(self, level: Discretisation) -> None:
         size = level.size
         self.display.say(

@@ -86,7 +86,9 @@ class MeshLevel(SweptLevel[Context[MeshSurvey, Planner], MeshGrid, MeshAnswer]):
             comm, problem, grid, context.survey, times, self._scratch
         )
         options, accuracy = context.settings.petsc_options, min(0.01 * problem.floor, ACCURACY)
-        return Sweeps(self._operator, grid.times, self._scratch, options, accuracy, euler=grid.pilot)
+        return Sweeps(
+            self._operator, grid.times, self._scratch, options, accuracy, euler=grid.pilot, creeps=grid.on_cells
+        )
 
     def _find_ends(self) -> Ends:
         self._volumes = self._team.run(lambda: self._operator.whole_volumes)

@@ -1,6 +1,8 @@
 """Choosing the next S(t1): the paper's plain step, or Anderson's with safeguards."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -83,3 +85,19 @@ def _least_squares(rows: Floats, wanted: Floats, weights: Floats) -> Floats:
     scale = np.sqrt(gram.diagonal()) + 1e-300
     mix: Floats = np.linalg.lstsq(gram / scale / scale[:, None], weighted @ wanted / scale, rcond=1e-10)[0]
     return mix / scale
+
+
+class OnOneRank(Plain):
+    """Leaves another stepper's work to one rank, so that only that rank holds its secants."""
+
+    def __init__(self, stepper: Plain, on_root: Callable[[Callable[[], Any]], Any]) -> None:
+        self._stepper, self._on_root = stepper, on_root
+
+    def accepts(self, new: Figures, best: Figures) -> bool:
+        return self._stepper.accepts(new, best)
+
+    def learn(self, move: Floats, new: Figures, best: Figures, accepted: bool) -> None:
+        self._on_root(lambda: self._stepper.learn(move, new, best, accepted))
+
+    def step(self, objective: Objective, best: Figures, rejections: int) -> Floats:
+        return np.asarray(self._on_root(lambda: self._stepper.step(objective, best, rejections)))

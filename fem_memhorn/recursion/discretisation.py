@@ -86,7 +86,7 @@ class Successor:
 
     grid: Grid
     multiplier: Floats
-    changes: list[Floats] = field(default_factory=list)  # of the multiplier, carried over
+    changes: list[Floats] = field(default_factory=list)  # of the multiplier, carried over; on rank 0 alone
     epochs: list[Epoch] = field(default_factory=list)  # of any cheaper recursion that found it
 
 

@@ -40,7 +40,7 @@ class Iterate:
 
 @dataclass
 class Secants:
-    """Recent changes of S(t1), and the changes that they made to log(ρ1 / ρ(t1)), with the trust in them."""
+    """Recent changes of ψ, and those that they made to log(ρ1 / ρ(t1)), with the trust in them. On rank 0."""
 
     moves: list[Floats] = field(default_factory=list)
     responses: list[Floats] = field(default_factory=list)

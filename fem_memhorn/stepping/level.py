@@ -90,8 +90,13 @@ class SweptLevel[C: Context[Any, Any], G: Grid, A: Answer](abc.ABC):
         grid = self._finer_grid(self.answer(best), is_sound, may_drop_steps)
         if grid is None:
             return None
-        multiplier, *changes = on_root(self._context.comm, lambda: self._carried(vectors, grid))
-        return Successor(grid, multiplier, changes)
+        changes: list[Floats] = []
+
+        def carry() -> Floats:
+            changes.extend(self._carried(vectors, grid))
+            return changes.pop(0)
+
+        return Successor(grid, on_root(self._context.comm, carry), changes)
 
     def coarser(self, multiplier: Floats) -> tuple[int, float | None]:
         grid = on_root(self._context.comm, self._coarser_grid)

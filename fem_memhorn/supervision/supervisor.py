@@ -10,7 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from fem_memhorn.errors import SweepFailed
-from fem_memhorn.recursion.acceleration import Anderson, Plain
+from fem_memhorn.recursion.acceleration import Anderson, OnOneRank, Plain
 from fem_memhorn.recursion.algorithm import sinkhorn_with_memory
 from fem_memhorn.recursion.answer import Answer
 from fem_memhorn.recursion.discretisation import Coverage, Discretisation, Grid, Successor
@@ -29,6 +29,7 @@ type Inspector = Callable[[Answer, Evidence], dict[str, Any] | None]  # flies pa
 class Observer(Protocol):
     def must_stop(self) -> bool: ...
     def is_late(self) -> bool: ...
+    def on_root[T](self, work: Callable[[], T]) -> T: ...
     def on_grid(self, level: Discretisation) -> None: ...
     def before_epoch(self, state: State, level: Discretisation) -> None: ...
     def checkpoint(self, state: State, level: Discretisation) -> None: ...
@@ -102,7 +103,9 @@ class Supervisor:
         """Run epochs for as long as the rules say so."""
         state, level, objective = self._state, self.level, self._objective()
         plain = self._request.settings.acceleration == "none"
-        stepper = Plain() if plain else Anderson(state.iteration.secants, objective.lam)
+        stepper = (
+            Plain() if plain else OnOneRank(Anderson(state.iteration.secants, objective.lam), self._observer.on_root)
+        )
         backward = functools.partial(level.backward, mismatch=state.mismatch)
         epochs = sinkhorn_with_memory(state.iteration, backward, level.forward, objective, stepper)
         while True:

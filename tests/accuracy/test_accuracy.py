@@ -20,7 +20,13 @@ AWKWARD = sorted(
 # From Sinkhorn's recursion on the exact transition kernel.
 EXACT = {"no_walls/pointlike_start": 1.30935, "no_walls/square_to_disc": 2.20676, "no_walls/ring": 1.26603}
 FOR_CI = {"gauss_underactuated", "spring_a_matched", "spring_a_quiet_soft", "oblique_input"}
-FOR_CI |= {"whole_space/pendulum", "whole_space/circle", "objectives/position_only", "no_walls/ring"}
+FOR_CI |= {
+    "whole_space/pendulum",
+    "whole_space/circle",
+    "objectives/position_only",
+    "no_walls/ring",
+    "shapes/toward_a_point",
+}
 
 
 def marked(names):

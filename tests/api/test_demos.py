@@ -7,6 +7,7 @@ import cart_pole
 import from_samples
 import linear_gaussian
 import maze
+import maze_3d
 import moving_frame
 import numpy as np
 import parking
@@ -134,3 +135,11 @@ def test_from_samples(tmp_path):
 @pytest.mark.slow
 def test_the_picture_of_a_frame(tmp_path):
     assert moving_frame.main(tmp_path).stat().st_size > 10_000
+
+
+@pytest.mark.slow
+def test_maze_in_three_dimensions(tmp_path):
+    solution = maze_3d.main(coarse=True, output=tmp_path)
+    assert solution.cost > 2.1**2 / (2 * 2)  # the straight line's
+    assert solution.simulate(500).states[-1].mean(0) == pytest.approx([2.55, 0.8, 0.8], abs=0.04)
+    assert (tmp_path / "rooms.png").exists()

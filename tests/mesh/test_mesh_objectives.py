@@ -28,10 +28,11 @@ def bridge_cost(noise, shift, before, after):
 
 @pytest.mark.parametrize("limits", [(-1, 2), (-5, 0.5), (0.5, math.inf), (-math.inf, -0.5), (-3, -2)])
 @pytest.mark.parametrize("slope", [-4, 0, 1])
-def test_the_hamiltonian_is_the_maximum_over_the_allowed_inputs(limits, slope):
+@pytest.mark.parametrize("on_cells", [False, True])
+def test_the_hamiltonian_is_the_maximum_over_the_allowed_inputs(limits, slope, on_cells):
     gain, weight = -2.0, 3.0
     case = problem(input=[[0], [gain]], control_weight=weight, input_limits=[limits], drift=[0, 0.7])
-    with sweeps_for(case, 8, 2) as (sweeps, x, _):
+    with sweeps_for(case, 8, 2, on_cells=on_cells) as (sweeps, x, _):
         sweeps.operator.select(0)
         rate = sweeps.operator.whole(sweeps.operator.rate((slope * x[:, 1] + x[:, 0])[sweeps.operator.nodes]))
     best = np.clip(gain * slope / weight, *limits)
@@ -103,7 +104,7 @@ def test_a_target_on_one_state_of_a_turned_lattice():
 
 
 @pytest.mark.parametrize("angle", [0.02, 0.4, math.pi / 4])
-def test_a_turned_lattice_casts_a_shadow_without_ripples(angle):
+def test_a_turned_lattice_has_a_projection_without_ripples(angle):
     shape, basis = Shape(ROOMY, 2), np.array([[math.cos(angle), -math.sin(angle)], [math.sin(angle), math.cos(angle)]])
     chart = Chart(shape.outline, np.eye(2), np.eye(2), basis)
     axes = chart.outline.even_axes([60, 50])
@@ -114,7 +115,7 @@ def test_a_turned_lattice_casts_a_shadow_without_ripples(angle):
 
 
 @pytest.mark.slow
-def test_the_shadow_of_a_cylinder_has_its_area():
+def test_the_projection_of_a_cylinder_has_its_area():
     mesh = Shape(fm.MeshFile(ROOT / "meshes" / "cylinder.geo"), 3).outline
     projection = Projection(mesh, [0, 1], mesh.even_axes(9))
     assert projection.sizes.sum() == pytest.approx(mesh.volumes.sum() / mesh.extent[2], rel=0.05)
@@ -155,7 +156,6 @@ def test_a_checkpoint_notices_a_change(all_three, key, change):
 
 
 TURNING = {"input": [["cos(x)"], ["sin(x)"]], "input_limits": [[-1, 1]]}
-BALL = {"states": ["x", "y", "z"], "drift": [0, 0, 0], "input": 1, "noise": 1, "initial": "1", "target": "1"}
 
 
 @pytest.mark.parametrize(
@@ -168,13 +168,6 @@ BALL = {"states": ["x", "y", "z"], "drift": [0, 0, 0], "input": 1, "noise": 1, "
         ({"target": None}, "give a target, a terminal_cost, or both"),
         ({"target": None, "terminal_cost": "log(x)"}, "terminal_cost: is NaN"),
         (ON_X | {"target": fm.Gaussian([9], 0.1)}, "target: the density has no mass in the domain"),
-        (TURNING | {"domain": HOLED}, "input_limits: with holes .* fixed direction .* state_cost"),
-        ({"input": [["x - 0.5"], [0]], "input_limits": [[1, 2]], "domain": HOLED}, "excludes 0"),
-        pytest.param(
-            BALL | {"input_limits": [[-1, 1]] * 3, "domain": fm.Box([[-1, 1]] * 3, [fm.Hole([0, 0, 0], 0.3)])},
-            "only two states",
-            marks=pytest.mark.slow,
-        ),
     ],
 )
 def test_bad_objectives_are_named(changes, message):
@@ -189,3 +182,17 @@ def test_a_plain_box_takes_limits_that_no_lattice_can_follow():
 
     assert is_on_a_mesh({"input": [[1, -1], [1, 1]], "noise": 0.5, "input_limits": [[-1, 1]] * 2})
     assert not is_on_a_mesh(TURNING)
+
+
+@pytest.mark.parametrize("turned", [False, True], ids=["inputs that overlap", "inputs that turn"])
+def test_any_limits_hold_beside_a_hole(turned):
+    """The cost is linear, so each input stays at its limit and the mean moves in a straight line, past the hole."""
+    inputs = [["cos(y)", "sin(y)"], [0, 0]] if turned else [[1, 1], [0, 1]]
+    domain = fm.Box([[-2.5, 2.5], [-2.5, 2.5]], [fm.Hole([2, -2], 0.3)])
+    entries = {"target": None, "terminal_cost": "-3*x", "noise": 0.3, "initial": fm.Gaussian([-0.5, 0.785], 0.004)}
+    solution = sketch(
+        problem(input=inputs, input_limits=[[-0.5, 0.5]] * 2, domain=domain, **entries), {"mesh_size": 0.12}
+    )
+    speed = 0.5 * 2**0.5 * np.exp(-(0.004 + 0.045) / 2) if turned else 1
+    assert solution.cost == pytest.approx(0.25 + 1.5 - 3 * speed, abs=0.02)
+    assert abs(solution.control(0.5, np.random.default_rng(0).uniform(-3, 3, (500, 2)))).max() <= 0.5

@@ -34,7 +34,7 @@ def sweeps_for(problem, cells, steps, pilot=False, on_cells=False):
         MPI.COMM_SELF, problem, grid, dataclasses.replace(found, jumps=Jumps()), stage_times(grid.times), None
     )
     exact = {"forward_ksp_rtol": 1e-13}
-    sweeps = Sweeps(operator, grid.times, None, exact, 1e-6, euler=pilot)
+    sweeps = Sweeps(operator, grid.times, None, exact, 1e-6, euler=pilot, creeps=on_cells)
     try:
         yield sweeps, mesh.points, sweeps.operator.whole_volumes
     finally:
@@ -107,10 +107,11 @@ ROUGH = {
 
 
 @pytest.mark.parametrize("name", ROUGH)
-def test_forward_sweep_is_the_adjoint_and_conserves_mass(name):
+@pytest.mark.parametrize("on_cells", [False, True])
+def test_forward_sweep_is_the_adjoint_and_conserves_mass(name, on_cells):
     """Steep enough that the upwinding acts."""
     case, rng = problem(**ROUGH[name], initial=MIDDLE, target=MIDDLE), np.random.default_rng(0)
-    with sweeps_for(case, 12, 10) as (sweeps, x, _):
+    with sweeps_for(case, 12, 10, on_cells=on_cells) as (sweeps, x, _):
         terminal, change, mass = 6 * np.sin(5 * x[:, 0] + 3 * x[:, 1]), rng.normal(size=len(x)), rng.random(len(x))
         up, down = (sweeps.backward(terminal + size * change, 1e-13) for size in (1e-6, -1e-6))
         sweeps.backward(terminal, 1e-13)

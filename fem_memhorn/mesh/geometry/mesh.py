@@ -25,8 +25,8 @@ class Mesh:
 
     @classmethod
     def of_used_points(cls, points: Floats, cells: Ints) -> "Mesh":
-        used, renumbered = np.unique(cells, return_inverse=True)
-        return cls(points[used], renumbered.reshape(cells.shape))
+        is_used = np.bincount(cells.ravel(), minlength=len(points)) > 0
+        return cls(points[is_used], (np.cumsum(is_used) - 1)[cells])
 
     @cached_property
     def volumes(self) -> Floats:
@@ -55,7 +55,7 @@ class Mesh:
     def neighbours(self) -> Ints:
         """The cell across from each vertex of each cell; -1 at a wall."""
         facets = np.sort(self._facets(), axis=1)
-        order = np.lexsort(facets.T)
+        order = np.lexsort([facets[:, 0], facets[:, 1:] @ len(self.points) ** np.arange(self.dim - 1)])
         twin = np.flatnonzero((facets[order[1:]] == facets[order[:-1]]).all(1))
         across = np.full(len(facets), -1)
         across[order[twin]], across[order[twin + 1]] = order[twin + 1], order[twin]

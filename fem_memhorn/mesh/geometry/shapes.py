@@ -9,7 +9,7 @@ from fem_memhorn.mesh.geometry.bisection import bisected
 from fem_memhorn.mesh.geometry.chart import Chart
 from fem_memhorn.mesh.geometry.mesh import Mesh, lattice_simplices
 from fem_memhorn.mesh.geometry.meshing.process import Say, run_gmsh
-from fem_memhorn.mesh.geometry.soundness import checked_mesh, count_pieces, has_seams, overlap, welded
+from fem_memhorn.mesh.geometry.soundness import checked_mesh, count_pieces, distinct, has_seams, overlap, welded
 from fem_memhorn.mesh.geometry.triangulation import fitted_triangles
 from fem_memhorn.model import Box, MeshFile
 from fem_memhorn.runtime.arrays import Floats
@@ -40,7 +40,8 @@ class Shape:
         if self.fixed:
             return self.outline
         if self._dim == 2:
-            mesh = fitted_triangles(chart.outline, axes, chart.metric)
+            is_plain = chart.outline.is_box and chart.metric[0, 1] == 0  # then either diagonal of a cell will do
+            mesh = lattice_simplices(axes) if is_plain else fitted_triangles(chart.outline, axes, chart.metric)
             return Mesh(chart.to_states(mesh.points), mesh.cells)
         return lattice_simplices(axes)
 
@@ -55,7 +56,7 @@ class Shape:
         request |= {"dim": self._dim, "remesh": not self.fixed}
         try:
             mesh = self._mesh_box(domain, request) if isinstance(domain, Box) else self._mesh_file(domain, request)
-            if (pieces := count_pieces(mesh)) > 1:
+            if "grading" not in request and (pieces := count_pieces(mesh)) > 1:
                 raise InputError(f"the domain falls into {pieces} pieces that no path connects")
         except InputError as error:
             if isinstance(domain, Box):
@@ -67,7 +68,7 @@ class Shape:
     def _mesh_file(self, file: MeshFile, request: dict[str, Any]) -> Mesh:
         meshed = run_gmsh(request | {"join": self._needs_joining}, file.path, self._say)
         self._is_given = meshed.is_given
-        mesh = checked_mesh(meshed.points, meshed.cells, self._dim)
+        mesh = checked_mesh(meshed.points, distinct(meshed.cells), self._dim)
         if (point := overlap(mesh)) is not None:
             raise InputError(
                 f"its parts overlap, as at ({', '.join(f'{x:.4g}' for x in point)}). Cut a hole with "

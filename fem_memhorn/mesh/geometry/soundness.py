@@ -15,9 +15,7 @@ SAMPLED_CELLS = 100_000
 
 
 def checked_mesh(points: Floats, cells: Ints, dim: int) -> Mesh:
-    # Version 2.2 files repeat a cell for each physical group that it is in.
-    _, first = np.unique(np.sort(cells, axis=1), axis=0, return_index=True)
-    whole = Mesh.of_used_points(points, cells[np.sort(first)])
+    whole = Mesh.of_used_points(points, cells)
     if len(whole.points) > MAX_NODES:
         raise InputError(f"has more than the limit of {MAX_NODES:,} nodes")
     if not np.isfinite(whole.points).all():
@@ -61,3 +59,9 @@ def welded(mesh: Mesh) -> Mesh:
     numbers = np.arange(len(mesh.points))
     np.minimum.at(numbers, pairs.max(1), pairs.min(1))
     return Mesh.of_used_points(mesh.points, numbers[mesh.cells])
+
+
+def distinct(cells: Ints) -> Ints:
+    """Version 2.2 files repeat a cell for each physical group that it is in."""
+    _, first = np.unique(np.sort(cells, axis=1), axis=0, return_index=True)
+    return cells[np.sort(first)]

@@ -14,10 +14,12 @@ from fem_memhorn.mesh.planning.planner import (
     LEAST_SPLIT,
     PILOT_SHARE,
     SMALL_GRID,
+    WORTH_A_DETOUR,
     Planner,
     Rows,
 )
 from fem_memhorn.mesh.planning.resolution import Needs
+from fem_memhorn.runtime.arrays import Floats
 
 # The fineness of the pilot, of a draft along its path, and of the first real grid; and the factor from one to the next.
 PILOT, DRAFT, FIRST, SPLIT = 1.0, 1.4, 2.3, 1.33
@@ -39,8 +41,8 @@ class TetrahedraPlanner(Planner):
 
     def finer(self, last: MeshGrid, density: Rows, control: Rows) -> MeshGrid | None:
         if last.pilot or last.draft or last.sizes is None:
-            needs, is_draft = self._needs_on(last, density, control), last.pilot and self._uniform is None
-            grid = self._grid(needs, DRAFT) if is_draft else self._first(needs)
+            needs, is_draft = self._needs_on(last, density, control), last.pilot and not self._is_small(self._uniform)
+            grid = self._grid(needs, DRAFT if is_draft else FIRST)
             return dataclasses.replace(grid, draft=is_draft, damping=last.damping)
         ratio = min(SPLIT, np.cbrt(self._most(step_count(last.times)) / len(last.mesh.points)))
         if self.is_chosen(last) or ratio < LEAST_SPLIT:
@@ -52,7 +54,11 @@ class TetrahedraPlanner(Planner):
         return grid
 
     def is_chosen(self, grid: MeshGrid) -> bool:
-        return self._uniform is not None and not grid.pilot
+        return self._uniform is not None and not (grid.pilot or grid.draft)
+
+    def _is_small(self, axes: list[Floats] | None) -> bool:
+        """A large mesh of the user's choice is reached through a draft of ours, which is cheap to iterate on."""
+        return axes is not None and self._nodes(axes) < WORTH_A_DETOUR * SMALL_GRID
 
     def _first(self, needs: Needs) -> MeshGrid:
         return self._grid(needs, FIRST)
@@ -64,7 +70,7 @@ class TetrahedraPlanner(Planner):
         nodes = NODES_A_CUBE * (lattice_volumes(needs.axes) / sizes**3)[inside].sum()
         most = self._most(step_count(times))
         shrink = np.cbrt(min(max(most * (PILOT_SHARE if pilot else FIRST_SHARE / 2), min(most, SMALL_GRID)) / nodes, 1))
-        if self._uniform is not None and not pilot:
+        if self._uniform is not None and fineness == FIRST:
             sizes, shrink = np.full(sizes.shape, np.cbrt(math.prod(axis[1] - axis[0] for axis in self._uniform))), 1
         grid = MeshGrid(self._shape.outline, times, needs.axes, fineness, pilot, False, on_cells=True, sizes=sizes)
         return dataclasses.replace(self._scaled(grid, shrink), is_split=False)
