@@ -2,6 +2,7 @@
 
 from fem_memhorn.api import solve
 from fem_memhorn.errors import InputError, MemhornError, StorageError
+from fem_memhorn.model.conditions import Waypoint
 from fem_memhorn.model.densities import Gaussian
 from fem_memhorn.model.domain import Box, Hole, MeshFile
 from fem_memhorn.model.problem import Problem
@@ -28,6 +29,7 @@ __all__ = [
     "Settings",
     "Solution",
     "StorageError",
+    "Waypoint",
     "load_policy",
     "load_problem",
     "load_solution",

@@ -56,6 +56,17 @@ def _objective_marks(problem: Problem, probes: Floats) -> dict[str, Any]:
         marks["initial.weights"] = _weighted_moments(problem.initial)
     if problem.target is not None and problem.target.weights is not None:
         marks["target.weights"] = _weighted_moments(problem.target)
+    if problem.waypoints:
+        marks["waypoints"] = np.array(
+            [f"{part.time:.12g} {part.observed} {part.penalty}" for part in problem.waypoints]
+        )
+    for k, part in enumerate(problem.waypoints):  # their order in the user's list does not matter
+        if part.cost is not None:
+            marks[f"the cost of waypoint {k + 1}"] = _digest(part.cost(part.time, probes), len(probes))
+        if part.target is not None:
+            marks[f"the density of waypoint {k + 1}"] = _density_mark(part.target, probes[:, part.observed])
+            if part.target.weights is not None:
+                marks[f"the weights of waypoint {k + 1}"] = _weighted_moments(part.target)
     return marks
 
 

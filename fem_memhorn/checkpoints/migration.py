@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from fem_memhorn.frame.geometry.frame import Frame
 from fem_memhorn.supervision.state import Action
 
 
@@ -35,6 +36,13 @@ def from_version_3(old: dict[str, Any]) -> dict[str, Any]:
     return new
 
 
+def from_version_4(old: dict[str, Any]) -> dict[str, Any]:
+    """Version 5 has a multiplier for each waypoint, and its frames are stored already joined at the breaks."""
+    if (frame := old["grid"].get("frame")) is not None:
+        frame["rows"] = Frame(**frame).joined([]).rows
+    return old
+
+
 def _renamed(value: Any) -> Any:
     if isinstance(value, dict):
         return {_NAMES.get(key, key): _renamed(item) for key, item in value.items()}
@@ -42,4 +50,4 @@ def _renamed(value: Any) -> Any:
 
 
 _NAMES = {"search": "iteration", "stages": "phases", "terminal": "multiplier"}
-MIGRATIONS = (from_version_1, from_version_2, from_version_3)
+MIGRATIONS = (from_version_1, from_version_2, from_version_3, from_version_4)

@@ -1,8 +1,8 @@
 """A few particles, flown through the same noise with ever shorter steps, and with the chance taken out of their cost.
 
 Under the optimal policy, cost + ∫ ∇S·σ dw − ψ(x1) + S(t0, x0) is the same for every particle, where ψ is the target's
-multiplier. The integral has mean zero under any policy and for any S, and the means of the two end terms can be
-found apart. So a few particles give the cost as well as a million plain ones would.
+multiplier, with those of any waypoints at their own times. The integral has mean zero under any policy and for any S,
+and the means of the other terms can be found apart. So a few particles give the cost as well as a million plain ones.
 """
 
 import math
@@ -14,7 +14,7 @@ import numpy as np
 from fem_memhorn.checks.ensemble import ClosedLoop
 from fem_memhorn.errors import InputError
 from fem_memhorn.flight.particles import Moment, fly
-from fem_memhorn.geometry import cut_steps
+from fem_memhorn.geometry import arrivals, cut_steps
 from fem_memhorn.runtime.arrays import Floats
 
 SHOWN_PATHS = 24
@@ -43,7 +43,7 @@ class Subsample:
 
     loop: ClosedLoop
     derivatives: Derivatives
-    multiplier: Callable[[Floats], Floats]
+    multiplier: Callable[[Floats], Floats]  # from the places at each condition
     starts: Floats
     seed: list[int]
 
@@ -77,16 +77,20 @@ class Subsample:
         last, martingale = next(moments), np.zeros(count)
         bounced = np.zeros(self.starts.shape, bool)
         paths = [last.x[:SHOWN_PATHS].copy()]
-        for moment in moments:
+        stops = arrivals(times, [condition.time for condition in loop.problem.conditions])
+        places = self.starts[:, None].repeat(len(stops), 1)
+        for k, moment in enumerate(moments, 1):
             if loop.signalled():
                 break
+            if k in stops:
+                places[:, stops.index(k)] = moment.x
             martingale += self._martingale(last, moment)
             paths.append(moment.x[:SHOWN_PATHS].copy())
             bounced |= moment.x != moment.unreflected
             last = moment
         bounced[:, loop.problem.periodic] = False
         share = float(bounced.any(1).mean())
-        return Flight(times, last.cost, martingale, self.multiplier(last.x), np.array(paths), share)
+        return Flight(times, last.cost, martingale, self.multiplier(places), np.array(paths), share)
 
     def _martingale(self, early: Moment, late: Moment) -> Floats:
         """What one step's noise adds to S, to second order, less its mean. S is read before the noise is known."""

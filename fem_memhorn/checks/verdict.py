@@ -17,7 +17,7 @@ STEP_SHARE = 0.7  # of an allowance: a smaller change is not worth shorter steps
 ENSEMBLE_SHARE = 1.5  # likewise for the ensemble, whose own error the subsample corrects
 FEW_BOUNCES = 0.05  # of the particles; with fewer the walls add little to the steps' error
 STANDARD_ERRORS = 3.0
-PARTS = ("control", "state", "terminal")
+PARTS = ("control", "state", "terminal", "waypoints")
 
 
 class Verdict:
@@ -30,9 +30,14 @@ class Verdict:
 
     def __init__(self, loop: ClosedLoop, answer: Answer, prediction: Prediction, rng: np.random.Generator) -> None:
         self._loop, self._prediction, self.rng = loop, prediction, rng
-        self.densities, self._value = answer.densities(), answer.value()
-        multipliers = prediction.multiplier + answer.ends.base
-        self._multipliers = multipliers - multipliers @ answer.ends.target  # beyond the nodes it is the mean
+        conditions, self._value = range(len(loop.problem.conditions)), answer.value()
+        self._densities = [answer.densities(k) for k in conditions]
+        self.start, self._asked = (
+            self._densities[-1].start,
+            [k for k in conditions if loop.problem.conditions[k].target],
+        )
+        parts = zip(answer.ends.split(prediction.multiplier + answer.ends.base), answer.ends.conditions, strict=True)
+        self._multipliers = [own - own @ nodal.target for own, nodal in parts]  # beyond the nodes each is its mean
         self._start_values = self._value.start - self._value.start @ answer.ends.initial
 
     def fly_subsample(self, starts: Floats, times: Floats, seed: list[int]) -> Floats:
@@ -45,28 +50,37 @@ class Verdict:
         return self._like_ensemble.times
 
     def report(self, ensemble: Ensemble, points: int) -> dict[str, Any]:
-        """`points` of each end density give the true means."""
-        ends = self.densities.start, self.densities.end
-        starts, targets = ([end.draw(points // BATCHES, self.rng) for _ in range(BATCHES)] for end in ends)
+        """`points` of each density give the true means."""
+        last = len(self._densities) - 1
+        starts = [self.start.draw(points // BATCHES, self.rng) for _ in range(BATCHES)]
+        self.targets = {
+            k: [self._densities[k].end.draw(points // BATCHES, self.rng) for _ in range(BATCHES)]
+            for k in sorted({*self._asked, last})
+        }
         start_means = np.array([self._start_value(x).mean() for x in starts])
         found: dict[str, Any] = {
-            "particles": len(ensemble.ends),
+            "particles": len(ensemble.places),
             "steps": step_count(self._like_ensemble.times),
             "touched_outer_walls": float(ensemble.touched.mean()),
         }
-        found |= self._cost(ensemble, start_means) | self._optimum(targets, start_means)
+        found |= self._cost(ensemble, start_means) | self._optimum(start_means)
         found["cost_parts"] = _parts(ensemble.parts, found["cost"])
         if self._loop.problem.input_limits is not None:
             found["share_at_limits"] = ensemble.at_limits.mean(0).tolist()
-        found |= compare_ends(self.densities, ensemble.ends[:, self.densities.observed], np.vstack(targets), self.rng)
+        compared = {k: self._compare(k, ensemble.places[:, k]) for k in self.targets}
+        found |= compared[last] | ({"waypoints": [compared.get(k) for k in range(last)]} if last else {})
         is_optimal = abs(found["optimum"] - self._prediction.optimum) <= found["optimum_allowed_difference"]
         agrees = (
             abs(found["cost"] - self._prediction.cost) <= found["cost_allowed_difference"]
             and (is_optimal or not self._prediction.is_estimated)
             # With no target, the answer does not rest on ρ, and a gap there is only warned of.
-            and (found["distance_from_solver"] <= found["distance_allowed"] or self._loop.problem.target is None)
+            and all(compared[k]["distance_from_solver"] <= compared[k]["distance_allowed"] for k in self._asked)
         )
         return {"agrees": bool(agrees)} | found
+
+    def _compare(self, k: int, x: Floats) -> dict[str, float]:
+        densities = self._densities[k]
+        return compare_ends(densities, x[:, densities.observed], np.vstack(self.targets[k]), self.rng)
 
     def _is_near(self, coarse: Flight, fine: Flight, share: float) -> bool:
         change = fine.costs - coarse.costs
@@ -80,7 +94,7 @@ class Verdict:
 
     def _cost(self, ensemble: Ensemble, start_means: Floats) -> dict[str, float]:
         """The best mix of the plain mean and the one through ψ, which is the worse where a penalty makes ψ steep."""
-        like, multipliers = self._like_ensemble, self._multiplier(ensemble.ends)
+        like, multipliers = self._like_ensemble, self._multiplier(ensemble.places)
 
         def mixed(share: float) -> dict[str, float]:
             # The ensemble has the error of its longer steps, which the subsample has measured.
@@ -93,24 +107,25 @@ class Verdict:
         bend = low - 2 * middle + high
         return mixed(min(max(0.5 + (low - high) / (4 * bend), 0), 1) if bend > 0 else 0)
 
-    def _optimum(self, targets: list[Floats], start_means: Floats) -> dict[str, float]:
+    def _optimum(self, start_means: Floats) -> dict[str, float]:
         prediction = self._prediction
-        wanted = np.array([self._multiplier_at_observed(x).mean() for x in targets])
+        wanted = np.zeros(BATCHES)
+        for k in self._asked:
+            wanted += [self._multiplier_of(k, x).mean() for x in self.targets[k]]
         # The miss is valued at the nodes. On the target, that and the true mean differ by `wanted`.
         allowance = prediction.optimum_allowance + min(1, 2 * prediction.miss) * abs(wanted.mean())
         coarse, fine = (flight.invariant + self._subsample_values for flight in self.flights[-2:])
         return self._judged("optimum", coarse, fine, [-start_means, wanted - prediction.withheld], allowance)
 
     def _start_value(self, x: Floats) -> Floats:
-        return self.densities.start.nodes.interpolate(self._start_values, x)
+        return self.start.nodes.interpolate(self._start_values, x)
 
-    def _multiplier(self, x: Floats) -> Floats:
-        return self._multiplier_at_observed(x[:, self.densities.observed])
+    def _multiplier(self, places: Floats) -> Floats:
+        parts = (self._multiplier_of(k, places[:, k, self._densities[k].observed]) for k in self._asked)
+        return sum(parts, np.zeros(len(places)))
 
-    def _multiplier_at_observed(self, x: Floats) -> Floats:
-        if self._loop.problem.target is None:
-            return np.zeros(len(x))
-        return self.densities.end.nodes.interpolate(self._multipliers, x)
+    def _multiplier_of(self, k: int, observed: Floats) -> Floats:
+        return self._densities[k].end.nodes.interpolate(self._multipliers[k], observed)
 
     def _judged(
         self, name: str, coarse: Floats, fine: Floats, others: list[Floats], allowance: float
@@ -140,6 +155,6 @@ def _standard_error(values: Floats) -> float:
 def _parts(parts: Floats, cost: float) -> dict[str, float]:
     """The ensemble's means, which share the correction to their sum as they share its variance."""
     shares = np.cov(parts.T).sum(1)
-    shares = shares / shares.sum() if shares.sum() > 0 else np.eye(len(PARTS))[0]
+    shares = shares / shares.sum() if shares.sum() > 0 else np.eye(len(shares))[0]
     means = parts.mean(0)
-    return dict(zip(PARTS, (means + shares * (cost - means.sum())).tolist(), strict=True))
+    return dict(zip(PARTS, (means + shares * (cost - means.sum())).tolist(), strict=False))

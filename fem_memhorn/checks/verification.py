@@ -51,7 +51,7 @@ class ParticleCheck:
         def prepare() -> tuple[Floats, Floats]:
             nonlocal verdict
             verdict = Verdict(loop, answer, prediction, np.random.default_rng([*seed, 0]))
-            starts = verdict.densities.start.draw(self._settings.particles, verdict.rng)
+            starts = verdict.start.draw(self._settings.particles, verdict.rng)
             count = max(int(SUBSAMPLE_SHARE * len(starts)), SMALLEST_SUBSAMPLE)
             return starts, verdict.fly_subsample(starts[:count], times, [*seed, 1])
 
@@ -60,8 +60,13 @@ class ParticleCheck:
             return None
 
         def report() -> dict[str, Any]:
-            self.samples = {"flown_ends": ensemble.ends[:SHOWN_ENDS], "flown_paths": verdict.flights[-1].paths}
             found: dict[str, Any] = verdict.report(ensemble, REFERENCE_POINTS)
+            places, flight = ensemble.places[:SHOWN_ENDS], verdict.flights[-1]
+            self.samples = {"flown_ends": places[:, -1], "flown_paths": flight.paths}
+            for k in range(len(self._problem.waypoints)):
+                self.samples |= {"flown_times": flight.times, f"waypoints/{k}/flown": places[:, k]}
+                if k in verdict.targets:
+                    self.samples[f"waypoints/{k}/wanted"] = verdict.targets[k][0][:SHOWN_ENDS]
             return found
 
         return on_root(comm, report)

@@ -51,10 +51,11 @@ def solve_into(
     with contextlib.ExitStack() as stack:
         signalled = stack.enter_context(stop_requests(comm))
         is_shown = bool(progress) and not callable(progress) and comm.rank == 0
-        display = stack.enter_context(contextlib.closing(Progress(is_shown, problem.target is not None)))
+        display = stack.enter_context(contextlib.closing(Progress(is_shown, problem.is_targeted)))
         keep_mesh = on_root(comm, lambda: resume and holds_a_mesh(folder / CHECKPOINT))
         scheme = choose_scheme(comm, problem, settings, display.say, keep_mesh)
-        request = Request(settings, scheme.traits, scheme.lam, problem.penalty, problem.input_limits is not None)
+        is_limited, has_soft = problem.input_limits is not None, any(part.penalty for part in problem.conditions)
+        request = Request(settings, scheme.traits, scheme.lam, problem.soft_penalty, is_limited, has_soft)
         journal = stack.enter_context(contextlib.closing(Journal(comm, problem, settings, scheme, checkpoints)))
         stored = journal.open(folder, resume, overwrite)
         if stored and journal.has_finished(report.settings_table(settings)):

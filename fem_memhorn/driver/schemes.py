@@ -28,7 +28,8 @@ def choose_scheme(
     With three states no affordable mesh is free of upwinding, so a frame also takes a box whose walls are out of
     the way, unless the settings speak of a mesh or the solve goes on from one.
     """
-    for note in on_root(comm, lambda: problem.initial.notes + (problem.target.notes if problem.target else [])):
+    densities = [problem.initial, *(condition.target for condition in problem.conditions if condition.target)]
+    for note in on_root(comm, lambda: [line for density in densities for line in density.notes]):
         say(note)
     if on_root(comm, lambda: _needs_frame(problem)):
         return FrameScheme(comm, problem, settings)

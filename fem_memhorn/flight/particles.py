@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from fem_memhorn.geometry import at_times, break_steps, cut_steps, from_within, step_count
+from fem_memhorn.geometry import arrivals, at_times, break_steps, cut_steps, from_within, step_count
 from fem_memhorn.model import Problem
 from fem_memhorn.runtime.arrays import Flags, Floats
 
@@ -32,7 +32,7 @@ class Moment:
     x: Floats
     u: Floats
     velocity: Floats
-    parts: Floats  # of the cost: a row each for the control, the state and the terminal cost
+    parts: Floats  # of the cost: a row each for the control, the state, the terminal cost and any waypoints
     unreflected: Floats  # where the last step would have ended without walls
     kick: Floats  # the noise of that step
     diffusion: Floats  # its covariance, per unit time
@@ -54,22 +54,26 @@ def fly(
     """Heun's method for the drift, Itô's noise, and walls that reflect along the conormal.
 
     `normals(p)` gives standard normal numbers of shape (N, p). At a break the particles stand still, and
-    only the control and the rates change.
+    only the control and the rates change. A waypoint's cost is paid there.
     """
+
+    rows, stops = 3 + bool(problem.waypoints), arrivals(times, [waypoint.time for waypoint in problem.waypoints])
 
     def closed_loop(t: float, x: Floats) -> tuple[Floats, Floats]:
         u = policy(t, x)
         return u, problem.drift(t, x) + apply_each(problem.input(t, x), u)
 
     def rates(t: float, x: Floats, u: Floats) -> Floats:
-        found = np.zeros((3, len(x)))
+        found = np.zeros((rows, len(x)))
         found[0] = np.einsum("ki,ki->k", np.dot(u, problem.control_weight(u.shape[1]) / 2), u)
         found[1] = problem.state_cost(t, x)
         return found
 
-    parts, within, firsts = np.zeros((3, len(x))), from_within(times), {0, *(break_steps(times) + 1).tolist()}
+    parts, within, firsts = np.zeros((rows, len(x))), from_within(times), {0, *(break_steps(times) + 1).tolist()}
     for k, end in enumerate(times):
         if k in firsts:
+            if k - 1 in stops and (cost := problem.waypoints[stops.index(k - 1)].cost) is not None:
+                parts = parts + np.eye(rows)[:, -1:] * cost(problem.waypoints[stops.index(k - 1)].time, x)
             u, velocity = closed_loop(within[k], x)
             rate = rates(within[k], x, u)
             yield Moment(end, x, u, velocity, parts, x, np.zeros_like(x), np.zeros((1, x.shape[1], x.shape[1])))

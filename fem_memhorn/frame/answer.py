@@ -11,7 +11,7 @@ from fem_memhorn.errors import InputError
 from fem_memhorn.flight.particles import Swarm, apply_each, fly
 from fem_memhorn.frame.ends import MOSTLY_INSIDE
 from fem_memhorn.frame.geometry.frame import Frame
-from fem_memhorn.frame.geometry.grid import FrameGrid, last_lattice
+from fem_memhorn.frame.geometry.grid import FrameGrid, lattices_at
 from fem_memhorn.frame.geometry.motion import Motion
 from fem_memhorn.frame.geometry.series import FrameSeries
 from fem_memhorn.frame.operator.stencils import gradient
@@ -55,7 +55,7 @@ class FrameAnswer:
 
     @property
     def negative_mass(self) -> float:
-        return float(-np.minimum(self.masses[len(self.times) - 1], 0).sum())
+        return max(float(-np.minimum(self.masses[k], 0).sum()) for k in self.survey.arrivals(self.times))
 
     @cached_property
     def frame(self) -> Frame:
@@ -101,34 +101,39 @@ class FrameAnswer:
         return float(has_left.mean())
 
     def solved(self, multiplier: Floats, cost: float) -> Solved:
-        """For the challenge. `multiplier` is at the target's nodes."""
-        motion, observed, (first, start, _) = Motion(self.grid.frame), self.survey.observed, self._value(0)
+        """For the challenge. `multiplier` is at the targets' nodes."""
+        motion, (first, start, _) = Motion(self.grid.frame), self._value(0)
+        asked = list(zip(self._lattices, self.survey.observed, self.ends.split(multiplier), strict=True))
 
         def region(t: float, x: Floats) -> Flags:
             return motion.at(t)[0].contains(self.walls.fold(x))
 
-        def multiplier_at(x: Floats) -> Floats:
-            if not observed:
-                return np.full(len(x), multiplier[0])
-            return last_lattice(self.grid).of(observed).nearest(multiplier, self.walls.fold(x)[:, observed])[0]
+        def multiplier_at(path: Floats) -> float:
+            return sum(
+                float(lattice.of(observed).nearest(own, x[None, observed])[0][0] if observed else own[0])
+                for x, (lattice, observed, own) in zip(self.walls.fold(path), asked, strict=True)
+            )
 
         return Solved(region, lambda x: first.nearest(start, self.walls.fold(x))[0], multiplier_at, cost)
 
     def cost_of_tails(self, multiplier: Floats) -> tuple[float, float]:
         """What long tails add, and its error. A soft target's are not worth reaching."""
-        problem, survey, observed = self.problem, self.survey, self.survey.observed
+        problem, survey = self.problem, self.survey
         (first, start, _), found = self._value(0), [(0.0, 0.0)]
         if not survey.routing.tubes:
             return found[0]
         if tail := long_tail(survey.initial, problem.initial, list(range(len(first.axes))), self.walls):
             masses = self.ends.initial
-            found.append(tail.extra_cost(survey.routing.tail_costs(tail, False), first, -start, masses, masses))
-        if survey.target is not None and problem.target is not None and problem.penalty is None:
-            order, last = [observed.index(k) for k in problem.observed], last_lattice(self.grid).of(observed)
-            if tail := long_tail(survey.target, problem.target, order, self.walls.of(observed)):
-                reached = self.ends.observe(self.masses[len(self.times) - 1])
-                costs = survey.routing.tail_costs(tail, True)
-                found.append(tail.extra_cost(costs, last, multiplier, self.ends.target, reached))
+            found.append(tail.extra_cost(survey.routing.tail_costs(tail, None), first, -start, masses, masses))
+        for k, (condition, j) in enumerate(zip(problem.conditions, survey.arrivals(self.times), strict=True)):
+            target, observed, nodal = survey.targets[k], survey.observed[k], self.ends.conditions[k]
+            if target is None or condition.target is None or not condition.is_hard:
+                continue
+            order = [observed.index(state) for state in condition.observed]
+            if tail := long_tail(target, condition.target, order, self.walls.of(observed)):
+                lattice, own = self._lattices[k].of(observed), self.ends.split(multiplier)[k]
+                costs = survey.routing.tail_costs(tail, k)
+                found.append(tail.extra_cost(costs, lattice, own, nodal.target, nodal.observe(self.masses[j])))
         extra, doubt = np.sum(found, axis=0).tolist()
         return extra, doubt
 
@@ -138,19 +143,19 @@ class FrameAnswer:
         controls = map(self._control, range(len(self.times)))
         write_frame_policy(path, problem.states, self.frame, self.walls, controls, gains, problem.limits(self.inputs))
 
-    def densities(self) -> EndDensities:
-        first, last = self.frame.lattice(self.frame.rows[0]), self.frame.lattice(self.frame.rows[-1])
-        start = Marginal(first, self.survey.initial.density, self.ends.initial / first.volumes)
-        masses = self.masses[len(self.times) - 1]
-        if self.survey.target is None:
+    def densities(self, condition: int = -1) -> EndDensities:
+        survey, nodal, j = self.survey, self.ends.conditions[condition], self.survey.arrivals(self.times)[condition]
+        first, last = self.frame.lattice(self.frame.rows[0]), self._lattices[condition]
+        start = Marginal(first, survey.initial.density, self.ends.initial / first.volumes)
+        masses, target, observed = self.masses[j], survey.targets[condition], survey.observed[condition]
+        if target is None:
             reached = masses / last.volumes
             end = Marginal(last, lambda x: last.interpolate(reached, x), reached)
             return EndDensities(start, end, reached, list(range(len(last.axes))))
-        observed = self.survey.observed
         lattice = last.of(observed)
-        target, reached = self.survey.target, self.ends.observe(masses) / lattice.volumes
-        if self.ends.target.sum() > MOSTLY_INSIDE:
-            end = Marginal(lattice, target.density, self.ends.target / lattice.volumes)
+        reached = nodal.observe(masses) / lattice.volumes
+        if nodal.target.sum() > MOSTLY_INSIDE:
+            end = Marginal(lattice, target.density, nodal.target / lattice.volumes)
             return EndDensities(start, end, reached, observed)
         both = lattice.reaching(target.points[target.weights > 1e-4 * target.weights.max()])
         end = Marginal(both, target.density, target.density(both.points) / target.total)
@@ -171,12 +176,16 @@ class FrameAnswer:
                 x = defined_points(self.problem, self.times[k], *map(self.walls.fold, (lattice.points, lattice.middle)))
                 yield fields_of(NodalValues(k, x, lattice.volumes, value, slope, self.masses[k] / lattice.volumes))
 
-        observed = self.survey.observed
+        observed = self.survey.observed[-1]
         ends = {"initial": self.densities().start.values, "seen": np.array(observed, int)}
         if observed:
-            ends["target"] = self.ends.target / self.frame.lattice(self.frame.rows[-1]).of(observed).volumes
+            ends["target"] = self.ends.conditions[-1].target / self._lattices[-1].of(observed).volumes
         shown = sorted(self.survey.alignment.order[:3])
         write_frame_series(folder, self.frame, self.walls, shown, fields(), ends | extras)
+
+    @cached_property
+    def _lattices(self) -> list[Lattice]:
+        return lattices_at(self.grid, self.survey.condition_times)
 
     def _control(self, k: int) -> Floats:
         """Not yet limited."""

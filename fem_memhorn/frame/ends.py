@@ -1,4 +1,4 @@
-"""The conditions at both ends, on a frame."""
+"""The start and the conditions, on a frame."""
 
 import math
 
@@ -16,9 +16,9 @@ from fem_memhorn.frame.planning.survey import FrameSurvey
 from fem_memhorn.frame.sharpening import Sharpening
 from fem_memhorn.geometry import Lattice
 from fem_memhorn.model import Problem
-from fem_memhorn.recursion.ends import Ends
+from fem_memhorn.recursion.ends import Ends, NodalCondition
 from fem_memhorn.runtime.arrays import Floats
-from fem_memhorn.survey import Quadrature, entropy_of_rounding, node_values, terminal_means, where_defined
+from fem_memhorn.survey import Quadrature, cost_means, entropy_of_rounding, node_values, where_defined
 
 # Under a hard target the floor changes no answer. It keeps the grid's ripples in the tails out of S.
 LEAST_FLOOR = {1: 0.002, 2: 0.004, 3: 0.01, 4: 0.02}  # by the number of states
@@ -27,44 +27,56 @@ MOSTLY_INSIDE = 0.999
 
 
 def frame_ends(problem: Problem, survey: FrameSurvey, lam: float, grid: FrameGrid) -> Ends:
-    motion, observed = Motion(grid.frame), survey.observed
-    (first, first_reference), (last, last_reference) = (motion.at(t) for t in problem.horizon)
-    ends = Ends(_masses(survey.initial, first), np.ones(1), np.full(1, problem.floor))
-    ends.start_offset = first_reference(first.coordinates)
-    ends.fixed = -last_reference(last.coordinates)
-    cells, home = BoxCells(last, fold=survey.space.fold), survey.space.fold(last.middle)
-    if "terminal_cost" in survey.jumps:
-        ends.fixed -= terminal_means(problem, lam, cells)
-    elif (cost := problem.terminal_cost) is not None:
-        ends.fixed -= node_values(lambda x: where_defined(cost, problem.horizon[1], x, home), cells)[0]
-    if len(observed) < len(last.axes):
-        ends.marginal = _summing(last.shape, observed)
-    if survey.target is None:
-        return ends
-    lattice = last.of(observed)
-    ends.target = _masses(survey.target, lattice, may_be_outside=True)
-    if survey.target.has_jumps and ends.target.sum() > MOSTLY_INSIDE:
-        sharp, ends.target = ends.target, _blurred(ends.target, lattice)
-        blur = (entr(ends.target / lattice.volumes) - entr(sharp / lattice.volumes)) @ lattice.volumes
-        ends.rounding = entropy_of_rounding(survey.target.density, BoxCells(lattice), lattice.volumes) + float(blur)
-    floor = problem.floor if problem.penalty else max(problem.floor, LEAST_FLOOR[len(observed)])
-    ends.floor = floor / (1 - floor) * lattice.volumes / lattice.volumes.sum()
-    if survey.has_base:
-        ends.base = guessed_multiplier(survey, grid.kind, lattice.points)
-    if survey.tilt_penalty is not None:
-        ends.tilt_penalty = survey.tilt_penalty
-        ends.tilted = _tilted(ends, survey.target, lattice, problem.floor, ends.tilt_penalty)
-    ends.sharpen = Sharpening(lattice, *guessed_response(survey, grid.kind), lam, problem.penalty)
-    return ends
+    motion, conditions = Motion(grid.frame), []
+    first, first_reference = motion.at(problem.horizon[0])
+    initial = _masses(survey.initial, first)
+    for k, j in enumerate(survey.arrivals(grid.times)):
+        lattice, reference = motion.at(grid.times[j])
+        conditions.append(found := _target(problem, survey, lam, grid.kind, k, lattice))
+        found.fixed = -reference(lattice.coordinates) - _cost(problem, survey, lam, k, lattice)
+        if j + 1 < len(grid.times):
+            found.fixed += motion.at(grid.times[j + 1])[1](lattice.coordinates)
+        if len(survey.observed[k]) < len(lattice.axes):
+            found.marginal = _summing(lattice.shape, survey.observed[k])
+    return Ends(initial, conditions, first_reference(first.coordinates))
 
 
-def _tilted(ends: Ends, target: Quadrature, lattice: Lattice, floor: float, penalty: float) -> Floats:
+def _cost(problem: Problem, survey: FrameSurvey, lam: float, k: int, lattice: Lattice) -> Floats | float:
+    condition, cells = problem.conditions[k], BoxCells(lattice, fold=survey.space.fold)
+    if (cost := condition.cost) is None:
+        return 0.0
+    if cost.key in survey.jumps:
+        return cost_means(problem, condition, lam, cells)
+    home = survey.space.fold(lattice.middle)
+    return node_values(lambda x: where_defined(cost, condition.time, x, home), cells)[0]
+
+
+def _target(problem: Problem, survey: FrameSurvey, lam: float, kind: int, k: int, whole: Lattice) -> NodalCondition:
+    target, observed, penalty = survey.targets[k], survey.observed[k], problem.conditions[k].penalty
+    if target is None:
+        return NodalCondition(np.ones(1), np.full(1, problem.floor))
+    lattice, floor = whole.of(observed), problem.floor if penalty else max(problem.floor, LEAST_FLOOR[len(observed)])
+    uniform = floor / (1 - floor) * lattice.volumes / lattice.volumes.sum()
+    found = NodalCondition(_masses(target, lattice, may_be_outside=True), uniform, penalty)
+    if target.has_jumps and found.target.sum() > MOSTLY_INSIDE:
+        sharp, found.target = found.target, _blurred(found.target, lattice)
+        blur = (entr(found.target / lattice.volumes) - entr(sharp / lattice.volumes)) @ lattice.volumes
+        found.rounding = entropy_of_rounding(target.density, BoxCells(lattice), lattice.volumes) + float(blur)
+    if survey.has_base[k]:
+        found.base = guessed_multiplier(survey, kind, k, lattice.points)
+    if (tilt := survey.tilt_penalties[k]) is not None:
+        found.tilt_penalty, found.tilted = tilt, _tilted(found, target, lattice, problem.floor, tilt)
+    found.sharpen = Sharpening(lattice, *guessed_response(survey, kind, k), lam, penalty)
+    return found
+
+
+def _tilted(nodal: NodalCondition, target: Quadrature, lattice: Lattice, floor: float, penalty: float) -> Floats:
     """A floor spread like the target's own Gaussian keeps the pull toward a target that is far away, or has zeros."""
     whitened = np.linalg.solve(np.linalg.cholesky(target.covariance), (lattice.points - target.mean).T)
     normal = np.log(lattice.volumes) - (whitened**2).sum(0) / 2
     with np.errstate(divide="ignore"):
-        logarithms = np.logaddexp(np.log(ends.target), np.log(floor) + normal - logsumexp(normal))
-    tilted: Floats = softmax(logarithms - ends.base / penalty)
+        logarithms = np.logaddexp(np.log(nodal.target), np.log(floor) + normal - logsumexp(normal))
+    tilted: Floats = softmax(logarithms - nodal.base / penalty)
     return tilted
 
 

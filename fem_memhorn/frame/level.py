@@ -10,14 +10,15 @@ import numpy as np
 from fem_memhorn.frame.answer import FrameAnswer
 from fem_memhorn.frame.ends import frame_ends
 from fem_memhorn.frame.geometry.cells import BoxCells
-from fem_memhorn.frame.geometry.grid import Damping, FrameGrid, Kind, last_lattice
+from fem_memhorn.frame.geometry.grid import Damping, FrameGrid, Kind, lattices_at
 from fem_memhorn.frame.operator.operator import Operator, sides
 from fem_memhorn.frame.operator.stencils import REACH
 from fem_memhorn.frame.operator.terms import Dynamics
-from fem_memhorn.frame.planning.multiplier import first_multiplier
+from fem_memhorn.frame.planning.multiplier import first_multipliers
 from fem_memhorn.frame.planning.planner import RIPPLES, UNKNOWNS, Planner
 from fem_memhorn.frame.planning.survey import FrameSurvey
 from fem_memhorn.geometry import Space, step_count
+from fem_memhorn.model import Condition
 from fem_memhorn.recursion.discretisation import Challenge, Coverage, ErrorModel, Robustness, Size, Successor
 from fem_memhorn.recursion.ends import Ends
 from fem_memhorn.runtime.arrays import Floats
@@ -60,7 +61,7 @@ class FrameLevel(SweptLevel[Context[FrameSurvey, Planner], FrameGrid, FrameAnswe
 
         leak, ripples = self._team.run(measure)
         is_in_doubt = leak > SNUG[self.size.states] and ripples > RIPPLES
-        if is_in_doubt and not self._context.problem.observed and self._swept is not None:
+        if is_in_doubt and not self._context.problem.is_targeted and self._swept is not None:
             if self._flown_leak is None:
                 answer = self.answer(self._swept)
                 self._flown_leak = on_root(self._context.comm, lambda: answer.flown_leak(self._space))
@@ -85,12 +86,14 @@ class FrameLevel(SweptLevel[Context[FrameSurvey, Planner], FrameGrid, FrameAnswe
         return self._afresh(lambda: self._context.planner.safer(self._grid))
 
     def bias(self) -> float:
-        """The damping is of the stencils' own order, except at a jump of the terminal cost."""
-        context = self._context
-        if "terminal_cost" not in context.survey.jumps:
-            return 0.0
-        cells, masses = BoxCells(last_lattice(self._grid), fold=context.survey.space.fold), self._last_masses()
-        return on_root(context.comm, lambda: cliff_cost(context.problem, context.lam, cells, cells.filled(masses)))
+        """The damping is of the stencils' own order, except at a jump of a condition's cost."""
+        context, cliffs = self._context, self._at_cliffs()
+
+        def cost(condition: Condition, masses: Floats) -> float:
+            cells = BoxCells(lattices_at(self._grid, [condition.time])[0], fold=context.survey.space.fold)
+            return cliff_cost(context.problem, condition, context.lam, cells, cells.filled(masses))
+
+        return on_root(context.comm, lambda: sum(cost(*cliff) for cliff in cliffs)) if cliffs else 0.0
 
     def with_steps(self, steps: int) -> FrameGrid:
         more = with_more_steps(self._times, steps, self._context.survey.instants)
@@ -142,10 +145,12 @@ class FrameLevel(SweptLevel[Context[FrameSurvey, Planner], FrameGrid, FrameAnswe
         return self._context.planner.coarser(self._grid)
 
     def _carried(self, multipliers: list[Floats], grid: FrameGrid) -> list[Floats]:
-        if not (observed := sorted(self._context.problem.observed)):
-            return multipliers
-        old, new = (last_lattice(part).of(observed) for part in (self._grid, grid))
-        return list(old.nearest(np.array(multipliers).T, new.points)[0].T.copy())
+        survey, parts = self._context.survey, self.ends.split(np.array(multipliers))
+        lattices = zip(*(lattices_at(own, survey.condition_times) for own in (self._grid, grid)), strict=True)
+        for k, (observed, (old, new)) in enumerate(zip(survey.observed, lattices, strict=True)):
+            if observed:
+                parts[k] = old.of(observed).nearest(parts[k].T, new.of(observed).points)[0].T
+        return list(np.hstack(parts).copy())
 
     @cached_property
     def _space(self) -> Space:
@@ -161,7 +166,7 @@ class FrameLevel(SweptLevel[Context[FrameSurvey, Planner], FrameGrid, FrameAnswe
     def _afresh(self, lay: Callable[[], FrameGrid | None]) -> Successor | None:
         def plan() -> Successor | None:
             grid, context = lay(), self._context
-            return None if grid is None else Successor(grid, first_multiplier(context.survey, grid))
+            return None if grid is None else Successor(grid, np.concatenate(first_multipliers(context.survey, grid)))
 
         return on_root(self._context.comm, plan)
 
@@ -171,4 +176,4 @@ class FrameLevel(SweptLevel[Context[FrameSurvey, Planner], FrameGrid, FrameAnswe
         operator = Operator(self._team.comm, dynamics, grid.frame, stage_times(grid.times), self._scratch, grid.damping)
         options = context.settings.petsc_options
         euler, creeps = grid.damping == Damping.MONOTONE and grid.pilot, not grid.is_fragile
-        return Sweeps(operator, grid.times, self._scratch, options, ACCURACY, euler, creeps)
+        return Sweeps(operator, grid.times, self._scratch, options, ACCURACY, euler, creeps, self._arrivals[:-1])

@@ -5,16 +5,16 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
-from fem_memhorn.frame.geometry.grid import FrameGrid, last_lattice
+from fem_memhorn.frame.geometry.grid import FrameGrid, lattices_at
 from fem_memhorn.frame.level import FrameLevel
-from fem_memhorn.frame.planning.multiplier import first_multiplier, guessed_multiplier
+from fem_memhorn.frame.planning.multiplier import first_multipliers, guessed_multiplier
 from fem_memhorn.frame.planning.planner import Planner
 from fem_memhorn.frame.planning.survey import FrameSurvey, survey
 from fem_memhorn.frame.planning.warm_start import is_near
 from fem_memhorn.geometry import normal_points
 from fem_memhorn.model import Problem, Settings
 from fem_memhorn.recursion.discretisation import Grid, Successor
-from fem_memhorn.recursion.guess import Earlier, Start, terminal_guess
+from fem_memhorn.recursion.guess import Earlier, Start, guessed_rise
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.runtime.parallel import on_root
 from fem_memhorn.stepping.level import Context
@@ -28,7 +28,6 @@ class FrameScheme(Context[FrameSurvey, Planner]):
     name = "frame"
 
     def __init__(self, comm: MPI.Comm, problem: Problem, settings: Settings) -> None:
-        self._observed = sorted(problem.observed)
         super().__init__(comm, problem, settings, lambda: (found := survey(problem), Planner(settings, found)))
 
     def first(self, start: Start, penalty: float, scratch: Path) -> Successor:
@@ -66,13 +65,14 @@ class FrameScheme(Context[FrameSurvey, Planner]):
         return {"domain": kinds, "domain bounds": np.nan_to_num(space.box, posinf=0, neginf=0)}
 
     def _guess(self, grid: FrameGrid, start: Start) -> Floats:
-        if start is None or not self._observed:
-            return first_multiplier(self.survey, grid)
-        lattice = last_lattice(grid).of(self._observed)
-        base = guessed_multiplier(self.survey, grid.kind, lattice.points)
-        x = np.tile(self.survey.guess.path.means[-1], (len(base), 1))
-        x[:, self._observed] = lattice.points
-        x = self.survey.space.fold(x)
-        value = terminal_guess(self.problem, self.lam, start, x) - base * self.survey.has_base
-        cost = self.problem.terminal_cost
-        return value if cost is None else value + cost(self.problem.horizon[1], x)
+        survey, path, found = self.survey, self.survey.guess.path, first_multipliers(self.survey, grid)
+        lattices, stops = lattices_at(grid, survey.condition_times), survey.arrivals(path.times)
+        for k, (condition, observed) in enumerate(zip(self.problem.conditions, survey.observed, strict=True)):
+            if not observed or start is None or not (isinstance(start, Earlier) or k == len(found) - 1):
+                continue
+            x = np.tile(path.means[stops[k]], (len(found[k]), 1))
+            x[:, observed] = lattices[k].of(observed).points
+            base, x = guessed_multiplier(survey, grid.kind, k, x[:, observed]), survey.space.fold(x)
+            found[k] = guessed_rise(self.problem, self.lam, start, condition.time, x) - base * survey.has_base[k]
+            found[k] += 0 if condition.cost is None else condition.cost(condition.time, x)
+        return np.concatenate(found)

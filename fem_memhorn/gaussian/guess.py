@@ -27,7 +27,7 @@ BENT = {False: 1.5, True: 3.0}
 
 def covers(path: Gaussians, routing: Routing) -> bool:
     """Whether every tube keeps within those Gaussians."""
-    limits = APART + BENT[routing.target is not None] * np.sqrt(routing.finder.starts.rarities)
+    limits = APART + BENT[any(routing.targets)] * np.sqrt(routing.finder.starts.rarities)
     return all(path.distances(tube).max() < limits[tube.start] for tube in routing.tubes)
 
 
@@ -44,7 +44,7 @@ def answer(
     if (main := main_tube(tubes)) is None:
         return _steer(problem, steering, straight, lam, move_cost)
     path = along(main, straight.times, straight.covariances[0])
-    steering = steering.ending_near(path.means[-1])
+    steering = steering.passing_near(path)
     found, penalty = _steer(problem, steering, path, lam, move_cost, main.has_arrived)
     if found.change < UNSETTLED:
         return found, penalty
@@ -57,8 +57,8 @@ def _steer(
     problem: Problem, steering: Steering, path: Gaussians, lam: float, move_cost: float, arrives: bool = False
 ) -> tuple[Steered, float]:
     """With a penalty that meets a hard target's moments; if none does, with the lowest that does nearly as well."""
-    if problem.penalty is not None or problem.target is None:
-        return steering.solve(path, lam, problem.penalty or move_cost), problem.penalty or move_cost
+    if problem.soft_penalty is not None or not problem.is_targeted:
+        return steering.solve(path, lam, problem.soft_penalty or move_cost), problem.soft_penalty or move_cost
     hardest = steering.solve(path, lam, move_cost * PENALTIES[-2])
     is_sound = hardest.change < UNSETTLED
     if hardest.divergence < REACHED if is_sound else arrives and problem.input_limits is None:
@@ -75,17 +75,19 @@ def _steer(
 
 def hopeless_from(problem: Problem, space: Space, fit: Linearisation, guess: Steered) -> float:
     """For a linear system without walls or limits, no feedback gives a mean and covariance that a linear one cannot."""
-    if problem.penalty is not None or guess.is_held or guess.divergence < 10 * REACHED:
+    if problem.soft_penalty is not None or guess.is_held or guess.divergence < 10 * REACHED:
         return 1.0
     if fit.is_exact and space.free.all() and problem.input_limits is None:
         return 0.0
     return FAR_OFF if guess.divergence > BEYOND_REACH else 1.0
 
 
-def moving_cost(fit: Linearisation, path: Gaussians) -> float:
-    """Of moving by the narrower end's standard deviation, in the easiest direction."""
+def moving_cost(problem: Problem, fit: Linearisation, path: Gaussians) -> float:
+    """Of moving by the narrowest density's standard deviation, in the easiest direction."""
     authority = np.ptp(path.times) * fit.authorities.mean(0)
-    return 1 / max(largest_ratio(authority, covariance) for covariance in path.covariances[[0, -1]])
+    return 1 / max(
+        largest_ratio(authority, covariance) for covariance in path.covariances[[0, *path.arrivals(problem)]]
+    )
 
 
 def settling_time(problem: Problem, fit: Linearisation, guess: Steered) -> float:
@@ -101,10 +103,11 @@ def returning_gains(fit: Linearisation, guess: Steered) -> Floats:
     factor = np.linalg.cholesky(guess.path.covariances[-1])
     whiten = np.linalg.inv(factor)
     reach = whiten @ system.gramians.sum(0) @ whiten.T
-    reach = whiten @ riccati(system, whiten.T @ whiten / np.trace(reach), np.zeros(n)).transitions()[1][0] @ whiten.T
+    sweep = riccati(system.charged([-1], np.zeros(n), whiten.T @ whiten / np.trace(reach)))
+    reach = sweep.transitions([(-1, whiten)])[1][0]
     sizes, directions = np.linalg.eigh(reach)
     root = factor @ directions * np.sqrt(np.maximum(sizes, 1e-4 * sizes[-1]))
     strengths, directions = np.linalg.eigh(root.T @ guess.curvatures[-1] @ root)
     root = np.linalg.inv(root).T @ directions * np.sqrt(np.maximum(strengths, RETURN))
-    gains: Floats = -fit.gains.mean(1) @ riccati(system, root @ root.T, np.zeros(n)).curvatures
+    gains: Floats = -fit.gains.mean(1) @ riccati(system.charged([-1], np.zeros(n), root @ root.T)).curvatures
     return gains

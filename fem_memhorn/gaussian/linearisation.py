@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import expm
 
 from fem_memhorn.gaussian.linear import LinearSystem
-from fem_memhorn.geometry import Space, at_times, dual_lengths, from_within, middles, normal_points
+from fem_memhorn.geometry import Space, arrivals, at_times, dual_lengths, from_within, middles, normal_points
 from fem_memhorn.model import Coefficient, Problem
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.search.tubes import Tube
@@ -26,6 +26,9 @@ class Gaussians:
     means: Floats
     covariances: Floats
     slopes: Floats
+
+    def arrivals(self, problem: Problem) -> list[int]:
+        return arrivals(self.times, [condition.time for condition in problem.conditions])
 
     def distances(self, tube: Tube) -> Floats:
         """Of a route from the means, in standard deviations."""
@@ -92,7 +95,7 @@ class Linearisation:
         noises = durations[..., None] * self.diffusions.mean(1)
         return LinearSystem(flows, defects, gramians, noises, durations * slopes, durations[..., None] * curvatures)
 
-    def convex_fit(self, values: Floats, times: slice) -> tuple[Floats, Floats]:
+    def convex_fit(self, values: Floats, times: slice | list[int]) -> tuple[Floats, Floats]:
         """The slope and the curvature of a cost at those times. A concave part could make the problem unbounded."""
         unit, whiten = self._unit, self._whiten[times]
         n = unit.shape[1]
@@ -102,12 +105,14 @@ class Linearisation:
         root = whiten.mT @ directions * np.sqrt(np.maximum(sizes, 0))[:, None]
         return np.einsum("ti,tij->tj", fit[:, 1 : 1 + n], whiten), root @ root.mT
 
-    def terminal_fit(self) -> tuple[Floats, Floats]:
-        values = np.zeros((1, len(self._unit)))
-        if self._problem.terminal_cost is not None:
-            values += where_defined(self._problem.terminal_cost, self._path.times[-1], self.points[-1], self._homes[-1])
-        (slope,), (curvature,) = self.convex_fit(values, slice(-1, None))
-        return slope, curvature
+    def condition_fits(self) -> tuple[Floats, Floats]:
+        """The slope and the curvature of each condition's cost."""
+        conditions = self._problem.conditions
+        values, stops = np.zeros((len(conditions), len(self._unit))), self._path.arrivals(self._problem)
+        for row, condition, j in zip(values, conditions, stops, strict=True):
+            if condition.cost is not None:
+                row += where_defined(condition.cost, condition.time, self.points[j], self._homes[j])
+        return self.convex_fit(values, stops)
 
     def _along(self, part: Coefficient) -> Floats:
         """At each time and point. The points' axis has length 1 if no state appears."""

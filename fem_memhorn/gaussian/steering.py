@@ -1,16 +1,17 @@
 """The first guess: the problem solved among Gaussians, by linearising along the path again and again."""
 
 import copy
+import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fem_memhorn.errors import InputError
 from fem_memhorn.gaussian.linear import LinearSystem, matching_curvature, riccati
 from fem_memhorn.gaussian.linearisation import Gaussians, Linearisation
-from fem_memhorn.geometry import Quadratic, Space, break_steps, middles
-from fem_memhorn.model import Problem
+from fem_memhorn.geometry import Quadratic, Space, at_times, break_steps, middles
+from fem_memhorn.model import Condition, Problem
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.survey import Instants, Quadrature, with_instants
 
@@ -21,14 +22,14 @@ MOST_TIMES = 600
 
 @dataclass
 class Steered:
-    """S = height + slope·d − ½ dᵀ curvature d about each mean. `multiplier` is the target's part of S(t1)."""
+    """S = height + slope·d − ½ dᵀ curvature d about each mean. Lists have an entry for each condition."""
 
     path: Gaussians
     heights: Floats
     curvatures: Floats
-    multiplier: Quadratic
-    gramian: Floats  # of the closed loop: how far the last state moves for a slope added to S(t1)
-    divergence: float  # from the Gaussian with the target's moments
+    multipliers: list[Quadratic]
+    gramians: list[Floats]  # of the closed loop: how far the observed states move for a slope added to the multiplier
+    divergence: float  # from the Gaussians with the targets' moments; only the hard ones count, if there are any
     change: float = math.inf  # in the last round, in standard deviations
     is_held: bool = False  # on a route, since the rounds did not settle
 
@@ -38,28 +39,51 @@ class Steered:
         return float(self.heights[-1] - spreads[1] - self.heights[0] + spreads[0])
 
 
-class Steering:
-    def __init__(self, problem: Problem, space: Space, initial: Quadrature, target: Quadrature | None) -> None:
-        self._problem, self._space, self._observed = problem, space, sorted(problem.observed)
-        self._block = np.ix_(self._observed, self._observed)
-        self._first = initial.mean, initial.covariance
-        self._last = initial.mean, initial.covariance
-        if target is not None:
-            last_mean, last_covariance = initial.mean, np.diag(initial.covariance.diagonal())
-            last_mean[self._observed], last_covariance[self._block] = target.mean, target.covariance
-            self._last = initial.mean + space.offsets(last_mean, initial.mean), last_covariance
+@dataclass
+class Aim:
+    """A condition's target, as a Gaussian in its `observed` states, which may be none."""
 
-    def ending_near(self, end: Floats) -> "Steering":
-        """The same problem, with the target as many turns away along each periodic state as that end is."""
-        other = copy.copy(self)
-        other._last = end + self._space.offsets(self._last[0], end), self._last[1]
+    condition: Condition
+    observed: list[int]
+    mean: Floats
+    covariance: Floats
+
+    def whitening(self, states: int) -> Floats:
+        """From a deviation of all the states to standard deviations of these."""
+        return np.linalg.solve(np.linalg.cholesky(self.covariance), np.eye(states)[self.observed])
+
+    def divergence(self, mean: Floats, covariance: Floats) -> float:
+        """Of a Gaussian in all the states."""
+        precision, miss = np.linalg.inv(self.covariance), mean[self.observed] - self.mean
+        ratio = precision @ covariance[np.ix_(self.observed, self.observed)]
+        return float(miss @ precision @ miss + np.trace(ratio) - len(miss) - np.linalg.slogdet(ratio)[1]) / 2
+
+
+class Steering:
+    def __init__(self, problem: Problem, space: Space, initial: Quadrature, targets: list[Quadrature | None]) -> None:
+        self._problem, self._space, self._first = problem, space, (initial.mean, initial.covariance)
+        self._aims, place = [], initial.mean
+        for condition, target in zip(problem.conditions, targets, strict=True):
+            observed, covariance = sorted(condition.observed), np.zeros((0, 0))
+            if target is not None:
+                place[observed] += space.of(observed).offsets(target.mean, place[observed])
+                covariance = target.covariance
+            self._aims.append(Aim(condition, observed, place[observed], covariance))
+
+    def passing_near(self, path: Gaussians) -> "Steering":
+        """The same problem, with each target as many turns away along each periodic state as that path is."""
+        other, means = copy.copy(self), path.means[path.arrivals(self._problem)]
+        other._aims = [
+            replace(aim, mean=mean[aim.observed] + self._space.of(aim.observed).offsets(aim.mean, mean[aim.observed]))
+            for aim, mean in zip(self._aims, means, strict=True)
+        ]
         return other
 
-    def between(self, first: Floats, last: Floats) -> "Steering":
-        """For held paths: between Gaussians with these covariances, the last of them in the target's states."""
-        other, whole = copy.copy(self), self._last[1].copy()
-        whole[self._block] = last
-        other._first, other._last = (self._first[0], first), (self._last[0], whole)
+    def between(self, first: Floats, covariances: list[Floats]) -> "Steering":
+        """For held paths: from a start, and through targets, with these covariances."""
+        other = copy.copy(self)
+        other._first = self._first[0], first
+        other._aims = [replace(aim, covariance=own) for aim, own in zip(self._aims, covariances, strict=True)]
         return other
 
     def straight_path(self, features: Instants) -> Gaussians:
@@ -115,10 +139,10 @@ class Steering:
         return best or self._unsteered(first)
 
     def _unsteered(self, path: Gaussians) -> Steered:
-        zeros, observed = np.zeros(path.covariances.shape), len(self._observed)
-        multiplier = Quadratic(0.0, np.zeros(observed), np.zeros((observed, observed)))
+        zeros, gramians = np.zeros(path.covariances.shape), [0 * aim.covariance for aim in self._aims]
+        multipliers = [Quadratic(0.0, 0 * aim.mean, 0 * aim.covariance) for aim in self._aims]
         flat = Gaussians(path.times, path.means, path.covariances, 0 * path.slopes)
-        return Steered(flat, np.zeros(len(zeros)), zeros, multiplier, zeros[0], self._divergence(path))
+        return Steered(flat, np.zeros(len(zeros)), zeros, multipliers, gramians, self._divergence(path))
 
     def _is_saturating(self, old: Gaussians, new: Gaussians) -> bool:
         """While ∇S only grows, the path is still being drawn back within the limits."""
@@ -132,53 +156,78 @@ class Steering:
         return 20 * float((abs(new.slopes - old.slopes) / sizes).mean(0).max())
 
     def _solve_linearised(self, path: Gaussians, lam: float, penalty: float, is_held: bool) -> Steered:
-        """Mean and covariance are separate problems, with the divergence of each as its terminal cost."""
-        fit = Linearisation(self._problem, self._space, path)
-        system, observed, block = fit.system(), self._observed, self._block
-        cost_slope, cost_curvature = fit.terminal_fit()
-        precision = np.zeros(cost_curvature.shape)
-        precision[block] = np.linalg.inv(self._last[1][block])
-        multiplier_curvature = np.zeros(precision.shape)
-        if observed:
-            multiplier_curvature[block] = self._match(system, cost_curvature, precision, min(lam, penalty / 2), penalty)
-        spread = riccati(system, cost_curvature + multiplier_curvature, 0 * cost_slope)
-        covariances = spread.covariances(self._first[1], system.noises)
-        pull = penalty * precision @ (self._last[0] - path.means[-1])
-        centre = riccati(system, cost_curvature + penalty * precision, pull - cost_slope)
+        """Mean and covariance are separate problems, with the divergence of each as its cost at the conditions."""
+        fit, aims, n = Linearisation(self._problem, self._space, path), self._aims, path.means.shape[1]
+        stops, breaks, running = path.arrivals(self._problem), break_steps(path.times), fit.system()
+        cost_slopes, cost_curvatures = fit.condition_fits()
+        system = running.charged(stops, cost_slopes, cost_curvatures)
+        penalties, whitenings = [aim.condition.penalty or penalty for aim in aims], [aim.whitening(n) for aim in aims]
+        stiffness = np.array([own * whiten.T @ whiten for own, whiten in zip(penalties, whitenings, strict=True)])
+        matching = self._match(system, list(zip(stops, whitenings, strict=True)), lam, np.array(penalties))
+        spread = riccati(system.charged(stops, 0 * cost_slopes, matching))
+        covariances = spread.covariances(self._first[1], system.noises, breaks)
+        misses = np.zeros((len(aims), n))
+        for miss, aim, j in zip(misses, aims, stops, strict=True):
+            miss[aim.observed] = aim.mean - path.means[j, aim.observed]
+        centre = riccati(system.charged(stops, -np.einsum("kij,kj->ki", stiffness, misses), stiffness))
         moves = centre.means(self._first[0] - path.means[0])
-        # The sweeps hold S just before each time's cost, and all but the first have paid too much of it.
+        # The sweeps hold S just before each time's running cost, and all but the first have paid too much of it.
         unpaid = np.r_[0, np.full(len(moves) - 2, 0.5), 1][:, None]
-        unpaid[break_steps(path.times)], unpaid[break_steps(path.times) + 1] = 1, 0
+        unpaid[breaks], unpaid[breaks + 1] = 1, 0
         slopes = centre.slopes - np.einsum("tij,tj->ti", centre.curvatures, moves)
-        slopes += unpaid * (system.cost_slopes + np.einsum("tij,tj->ti", system.cost_curvatures, moves))
-        curvatures = spread.curvatures - unpaid[..., None] * system.cost_curvatures
-        multiplier_slope = pull - penalty * precision @ moves[-1]
+        slopes += unpaid * (running.cost_slopes + np.einsum("tij,tj->ti", running.cost_curvatures, moves))
+        curvatures = spread.curvatures - unpaid[..., None] * running.cost_curvatures
+        pulls = np.einsum("kij,kj->ki", stiffness, misses - moves[stops])
         if is_held:
-            moves, slopes, multiplier_slope = 0 * moves, path.slopes, path.slopes[-1] + cost_slope
+            moves, slopes, after = 0 * moves, path.slopes, np.vstack([path.slopes[1:], np.zeros(n)])
+            pulls = (slopes - after)[stops] + cost_slopes
         new = Gaussians(path.times, path.means + moves, covariances, slopes).conditioned(self._first[1])
-        multiplier = Quadratic(0.0, multiplier_slope[observed], multiplier_curvature[block])
-        heights = _heights(new, curvatures, fit)
-        return Steered(new, heights, curvatures, multiplier, spread.transitions()[1][0], self._divergence(new))
+        multipliers = [
+            Quadratic(0.0, pull[aim.observed], curvature[np.ix_(aim.observed, aim.observed)])
+            for aim, pull, curvature in zip(aims, pulls, matching, strict=True)
+        ]
+        rows = np.cumsum([0, *(len(aim.observed) for aim in aims)])
+        whole = spread.transitions([(j, np.eye(n)[aim.observed]) for j, aim in zip(stops, aims, strict=True)])[1][0]
+        gramians = [whole[first:last, first:last] for first, last in itertools.pairwise(rows)]
+        return Steered(new, _heights(new, curvatures, fit), curvatures, multipliers, gramians, self._divergence(new))
 
-    def _match(self, system: LinearSystem, given: Floats, precision: Floats, base: float, penalty: float) -> Floats:
-        flows, gramians = riccati(system, given + base * precision, np.zeros(len(given))).transitions()
-        whiten = np.linalg.inv(np.linalg.cholesky(self._last[1][self._block]))
-        observed = whiten @ np.eye(len(given))[self._observed]
-        sources = system.noises.copy()
+    def _match(self, system: LinearSystem, readings: list[tuple[int, Floats]], lam: float, penalties: Floats) -> Floats:
+        """Each multiplier's curvature, in all the states."""
+        stops, stacked = [j for j, _ in readings], np.vstack([whiten for _, whiten in readings])
+        owners = np.arange(len(stops)).repeat([len(whiten) for _, whiten in readings])
+        parts = (owners == np.arange(len(stops))[:, None])[:, :, None] * stacked
+        if not len(owners):
+            return parts.mT @ parts
+        bases = np.minimum(lam, penalties / 2)
+        sweep = riccati(system.charged(stops, np.zeros(stacked.shape[1]), bases[:, None, None] * parts.mT @ parts))
+        (flows, gramians), sources = sweep.transitions(readings), system.noises.copy()
         sources[0] += self._first[1]
-        spreads = observed @ flows @ sources @ flows.mT @ observed.T
-        return whiten.T @ matching_curvature(observed @ gramians @ observed.T, spreads, base, penalty) @ whiten
+        found = matching_curvature(gramians, flows @ sources @ flows.mT, owners, bases[owners], penalties[owners])
+        curvatures: Floats = parts.mT @ found @ parts
+        return curvatures
 
     def _divergence(self, path: Gaussians) -> float:
-        precision = np.linalg.inv(self._last[1][self._block])
-        miss, ratio = (path.means[-1] - self._last[0])[self._observed], precision @ path.covariances[-1][self._block]
-        return float(miss @ precision @ miss + np.trace(ratio) - len(miss) - np.linalg.slogdet(ratio)[1]) / 2
+        pairs, is_soft = zip(self._aims, path.arrivals(self._problem), strict=True), self._problem.soft_penalty
+        return sum(
+            aim.divergence(path.means[j], path.covariances[j]) for aim, j in pairs if is_soft or aim.condition.is_hard
+        )
 
     def between_ends(self, times: Floats) -> Gaussians:
-        shares = ((times - times[0]) / np.ptp(times))[:, None]
-        means = (1 - shares) * self._first[0] + shares * self._last[0]
-        covariances = (1 - shares[..., None]) * self._first[1] + shares[..., None] * self._last[1]
-        return Gaussians(times, means, covariances, np.zeros(means.shape))
+        """Straight from each density to the next. A state that one leaves free heads for the next that names it."""
+        aims, (mean, covariance) = [aim for aim in self._aims if aim.observed], self._first
+        knots = np.array([times[0], *(aim.condition.time for aim in aims)])
+        means, variances = np.full((2, len(knots), len(mean)), np.nan)
+        means[0], variances[0] = mean, covariance.diagonal()
+        for k, aim in enumerate(aims, 1):
+            means[k, aim.observed], variances[k, aim.observed] = aim.mean, aim.covariance.diagonal()
+        for column in (*means.T, *variances.T):
+            column[:] = np.interp(knots, knots[np.isfinite(column)], column[np.isfinite(column)])
+        covariances = np.array([covariance, *map(np.diag, variances[1:]), covariance])
+        for k, aim in enumerate(aims, 1):
+            covariances[k][np.ix_(aim.observed, aim.observed)] = aim.covariance
+        covariances[-1], knots = covariances[-2], np.append(knots, 2 * times[-1] - times[0])
+        path = at_times(knots, np.vstack([means, means[-1]]), times)
+        return Gaussians(times, path, at_times(knots, covariances, times), np.zeros(path.shape))
 
 
 def _heights(path: Gaussians, curvatures: Floats, fit: Linearisation) -> Floats:

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -33,6 +33,12 @@ def break_steps(times: Floats) -> Ints:
 
 def break_times(times: Floats) -> Floats:
     return times[break_steps(times) + 1]
+
+
+def arrivals(times: Floats, conditions: Iterable[float]) -> list[int]:
+    """The index of the last time before each condition takes effect: the early side of its break, or t1."""
+    hair = hair_length(times)
+    return [len(times) - 1 if t > times[-1] - hair else int(times.searchsorted(t - hair / 4)) - 1 for t in conditions]
 
 
 def pieces(times: Floats) -> list[slice]:

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from fem_memhorn.geometry import from_within
-from fem_memhorn.mesh.ends import MeshEnds
+from fem_memhorn.geometry import arrivals, from_within
+from fem_memhorn.mesh.ends import MeshCondition
 from fem_memhorn.mesh.geometry.grid import MeshGrid
 from fem_memhorn.mesh.geometry.mesh import Mesh
 from fem_memhorn.mesh.geometry.series import MeshSeries
@@ -26,7 +26,7 @@ class MeshAnswer:
 
     problem: Problem
     grid: MeshGrid
-    nodes: MeshEnds
+    nodes: list[MeshCondition]
     ends: Ends
     volumes: Floats
     values: History
@@ -58,8 +58,9 @@ class MeshAnswer:
         controls = map(self.control, range(len(self.times)))
         write_mesh_policy(path, self.problem.states, self.grid.mesh, self.times, controls, self.problem.input_limits)
 
-    def densities(self) -> EndDensities:
-        return self.nodes.densities(self.ends, self.volumes, self.masses[len(self.times) - 1])
+    def densities(self, condition: int = -1) -> EndDensities:
+        (k,), nodal = arrivals(self.times, [self.problem.conditions[condition].time]), self.ends.conditions[condition]
+        return self.nodes[condition].densities(self.ends.initial, nodal, self.volumes, self.masses[k])
 
     def value(self) -> Value:
         def derivatives(k: int) -> Floats:
@@ -70,7 +71,7 @@ class MeshAnswer:
     def write_fields(self, folder: Path, fields_of: FieldsOf, extras: dict[str, Floats]) -> None:
         mesh, densities = self.grid.mesh, self.densities()
         arrays = {"points": spatial(mesh.points), "cells": mesh.oriented_cells(), "times": self.times}
-        arrays |= {"initial": densities.start.values, "volumes": self.volumes} | self.nodes.arrays()
+        arrays |= {"initial": densities.start.values, "volumes": self.volumes} | self.nodes[-1].arrays()
         if self.problem.target is not None:
             arrays["target"] = densities.end.values
         with series_file(folder, arrays | extras) as series:

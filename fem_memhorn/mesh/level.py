@@ -1,13 +1,14 @@
 """One mesh with its sweeps."""
 
 import dataclasses
+import operator
 from functools import cached_property
 
 import numpy as np
 
 from fem_memhorn.geometry import dual_lengths, step_count
 from fem_memhorn.mesh.answer import MeshAnswer
-from fem_memhorn.mesh.ends import MeshEnds
+from fem_memhorn.mesh.ends import MeshCondition, mesh_conditions, mesh_ends
 from fem_memhorn.mesh.geometry.cells import HatCells
 from fem_memhorn.mesh.geometry.gradient import Gradient
 from fem_memhorn.mesh.geometry.grid import MeshGrid
@@ -43,9 +44,10 @@ class MeshLevel(SweptLevel[Context[MeshSurvey, Planner], MeshGrid, MeshAnswer]):
 
     def bias(self) -> float:
         context, traits = self._context, self._context.traits
-        if "terminal_cost" in context.survey.jumps:
-            masses, cells = self._last_masses().clip(0), HatCells(self._grid.mesh)
-            return on_root(context.comm, lambda: cliff_cost(context.problem, traits.safe_lambda, cells, masses))
+        if cliffs := self._at_cliffs():
+            problem, lam, cells = context.problem, traits.safe_lambda, HatCells(self._grid.mesh)
+            costs = (cliff_cost(problem, condition, lam, cells, masses.clip(0)) for condition, masses in cliffs)
+            return on_root(context.comm, lambda: sum(costs))
         if not traits.smooth:  # at a cliff in S it is no small term, and cannot be done without
             return 0.0
 
@@ -86,13 +88,15 @@ class MeshLevel(SweptLevel[Context[MeshSurvey, Planner], MeshGrid, MeshAnswer]):
             comm, problem, grid, context.survey, times, self._scratch
         )
         options, accuracy = context.settings.petsc_options, min(0.01 * problem.floor, ACCURACY)
-        return Sweeps(
-            self._operator, grid.times, self._scratch, options, accuracy, euler=grid.pilot, creeps=grid.on_cells
-        )
+        stops = self._arrivals[:-1]
+        return Sweeps(self._operator, grid.times, self._scratch, options, accuracy, grid.pilot, grid.on_cells, stops)
 
     def _find_ends(self) -> Ends:
         self._volumes = self._team.run(lambda: self._operator.whole_volumes)
-        return on_root(self._context.comm, lambda: self._nodes.ends(self._volumes, self._context.survey))
+        context, mesh = self._context, self._grid.mesh
+        return on_root(
+            context.comm, lambda: mesh_ends(context.problem, context.survey, mesh, self._nodes, self._volumes)
+        )
 
     def _describe(self) -> Size:
         context, grid, mesh = self._context, self._grid, self._grid.mesh
@@ -128,12 +132,14 @@ class MeshLevel(SweptLevel[Context[MeshSurvey, Planner], MeshGrid, MeshAnswer]):
         return self._context.planner.coarser(self._grid)
 
     def _carried(self, multipliers: list[Floats], grid: MeshGrid) -> list[Floats]:
-        return list(map(self._nodes.transfer(self._gradient, MeshEnds(self._context.problem, grid)), multipliers))
+        pairs = zip(self._nodes, mesh_conditions(self._context.problem, grid), strict=True)
+        carries = [old.transfer(self._gradient, new) for old, new in pairs]
+        return [np.concatenate(list(map(operator.call, carries, self.ends.split(part)))) for part in multipliers]
 
     @cached_property
     def _gradient(self) -> Gradient:
         return Gradient(self._grid.mesh, *self._operator.stencil)
 
     @cached_property
-    def _nodes(self) -> MeshEnds:
-        return MeshEnds(self._context.problem, self._grid)
+    def _nodes(self) -> list[MeshCondition]:
+        return mesh_conditions(self._context.problem, self._grid)

@@ -8,16 +8,16 @@ from typing import cast
 import numpy as np
 from mpi4py import MPI
 
-from fem_memhorn.mesh.ends import MeshEnds
+from fem_memhorn.mesh.ends import MeshCondition
 from fem_memhorn.mesh.geometry.grid import MeshGrid
 from fem_memhorn.mesh.geometry.shapes import Shape
 from fem_memhorn.mesh.level import MeshLevel
 from fem_memhorn.mesh.planning.planner import Planner
 from fem_memhorn.mesh.planning.survey import MeshSurvey, probe_points, survey
 from fem_memhorn.mesh.planning.tetrahedra import TetrahedraPlanner
-from fem_memhorn.model import Problem, Settings
+from fem_memhorn.model import Condition, Problem, Settings
 from fem_memhorn.recursion.discretisation import Grid, Successor
-from fem_memhorn.recursion.guess import Earlier, Start, terminal_guess
+from fem_memhorn.recursion.guess import Earlier, Start, guessed_rise
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.runtime.parallel import on_root
 from fem_memhorn.stepping.level import Context
@@ -48,16 +48,12 @@ class MeshScheme(Context[MeshSurvey, Planner]):
             inputs = problem.input(problem.horizon[0], grid.mesh.points).shape[2]
             if isinstance(start, Earlier) and start.summary["inputs"] == inputs:
                 grid = self.planner.along(start)
-            value = terminal_guess(problem, self.lam, start, grid.mesh.points)
-            guess = MeshEnds(problem, grid).nearest_multiplier(value)
-            return Successor(grid, np.zeros_like(guess) if start is None else guess)
+            return Successor(grid, np.concatenate([self._guess(part, grid, start) for part in problem.conditions]))
 
         first = on_root(self.comm, plan)
         # The classical sweeps take equal steps, which would miss a pulse or draw it out.
         is_classical = self.traits.matched and problem.target is not None and not self.survey.instants
-        is_classical &= not cast(
-            MeshGrid, first.grid
-        ).on_cells  # there φ, which is all but zero in places, would go negative
+        is_classical &= not cast(MeshGrid, first.grid).on_cells  # there φ, all but zero in places, would go negative
         if not is_classical or start is not None or settings.plain or settings.lambda_ is not None:
             return first
         with contextlib.closing(self.discretise(first.grid, scratch)) as level:
@@ -81,3 +77,8 @@ class MeshScheme(Context[MeshSurvey, Planner]):
         centroid = outline.volumes @ outline.points[outline.cells].mean(1) / volume
         place = (centroid - outline.bounds[0]) / outline.extent
         return {"domain": 1 + np.r_[place, np.log(volume)], "domain bounds": outline.bounds}
+
+    def _guess(self, condition: Condition, grid: MeshGrid, start: Start) -> Floats:
+        rise = guessed_rise(self.problem, self.lam, start, condition.time, grid.mesh.points)
+        guess = MeshCondition(self.problem, condition, grid).nearest_multiplier(rise)
+        return guess if start is not None and (condition.time == self.problem.horizon[1] or rise.any()) else 0 * guess

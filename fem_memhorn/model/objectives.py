@@ -20,27 +20,25 @@ def input_limits(value: Any, weight: Floats, constants: Constants) -> Floats:
     return limits
 
 
-def terminal_cost(value: Any, states: list[str], constants: Constants) -> Coefficient | None:
+def cost_at_one_time(key: str, value: Any, states: list[str], constants: Constants) -> Coefficient | None:
     """A function may take x, as a density does, or (t, x), as the other costs do."""
     if value is None:
         return None
     if callable(value) and not symbolic.is_symbolic(value) and not _needs_two_arguments(value):
-        return Coefficient("terminal_cost", timeless(value), states, ())
-    return Coefficient("terminal_cost", value, states, (), constants)
+        return Coefficient(key, timeless(value), states, ())
+    return Coefficient(key, value, states, (), constants)
 
 
-def observed_states(target: Any, names: Any, penalty: Any, cost: Coefficient | None, states: list[str]) -> list[int]:
-    """The states that the target describes, in its own order."""
+def observed_states(key: str, target: Any, names: Any, penalty: Any, states: list[str]) -> list[int]:
+    """The states that a density describes, in its own order."""
     if target is None:
-        if cost is None:
-            raise InputError("target: this key is missing; give a target, a terminal_cost, or both")
-        for key, value in (("states", names), ("penalty", penalty)):
+        for name, value in (("states", names), ("penalty", penalty)):
             if value is not None:
-                raise InputError(f"target.{key}: is given, but there is no target density")
+                raise InputError(f"{key}.{name}: is given, but there is no target density")
         return []
-    observed = list(range(len(states))) if names is None else state_indices("target.states", names, states)
+    observed = list(range(len(states))) if names is None else state_indices(f"{key}.states", names, states)
     if not observed:
-        raise InputError("target.states: needs at least one name")
+        raise InputError(f"{key}.states: needs at least one name")
     return observed
 
 

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from fem_memhorn.errors import InputError
 from fem_memhorn.model import checks, objectives, symbolic
 from fem_memhorn.model.coefficients import Coefficient
+from fem_memhorn.model.conditions import Condition, Waypoint, checked_penalty, checked_waypoints
 from fem_memhorn.model.constants import evaluate_constants
 from fem_memhorn.model.densities import Density, DensityLike
 from fem_memhorn.model.domain import Box, MeshFile
@@ -32,7 +33,7 @@ class Problem:
 
     With no `domain` the state moves in the whole space. `input_limits` bound each input. The mean of
     `terminal_cost` at t1 joins the cost, and then the target may be left out. With `target_states`
-    the target describes those states alone.
+    the target describes those states alone. `waypoints` ask the same of times along the way.
     """
 
     def __init__(
@@ -54,6 +55,7 @@ class Problem:
         input_limits: ArrayLike | None = None,
         terminal_cost: Any = None,
         target_states: Sequence[str] | str | None = None,
+        waypoints: Sequence[Waypoint] = (),
     ) -> None:
         self.states = _state_names(states)
         n = len(self.states)
@@ -77,17 +79,38 @@ class Problem:
         self.domain = _domain(domain, n, known)
         self.periodic = _periodic_states(self.domain, self.states)
         self.initial = Density("initial", initial, self.states, t0, known)
-        self.terminal_cost = objectives.terminal_cost(terminal_cost, self.states, known)
-        self.observed = objectives.observed_states(target, target_states, penalty, self.terminal_cost, self.states)
+        self.waypoints = checked_waypoints(waypoints, self.states, self.horizon, known)
+        self.terminal_cost = objectives.cost_at_one_time("terminal_cost", terminal_cost, self.states, known)
+        if target is None and terminal_cost is None and not self.waypoints:
+            raise InputError("target: this key is missing; give a target, a terminal_cost, or both")
+        self.observed = objectives.observed_states("target", target, target_states, penalty, self.states)
         observed_names = [self.states[k] for k in self.observed]
         self.target = None if target is None else Density("target", target, observed_names, t1, known)
-        hard = penalty is None or checks.number("target.penalty", penalty, known) == math.inf
-        self.penalty = None if hard else checks.positive("target.penalty", penalty, constants=known)
+        self.penalty = checked_penalty("target.penalty", penalty, known)
         self.floor = checks.positive("target.floor", floor, below=1, constants=known)
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        """Pickles from release 0.2 have another name for `observed`."""
+        """Pickles from release 0.2 have another name for `observed`, and no waypoints."""
+        self.waypoints = []
         vars(self).update({"observed" if name == "seen" else name: value for name, value in stored.items()})
+
+    @property
+    def conditions(self) -> list[Condition]:
+        """The waypoints, and then the end."""
+        end = Condition("target", self.horizon[1], self.target, self.observed, self.penalty, self.terminal_cost)
+        return [*self.waypoints, end]
+
+    @property
+    def is_targeted(self) -> bool:
+        """Whether any density is asked for."""
+        return any(condition.target is not None for condition in self.conditions)
+
+    @property
+    def soft_penalty(self) -> float | None:
+        """The highest penalty, if every density that is asked for has one."""
+        if any(condition.is_hard for condition in self.conditions):
+            return None
+        return max((condition.penalty for condition in self.conditions if condition.penalty), default=None)
 
     def control_weight(self, inputs: int) -> Floats:
         """R. The number of inputs is known only once g has been evaluated."""

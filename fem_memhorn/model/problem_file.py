@@ -10,6 +10,7 @@ from typing import Any
 
 from fem_memhorn.errors import InputError
 from fem_memhorn.model.checks import array
+from fem_memhorn.model.conditions import Waypoint
 from fem_memhorn.model.constants import evaluate_constants
 from fem_memhorn.model.densities import Gaussian
 from fem_memhorn.model.domain import Box, Hole, MeshFile
@@ -23,7 +24,17 @@ from fem_memhorn.model.wording import brief, suggest
 MAX_BYTES = 2**24
 
 _REQUIRED = ("states", "horizon", "drift", "input", "noise", "initial")
-_OPTIONAL = ("domain", "target", "state_cost", "terminal_cost", "control_weight", "input_limits", "constants", "solver")
+_OPTIONAL = (
+    "domain",
+    "target",
+    "state_cost",
+    "terminal_cost",
+    "control_weight",
+    "input_limits",
+    "constants",
+    "solver",
+    "waypoints",
+)
 _DENSITIES = ("gaussians", "expression", "samples")
 _OF_SAMPLES = ("columns", "weights")
 _SOFT = ("penalty", "floor")
@@ -76,6 +87,8 @@ def _build(data: dict[str, Any], folder: Path) -> tuple[Problem, Settings]:
         data["target_states"] = target.get("states")
         data["target"] = _density("target", target, folder)
     data["initial"] = _density("initial", _table("initial", data["initial"], (), _DENSITIES + _OF_SAMPLES), folder)
+    if "waypoints" in data:
+        data["waypoints"] = _waypoints(data["waypoints"], folder)
     if "domain" in data:
         data["domain"] = _domain(data["domain"], folder)
     data["constants"] = constants = evaluate_constants(data.get("constants"))
@@ -148,6 +161,17 @@ def _density(key: str, table: dict[str, Any], folder: Path) -> Any:
     if isinstance(value, list):
         raise InputError(f"{key}: expected one expression, got a list")
     return value
+
+
+def _waypoints(value: Any, folder: Path) -> list[Waypoint]:
+    if isinstance(value, dict):
+        raise InputError("waypoints: is a list, so each one is headed [[waypoints]], with two brackets")
+    found, own = [], ("states", "penalty", "cost")
+    for k, table in enumerate(_tables("waypoints", value, ("time",), (*_DENSITIES, *_OF_SAMPLES, *own))):
+        has_density = any(key in table for key in _DENSITIES + _OF_SAMPLES)
+        target = _density(f"waypoints[{k}]", table, folder) if has_density else None
+        found.append(Waypoint(table["time"], target, *map(table.get, own)))
+    return found
 
 
 def _domain(value: Any, folder: Path) -> Box | MeshFile:

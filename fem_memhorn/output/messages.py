@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_memhorn.model import Box, Problem
+from fem_memhorn.model import Box, Condition, Problem
 from fem_memhorn.search.convexity import has_idle_walls
 from fem_memhorn.supervision.evidence import Evidence
 
@@ -20,6 +20,8 @@ def flight_line(flown: dict[str, Any], has_target: bool) -> str:
     line = f"flown: cost {flown['cost']:.5g} +/- {flown['cost_sampling_error']:.2g}"
     if has_target:
         line += f", error {flown['terminal_error']:.3f} (chance gives {flown['terminal_error_sampling_error']:.3f})"
+    if errors := [part["terminal_error"] for part in flown.get("waypoints", []) if part]:
+        line += f", at most {max(errors):.3f} at the waypoints"
     return f"{line}: {'agrees' if flown['agrees'] else 'disagrees'}"
 
 
@@ -30,9 +32,11 @@ def message(problem: Problem, summary: Summary, evidence: Evidence) -> str:
         case "converged":
             return " ".join(filter(None, [_success(summary, evidence), _beyond(summary), _idle_walls(problem, flown)]))
         case "target_not_reached":
-            return _miss(problem, summary, settings.tolerance)
+            return _miss(problem, summary, evidence)
         case "particles_disagree":
-            return f"Do not trust this policy. {_disagreement(flown, evidence)} The grid is too coarse. {FINER}"
+            return (
+                f"Do not trust this policy. {_disagreement(problem, flown, evidence)} The grid is too coarse. {FINER}"
+            )
         case "unresolved":
             return (
                 f"Flown particles agree with the solver, but the cost {summary['cost']:.5g} has an estimated error of "
@@ -98,6 +102,8 @@ def _success(summary: Summary, evidence: Evidence) -> str:
     cost = f"{summary['cost']:.5g}" + ("" if estimate is None else f" +/- {100 * estimate:.2g}%")
     text = f"Cost {cost}" if error is None else f"Terminal error {error:.2g} at cost {cost}"
     text += ", confirmed by flown particles."
+    if errors := [part["error"] for part in summary["waypoints"] if part["error"] is not None]:
+        text += f" The largest error at a waypoint is {max(errors):.2g}."
     if error is not None and distance > error + ROUNDED:
         text += f" Between the nodes the density is {distance:.2g} from the true target."
     tolerance = evidence.request.cost_tolerance(evidence.size)
@@ -136,16 +142,20 @@ def _beyond(summary: Summary) -> str:
     return text
 
 
-def _miss(problem: Problem, summary: Summary, tolerance: float) -> str:
-    error = f"{summary['terminal_error']:.3g}, above the tolerance {tolerance:g}"
+def _miss(problem: Problem, summary: Summary, evidence: Evidence) -> str:
+    tolerance, errors = evidence.request.settings.tolerance, evidence.phase.figures.errors
+    hard = [(error, part) for error, part in zip(errors, problem.conditions, strict=True) if part.is_hard]
+    (most, worst), *others = sorted(hard, key=lambda pair: -pair[0])
+    error = f"{most:.3g}, above the tolerance {tolerance:g}"
+    if also := [_name(part) for own, part in others if own > max(tolerance, most / 2)]:
+        error += f" (as at {', '.join(also)})"
+    what = "terminal error" if worst.key == "target" else f"error at {_name(worst)}"
     best = "This is the best policy found; `tradeoff` lists cost against error."
     if summary["miss_cause"] == "hilbert_tolerance":
-        return (
-            f"The Hilbert test passed at a terminal error of {error}. Lower solver.hilbert_tolerance, or leave it out."
-        )
+        return f"The Hilbert test passed while the {what} was {error}. Lower solver.hilbert_tolerance, or leave it out."
     if summary["miss_cause"] == "unresolved":
         return (
-            f"The terminal error is {error}, and no allowed grid resolved a higher penalty. "
+            f"The {what} is {error}, and no allowed grid resolved a higher penalty. "
             f"So the target may yet be within reach. {best} {FINER}"
         )
     limits = ""
@@ -153,11 +163,15 @@ def _miss(problem: Problem, summary: Summary, tolerance: float) -> str:
         share = np.sum(summary["flown"]["share_at_limits"], axis=1).max()
         limits = f" The input_limits are a likely cause: an input is at its limit for {share:.0%} of the time."
     return (
-        f"The terminal error stopped falling at {error}, and a finer grid would not help.{limits} {best} "
+        f"The {what} stopped falling at {error}, and a finer grid would not help.{limits} {best} "
         f"To get nearer, {'widen the limits, ' * bool(limits)}{'enlarge the domain, ' * _has_walls(problem)}"
         "lengthen the horizon, widen the target, lower the noise on states without an input, or add an input. "
-        "To accept a miss, set target.penalty."
+        f"To accept a miss, set {worst.key}.penalty."
     )
+
+
+def _name(condition: Condition) -> str:
+    return "the target" if condition.key == "target" else f"{condition.key} (t = {condition.time:g})"
 
 
 def _has_walls(problem: Problem) -> bool:
@@ -165,8 +179,11 @@ def _has_walls(problem: Problem) -> bool:
     return not isinstance(domain, Box) or bool(np.isfinite(np.delete(domain.bounds, problem.periodic, 0)).any())
 
 
-def _disagreement(flown: dict[str, Any], evidence: Evidence) -> str:
+def _disagreement(problem: Problem, flown: dict[str, Any], evidence: Evidence) -> str:
     prediction = evidence.prediction
+    for waypoint, own in zip(problem.waypoints, flown.get("waypoints", []), strict=True):
+        if own and (distance := own["distance_from_solver"]) > (allowed := own["distance_allowed"]):
+            return f"At {_name(waypoint)} particles are {distance:.3f} from the solver's density, not {allowed:.3f}."
     if flown["distance_from_solver"] > flown["distance_allowed"]:
         distance, allowed = flown["distance_from_solver"], flown["distance_allowed"]
         return f"Flown particles end {distance:.3f} from the solver's density (allowed: {allowed:.3f})."

@@ -34,8 +34,9 @@ def summary(problem: Problem, result: Result, stability: dict[str, Any]) -> dict
         "cost": evidence.cost,
         "cost_error_estimate": state.levels[-1]["cost_error_estimate"],
         "cost_error_parts": error_parts(evidence),
-        "terminal_error": figures.error if has_target else None,
+        "terminal_error": figures.errors[-1] if has_target else None,
         "target_distance": distance_from_target(result.answer.densities()) if has_target else None,
+        "waypoints": [_waypoint(problem, result, k) for k in range(len(problem.waypoints))],
         "miss_cause": evidence.miss_cause if status == "target_not_reached" else None,
         "flown": evidence.flown,
         "search": evidence.challenge and evidence.challenge.report,
@@ -45,7 +46,7 @@ def summary(problem: Problem, result: Result, stability: dict[str, Any]) -> dict
         "seconds": {"solve": state.seconds},
         "states": problem.states,
         "penalty": finite(state.penalty),
-        "soft_target": not request.hard,
+        "soft_target": problem.penalty is not None,
         "channels_match": request.traits.matched,
         "stability": stability | {"contraction_ratio": contraction_ratio(state.records)},
         "tradeoff": tradeoff(state),
@@ -58,6 +59,18 @@ def summary(problem: Problem, result: Result, stability: dict[str, Any]) -> dict
     found["message"] = message(problem, found, evidence)
     found["warnings"] = request.traits.warnings + warnings(found, evidence)
     return found
+
+
+def _waypoint(problem: Problem, result: Result, k: int) -> dict[str, Any]:
+    waypoint, has_target = problem.waypoints[k], problem.waypoints[k].target is not None
+    return {
+        "key": waypoint.key,
+        "time": waypoint.time,
+        "states": [problem.states[state] for state in sorted(waypoint.observed)],
+        "penalty": waypoint.penalty,
+        "error": result.evidence.phase.figures.errors[k] if has_target else None,
+        "distance": distance_from_target(result.answer.densities(k)) if has_target else None,
+    }
 
 
 def error_parts(evidence: Evidence) -> dict[str, float] | None:

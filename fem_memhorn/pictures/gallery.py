@@ -12,7 +12,17 @@ from fem_memhorn.solution import Solution
 from fem_memhorn.storage.archive import writing
 from fem_memhorn.storage.versions import scheme_of
 
-NAMES = ("end_densities", "hilbert", "density", "control", "reaction_rate", "particles", "tradeoff", "animation")
+NAMES = (
+    "end_densities",
+    "hilbert",
+    "density",
+    "control",
+    "reaction_rate",
+    "particles",
+    "tradeoff",
+    "animation",
+    "waypoints",
+)
 OF_THE_RECURSION = ("hilbert", "tradeoff")  # which a problem with no target does not need
 
 
@@ -35,6 +45,7 @@ def plot(
     from fem_memhorn.pictures.lines import LineFigures
     from fem_memhorn.pictures.mesh_scene import MeshScene
     from fem_memhorn.pictures.painter import Painter
+    from fem_memhorn.pictures.waypoints import waypoints
 
     summary, files = solution.summary, []
     folder = solution.folder / "figures" if output is None else Path(output)
@@ -46,6 +57,10 @@ def plot(
             if name == "animation":
                 files.append(folder / "animation.gif")
                 fields.animation(files[-1])
+            elif name == "waypoints":
+                if summary.get("waypoints") and summary["flown"]:
+                    files.append(folder / "waypoints.png")
+                    waypoints(scene).savefig(files[-1], dpi=130)
             elif (name != "particles" or summary["flown"]) and (name not in OF_THE_RECURSION or scene.observed):
                 figure = getattr(curves, name)(summary) if name in OF_THE_RECURSION else getattr(fields, name)()
                 files.append(folder / f"{name}.png")

@@ -12,6 +12,7 @@ from fem_memhorn.runtime.arrays import Floats
 
 DEPTH = 24  # secants kept; small noise has about this many slow modes
 LEAST_RADIUS, MOST_RADIUS = 0.3, 1e4  # of the extrapolation, in units of λ
+SHARING = 0.5  # the power of the number of densities, by which each step is shortened; secants make up the rest
 WILD = 3  # a step that multiplies the residual by this has left the linear range, and is no secant
 HARMLESS_NEGATIVE = 1e-4  # negative mass below the usual floor
 
@@ -26,7 +27,8 @@ class Plain:
         """The plain recursion keeps no secants."""
 
     def step(self, objective: Objective, best: Figures, rejections: int) -> Floats:
-        return best.update * 0.5**rejections
+        """Steps in several multipliers can add up, so each takes its share."""
+        return best.update * 0.5**rejections / objective.densities
 
 
 class Anderson(Plain):
@@ -35,9 +37,8 @@ class Anderson(Plain):
     The secants are those of the log ratio, so they stay true when the penalty changes.
     """
 
-    def __init__(self, secants: Secants, lam: float) -> None:
-        self._secants = secants
-        self._lam = lam
+    def __init__(self, secants: Secants, objective: Objective) -> None:
+        self._secants, self._objective = secants, objective
 
     def accepts(self, new: Figures, best: Figures) -> bool:
         # Negative mass makes the dual unbounded, so a gain that comes with it is false.
@@ -61,21 +62,20 @@ class Anderson(Plain):
     def step(self, objective: Objective, best: Figures, rejections: int) -> Floats:
         secants, weights = self._secants, best.weights
         if rejections > 1 or (rejections and not secants.moves):
-            return best.update * 0.5 ** (rejections - 1 if secants.moves else rejections)
-        extra, left = np.zeros(len(weights)), best.update
+            return super().step(objective, best, rejections - bool(secants.moves))
+        extra, left, share = np.zeros(len(weights)), best.update, objective.densities**-SHARING
         if secants.moves:
             moves = np.array(secants.moves)
-            changes = objective.update(np.array(secants.responses), moves)
-            changes -= (changes @ weights)[:, None]
+            changes = objective.centred(objective.update(np.array(secants.responses), moves), weights)
             mix = _least_squares(changes, best.update, weights)
             extra, left = -mix @ moves, best.update - mix @ changes
-        extra += objective.sharpen(left, weights) - best.update
-        extra -= extra @ weights
-        return best.update + extra * min(1, secants.radius / (self._length(extra, weights) + 1e-300))
+        plain = share * best.update
+        extra = objective.centred(extra + (share * objective.sharpen(left, weights) - plain), weights)
+        return plain + extra * min(1, secants.radius / (self._length(extra, weights) + 1e-300))
 
     def _length(self, move: Floats, weights: Floats) -> float:
-        """In units of λ, and without the constant, which changes nothing."""
-        return math.sqrt((move - move @ weights) ** 2 @ weights) / self._lam
+        """In units of λ."""
+        return math.sqrt(self._objective.centred(move, weights) ** 2 @ weights) / self._objective.lam
 
 
 def _least_squares(rows: Floats, wanted: Floats, weights: Floats) -> Floats:

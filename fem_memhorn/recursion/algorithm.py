@@ -33,7 +33,7 @@ def sinkhorn_with_memory(
         else:
             iterate = Iterate(trial, start, reached)
             new = objective.judge(iterate)
-            record = describe(iterate, iteration.best, new, objective.lam)  # the Hilbert distances
+            record = describe(iterate, iteration.best, new, objective)  # the Hilbert distances
             record["accepted"] = best is None or stepper.accepts(new, best)
             if best is not None:
                 stepper.learn(trial - iteration.multiplier, new, best, record["accepted"])
@@ -43,11 +43,12 @@ def sinkhorn_with_memory(
         yield record, best
 
 
-def describe(iterate: Iterate, previous: Iterate | None, figures: Figures, lam: float) -> Epoch:
+def describe(iterate: Iterate, previous: Iterate | None, figures: Figures, objective: Objective) -> Epoch:
     """An epoch's record. φ̂0 = ρ0/φ0 moves as far as φ0 does."""
+    lam = objective.lam
     moved = None if previous is None else hilbert_distance(iterate.start / lam, previous.start / lam)
     return {
-        "hilbert_phi": hilbert_distance((iterate.multiplier + figures.update) / lam, iterate.multiplier / lam),
+        "hilbert_phi": objective.distance(iterate.multiplier + figures.update, iterate.multiplier),
         "hilbert_phi_hat": moved,
         "terminal_error": figures.error,
         "cost": figures.cost,

@@ -36,11 +36,11 @@ class Marginal:
 
 @dataclass
 class EndDensities:
-    """With no target, `end` is the solver's own ρ(t1)."""
+    """Where no density is asked for, `end` is the solver's own."""
 
     start: Marginal
     end: Marginal
-    reached: Floats  # ρ(t1), on the nodes of `end`
+    reached: Floats  # ρ then, on the nodes of `end`
     observed: list[int]  # the states that those nodes span
 
 
@@ -100,7 +100,8 @@ class Answer(Protocol):
     @property
     def inputs(self) -> int: ...
 
-    def densities(self) -> EndDensities: ...
+    def densities(self, condition: int = -1) -> EndDensities:
+        """At the start, and at that one of the problem's conditions."""
 
     def value(self) -> Value: ...
 

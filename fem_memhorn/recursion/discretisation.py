@@ -123,7 +123,7 @@ class Discretisation(Protocol):
         """S(t0), as exactly as an iterate with this residual needs. It stores the history."""
 
     def forward(self) -> Floats:
-        """The nodes' masses at t1, under the stored history."""
+        """The masses on the targets' nodes, under the stored history."""
 
     def bias(self) -> float:
         """To first order, what added diffusion contributed to the last sweeps' cost, if that can be told apart.

@@ -1,4 +1,4 @@
-"""The user's first guess for S(t1)."""
+"""The user's first guess for the multiplier."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_memhorn.errors import InputError
+from fem_memhorn.geometry.times import hair_length
 from fem_memhorn.model import Coefficient, Problem
 from fem_memhorn.runtime.arrays import Floats
 
@@ -30,15 +31,19 @@ class Earlier(Protocol):
 type Start = Earlier | str | Callable[[Floats], ArrayLike] | None
 
 
-def terminal_guess(problem: Problem, lam: float, start: Start, x: Floats) -> Floats:
-    """At the points x: from φ1 = 1, from the user's φ1, or from an earlier Solution."""
-    if start is None:
-        return np.zeros(len(x))
+def guessed_rise(problem: Problem, lam: float, start: Start, time: float, x: Floats) -> Floats:
+    """Of S at a condition's time and the points x: none, that of the user's φ1, or that of an earlier Solution."""
+    (t0, t1), is_last = problem.horizon, time == problem.horizon[1]
     if isinstance(start, Earlier):
-        return start.value(start.times[-1], x)
+        if is_last:
+            return start.value(start.times[-1], x)
+        when = float(np.interp(time, [t0, t1], start.times[[0, -1]]))
+        return start.value(when - 2 * hair_length(start.times), x) - start.value(when, x)
+    if start is None or not is_last:
+        return np.zeros(len(x))
     given = (lambda t, x: start(x)) if callable(start) else start
     read = Coefficient("start", given, problem.states, (), problem.constants)
-    phi = np.broadcast_to(read(problem.horizon[1], x), len(x))
+    phi = np.broadcast_to(read(t1, x), len(x))
     if not phi.min() > 0:
         raise InputError("start: φ1 must be positive everywhere in the domain")
     return lam * np.log(phi)

@@ -31,11 +31,11 @@ class Epoch(TypedDict, total=False):
 
 @dataclass
 class Iterate:
-    """One epoch's input S(t1) and its outputs."""
+    """One epoch's multiplier and its outputs."""
 
     multiplier: Floats
     start: Floats  # S(t0)
-    reached: Floats  # the nodes' masses at t1
+    reached: Floats  # the masses on the targets' nodes
 
 
 @dataclass

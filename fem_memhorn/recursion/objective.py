@@ -1,11 +1,12 @@
-"""The terminal condition: the update of S(t1), and the figures that judge an iterate."""
+"""The dual in all the multipliers: their update, and the figures that judge an iterate."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from fem_memhorn.recursion.ends import Ends
+from fem_memhorn.recursion.ends import Ends, NodalCondition
 from fem_memhorn.recursion.iteration import Iterate
 from fem_memhorn.runtime.arrays import Floats
 
@@ -24,73 +25,124 @@ def _logarithmic_mean(a: Floats, b: Floats) -> Floats:
 
 @dataclass
 class Figures:
-    update: Floats  # the plain step of S(t1)
+    """Where the conditions are several, amounts of cost are summed, and distances are those of the worst."""
+
+    update: Floats  # the plain step of the multiplier
     log_ratio: Floats  # log(ρ1 / ρ(t1)), with the floor
     weights: Floats  # of the norm
     residual: float
     imbalance: float  # the residual as a total variation
     dual: float
     cost: float
-    error: float
+    error: float  # beside a hard density, a soft one counts by its imbalance
     divergence: float
-    shortfall: float  # to first order, the further cost of meeting the target exactly
-    unsettled: float  # likewise, of removing the imbalance
-    withheld: float  # the part of the shortfall that is due to the finite penalty
+    shortfall: float  # to first order, the further cost of meeting the targets exactly
+    correction: float  # likewise, if the recursion ran to its end and met the hard ones
+    doubt: float  # twice the error of that
     negative: float
+    errors: list[float] = field(default_factory=list)  # of each condition
 
 
-class Objective:
-    def __init__(self, ends: Ends, lam: float, penalty: float) -> None:
-        self.initial, self.target, self.floor = ends.initial, ends.target, ends.floor
-        self.lam, self.penalty = lam, penalty
-        self._base, self._sharpen = ends.base, ends.sharpen
-        is_tilted = ends.tilted is not None and math.isclose(penalty, ends.tilt_penalty)
-        self._wanted = ends.floor + (ends.tilted if ends.tilted is not None and is_tilted else ends.target)
+class _Term:
+    """One condition's part in the dual."""
+
+    def __init__(self, condition: NodalCondition, lam: float, penalty: float) -> None:
+        self._condition, self._lam, self._penalty = condition, lam, condition.penalty or penalty
+        tilted = condition.tilted if math.isclose(self._penalty, condition.tilt_penalty) else None
+        self._wanted = condition.floor + (condition.target if tilted is None else tilted)
 
     def sharpen(self, update: Floats, weights: Floats) -> Floats:
-        """The step that the grid's own model of the dual makes of a plain one."""
-        return update if self._sharpen is None else self._sharpen(update, weights)
+        return update if self._condition.sharpen is None else self._condition.sharpen(update, weights)
 
     def update(self, log_ratio: Floats, multiplier: Floats) -> Floats:
-        """The step to γ/(γ+λ) · (S1 + λ log(ρ1/ρ(t1))); for γ = ∞ this is φ1 ← ρ1/φ̂1."""
-        return self.lam * (log_ratio - multiplier / self.penalty) / (1 + self.lam / self.penalty)
+        return self._lam * (log_ratio - multiplier / self._penalty) / (1 + self._lam / self._penalty)
 
-    def dual(self, iterate: Iterate) -> float:
-        """The concave function that the recursion climbs; for γ = ∞ it is ∫ S1 ρ1 − ∫ S(t0) ρ0."""
-        multiplier, wanted = iterate.multiplier, self._wanted
-        if math.isinf(self.penalty):
-            reward = float(multiplier @ wanted)
-        else:
-            low, total = multiplier.min(), wanted.sum()
-            tilt = wanted @ np.exp((low - multiplier) / self.penalty) / total
-            reward = total * (low - self.penalty * math.log(tilt))
-        return float(reward - multiplier @ self.floor - iterate.start @ self.initial)
-
-    def judge(self, iterate: Iterate) -> Figures:
-        multiplier, reached = iterate.multiplier, iterate.reached
-        have = np.maximum(reached, 0) + self.floor
+    def judge(self, multiplier: Floats, reached: Floats) -> Figures:
+        """Its `dual` and `cost` leave out the start's term."""
+        condition, is_soft = self._condition, self._condition.penalty is not None
+        have = np.maximum(reached, 0) + condition.floor
         log_ratio = np.log(self._wanted / have)
-        wanted = self._wanted * np.exp((multiplier.min() - multiplier) / self.penalty)
+        wanted = self._wanted * np.exp((multiplier.min() - multiplier) / self._penalty)
         wanted *= have.sum() / wanted.sum()  # where the update would put the mass
         weights = _logarithmic_mean(wanted, have)
         weights /= weights.sum()
         update = self.update(log_ratio, multiplier)
         update -= update @ weights  # a constant in S changes nothing
-        whole = multiplier + self._base
+        whole, outside = multiplier + condition.base, 1 - condition.target.sum()
+        shortfall, unsettled = float(whole @ (condition.target - reached)), float(whole @ (wanted - have))
         return Figures(
             update=update,
             log_ratio=log_ratio,
             weights=weights,
-            residual=float(math.sqrt(update**2 @ weights) * (1 / self.lam + 1 / self.penalty)),
+            residual=float(math.sqrt(update**2 @ weights) * (1 / self._lam + 1 / self._penalty)),
             imbalance=float(abs(wanted - have).sum() / 2),
-            dual=self.dual(iterate),
-            cost=float(whole @ reached - iterate.start @ self.initial),
-            error=min(
-                float(abs(reached - self.target).sum() + 1 - self.target.sum()) / 2, 1.0
-            ),  # some may be off the grid
+            dual=self._reward(multiplier) - float(multiplier @ condition.floor),
+            cost=float(whole @ reached),
+            error=min(float(abs(reached - condition.target).sum() + outside) / 2, 1.0),
             divergence=float(-log_ratio @ have),
-            shortfall=float(whole @ (self.target - reached)),
-            unsettled=float(whole @ (wanted - have)),
-            withheld=float(multiplier @ (self._wanted - wanted)),
+            shortfall=shortfall,
+            correction=unsettled if is_soft else shortfall,
+            doubt=abs(unsettled if is_soft else float(multiplier @ (self._wanted - wanted))),
             negative=float(-np.minimum(reached, 0).sum()),
         )
+
+    def _reward(self, multiplier: Floats) -> float:
+        if math.isinf(self._penalty):
+            return float(multiplier @ self._wanted)
+        low, total = multiplier.min(), self._wanted.sum()
+        tilt = self._wanted @ np.exp((low - multiplier) / self._penalty) / total
+        return float(total * (low - self._penalty * math.log(tilt)))
+
+
+class Objective:
+    """The concave function that the recursion climbs. For one target and γ = ∞ it is ∫ S1 ρ1 − ∫ S(t0) ρ0.
+
+    `penalty` is the γ that stands in for a hard density's.
+    """
+
+    def __init__(self, ends: Ends, lam: float, penalty: float) -> None:
+        self.lam, self._ends = lam, ends
+        self._terms = [_Term(condition, lam, penalty) for condition in ends.conditions]
+        self._is_hard = [part.has_density and part.penalty is None for part in ends.conditions]
+        self.densities = max(sum(part.has_density for part in ends.conditions), 1)
+
+    def sharpen(self, update: Floats, weights: Floats) -> Floats:
+        """The step that the grid's own model of the dual makes of a plain one."""
+        return np.concatenate([term.sharpen(*parts) for term, *parts in self._each(update, weights)])
+
+    def update(self, log_ratio: Floats, multiplier: Floats) -> Floats:
+        """The step to γ/(γ+λ) · (S1 + λ log(ρ1/ρ(t1))); for γ = ∞ this is φ1 ← ρ1/φ̂1."""
+        return np.concatenate([term.update(*parts) for term, *parts in self._each(log_ratio, multiplier)], axis=-1)
+
+    def centred(self, moves: Floats, weights: Floats) -> Floats:
+        """Without each multiplier's constant, which changes nothing."""
+        return np.concatenate([move - (move @ own)[..., None] for _, move, own in self._each(moves, weights)], axis=-1)
+
+    def distance(self, a: Floats, b: Floats) -> float:
+        """Hilbert's, between two multipliers."""
+        return max(hilbert_distance(*parts) for _, *parts in self._each(a / self.lam, b / self.lam))
+
+    def judge(self, iterate: Iterate) -> Figures:
+        own = [term.judge(*parts) for term, *parts in self._each(iterate.multiplier, iterate.reached)]
+        start, has_hard = float(iterate.start @ self._ends.initial), any(self._is_hard)
+        counted = [part for part, is_hard in zip(own, self._is_hard, strict=True) if is_hard or not has_hard]
+        others = [part.imbalance for part, is_hard in zip(own, self._is_hard, strict=True) if has_hard and not is_hard]
+        return Figures(
+            update=np.concatenate([part.update for part in own]),
+            log_ratio=np.concatenate([part.log_ratio for part in own]),
+            weights=np.concatenate([part.weights for part in own]),
+            residual=math.hypot(*(part.residual for part in own)),
+            imbalance=max(part.imbalance for part in own),
+            dual=sum(part.dual for part in own) - start,
+            cost=sum(part.cost for part in own) - start,
+            error=max([part.error for part in counted] + others),
+            divergence=sum(part.divergence for part in counted),
+            shortfall=sum(part.shortfall for part in own),
+            correction=sum(part.correction for part in own),
+            doubt=sum(part.doubt for part in own),
+            negative=max(part.negative for part in own),
+            errors=[part.error for part in own],
+        )
+
+    def _each(self, a: Floats, b: Floats) -> Iterator[tuple[_Term, Floats, Floats]]:
+        return zip(self._terms, self._ends.split(a), self._ends.split(b), strict=True)

@@ -22,7 +22,7 @@ class Solved:
 
     region: Region
     start_value: Callable[[Floats], Floats]  # S(t0)
-    multiplier: Callable[[Floats], Floats]  # the target's part of S(t1)
+    multiplier: Callable[[Floats], float]  # summed over the conditions, from a path's states at their times
     cost: float
 
 
@@ -37,7 +37,8 @@ def challenge(finder: Finder, solved: Solved, x: Floats, lam: float, seed: int) 
     nearest, gains, rivals = starts.nearest(x), np.zeros(len(x)), []
 
     def excess(tube: Tube) -> float:
-        return float(tube.cost - tube.miss_cost - solved.multiplier(tube.means[-1:])[0] + start_values[tube.start])
+        reward = solved.multiplier(tube.means[finder.goals.stops])
+        return float(tube.cost - tube.miss_cost - reward + start_values[tube.start])
 
     for tube in outside:
         is_own = nearest == tube.start

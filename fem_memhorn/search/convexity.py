@@ -14,7 +14,7 @@ WITHIN = 4.0  # standard deviations between a Gaussian and a wall
 
 def has_idle_walls(problem: Problem, box: Floats) -> bool:
     """Whether the box cuts no density, and far beyond it the dynamics are linear and the costs convex quadratics."""
-    ends = [(problem.initial, box), (problem.target, box[problem.observed])]
+    ends = [(problem.initial, box), *((part.target, box[part.observed]) for part in problem.conditions)]
     if not all(density is None or _is_within(density, sides) for density, sides in ends):
         return False
     rng, finite = np.random.default_rng(0), np.nan_to_num(box, posinf=0, neginf=0)
@@ -25,7 +25,7 @@ def has_idle_walls(problem: Problem, box: Floats) -> bool:
     try:
         return all(
             _is_convex_polynomial(part, t, x, degree)
-            for part, degree in [*degrees, (problem.terminal_cost, 2)]
+            for part, degree in [*degrees, *((condition.cost, 2) for condition in problem.conditions)]
             if part is not None and part.symbols - {"t"}
             for t in np.linspace(*problem.horizon, TIMES if "t" in part.symbols else 1)
         )

@@ -1,15 +1,17 @@
 """Making many routes locally cheapest at once, by iterative LQR with a line search."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.runtime.arrays import Floats, Ints
 from fem_memhorn.search.flow import TINY, Flow
-from fem_memhorn.search.routes import Goals, Routes
+from fem_memhorn.search.goals import Goals
+from fem_memhorn.search.routes import Routes
 
 MOST_ROUNDS = 60
 SHARES = 0.35 ** np.arange(5)  # of a step, all tried together
@@ -42,7 +44,7 @@ class Descent:
     def totals(self, routes: Routes) -> Floats:
         """What routes are compared by. Removing a miss would cost about twice its penalty."""
         factor = 2 if self.goals.penalty is None else 1
-        totals: Floats = routes.costs + factor * routes.pulls * self.goals.misses(routes.x[-1], routes.goals)
+        totals: Floats = routes.costs + factor * routes.pulls * self.goals.misses(routes.x, routes.goals)
         return totals
 
     def __call__(self, guesses: Routes, margin: Callable[[Floats], Floats]) -> Routes:
@@ -72,7 +74,7 @@ class Descent:
             kept = routes.are_distinct(np.where(is_active, totals, totals - SETTLED * abs(totals)), self.flow.widths)
             routes, damping, is_active = routes[kept], damping[kept], is_active[kept]
         is_short = self._may_pull_harder(routes)
-        return routes if is_short.all() else routes[~is_short | (self.goals.misses(routes.x[-1], routes.goals) < 1)]
+        return routes if is_short.all() else routes[~is_short | (self.goals.misses(routes.x, routes.goals) < 1)]
 
     def tracking(self, routes: Routes) -> Routes:
         """With a feedback that rejoins each route soon, so that a start beside it passes the same gaps."""
@@ -95,23 +97,24 @@ class Descent:
                 half = np.einsum("k,ks...->k...", flow.steps / 2 / flow.samples, part)
                 total[:-1] += half
                 total[1:] += half
-        if flow.problem.terminal_cost is not None:
-            slope, curvature = _convex_fit(flow.terminal_cost, x[-1], stencil * flow.widths)
-            slopes[-1] += slope
-            curvatures[-1] += curvature
-        observed, precisions = self.goals.observed, pulls[:, None, None] * self.goals.places.precisions[routes.goals]
-        slopes[-1][:, observed] += np.einsum("kij,kj->ki", precisions, self.goals.offsets(x[-1], routes.goals))
-        curvatures[-1][np.ix_(range(len(routes)), observed, observed)] += precisions
+        goals, stiffness = self.goals, self.goals.stiffness(routes.goals, pulls)
+        for condition, k in zip(flow.problem.conditions, goals.stops, strict=True):
+            if condition.cost is not None:
+                slope, curvature = _convex_fit(functools.partial(flow.cost_at, condition), x[k], stencil * flow.widths)
+                slopes[k] += slope
+                curvatures[k] += curvature
+        goals.add_slopes(slopes, np.einsum("kij,kj->ki", stiffness, goals.offsets(goals.read(x), routes.goals)))
+        goals.add_curvatures(curvatures, stiffness)
         changes = np.nan_to_num(changes, posinf=0, neginf=0)
         return Model(changes[..., :n], changes[..., n:], slopes, curvatures)
 
     def _first_routes(self, guesses: Routes) -> Routes:
         x, v = self._flown(guesses, np.zeros((1, *guesses.v.shape)).swapaxes(0, 1))
-        routes = dataclasses.replace(guesses, x=x[:, 0], v=v[:, 0], costs=self._costs(x, v)[0])
+        routes = dataclasses.replace(guesses, x=x[:, 0], v=v[:, 0], costs=self._costs(x, v, guesses.goals)[0])
         if self.goals.penalty is not None:
             routes.pulls = np.full(len(routes), self.goals.penalty)
         else:  # at first a miss costs a few times what the route does, which keeps the steps within the linear range
-            misses = self.goals.misses(routes.x[-1], routes.goals)
+            misses = self.goals.misses(routes.x, routes.goals)
             routes.pulls = np.where(guesses.pulls > 0, guesses.pulls, 3 * self._scales(routes) / (misses + 1))
         return routes[np.isfinite(self.totals(routes))]
 
@@ -120,7 +123,7 @@ class Descent:
         return np.einsum("k,kri,kri->r", self.flow.steps, routes.v, routes.v) / 2 + self.move_cost
 
     def _may_pull_harder(self, routes: Routes) -> np.ndarray:
-        is_far = self.goals.misses(routes.x[-1], routes.goals) > ARRIVED
+        is_far = self.goals.misses(routes.x, routes.goals) > ARRIVED
         return is_far & (routes.pulls < MOST_PULL * self.move_cost) & (self.goals.penalty is None)
 
     def _improved(self, routes: Routes, damping: Floats) -> tuple[Routes, Floats]:
@@ -128,10 +131,10 @@ class Descent:
         model = self.model(routes, routes.pulls, STENCIL)
         moves, routes.gains, _ = riccati(model, routes.v, self.flow.steps, self.flow.limits, damping)
         x, v = self._flown(routes, SHARES[:, None, None] * moves[:, None])
-        costs = self._costs(x, v)
-        totals = np.nan_to_num(costs + routes.pulls * self.goals.misses(x[-1], routes.goals), nan=np.inf)
+        costs = self._costs(x, v, routes.goals)
+        totals = np.nan_to_num(costs + routes.pulls * self.goals.misses(x, routes.goals), nan=np.inf)
         best, every = totals.argmin(0), np.arange(len(routes))
-        gains = routes.costs + routes.pulls * self.goals.misses(routes.x[-1], routes.goals) - totals[best, every]
+        gains = routes.costs + routes.pulls * self.goals.misses(routes.x, routes.goals) - totals[best, every]
         taken = np.flatnonzero(gains > 0)
         routes.x[:, taken], routes.v[:, taken] = x[:, best[taken], taken], v[:, best[taken], taken]
         routes.costs[taken] = costs[best[taken], taken]
@@ -148,8 +151,8 @@ class Descent:
             x[k + 1] = self.flow.step(k, x[k], v[k])
         return x, v
 
-    def _costs(self, x: Floats, v: Floats) -> Floats:
-        costs = self.flow.running_cost(x, v) + self.flow.terminal_cost(x[-1])
+    def _costs(self, x: Floats, v: Floats, goals: Ints) -> Floats:
+        costs = self.flow.running_cost(x, v) + self.flow.terminal_cost(x[-1]) + self.goals.fee(x, goals)
         return np.where(np.isfinite(x[-1]).all(-1) & np.isfinite(costs), costs, np.inf)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from fem_memhorn.runtime.arrays import Flags, Floats, Ints
 from fem_memhorn.search.flow import Flow
+from fem_memhorn.search.goals import Goals
 
 LEGS = 8  # with more, a path that is on its way out would lose its cell to one that stays
 PATHS = {1: 1500, 2: 5000, 3: 6000, 4: 6000}  # by the number of states
@@ -26,7 +27,7 @@ class Fan:
     """The paths that reach the end."""
 
     ends: Floats
-    costs: Floats  # with the handicap of the start, and no terminal cost
+    costs: Floats  # with the handicap of the start and charges at the waypoints, and no terminal cost
     starts: Ints
     has_left: Flags  # the region that is already known
     legs: list[tuple[Ints, Floats, Floats]]  # each path's parent, input and state
@@ -43,12 +44,19 @@ class Fan:
 
 
 def spread_fan(
-    flow: Flow, starts: Floats, handicaps: Floats, budget: float, known: Region | None, rng: np.random.Generator
+    flow: Flow,
+    goals: Goals,
+    starts: Floats,
+    handicaps: Floats,
+    budget: float,
+    known: Region | None,
+    rng: np.random.Generator,
 ) -> Fan:
     """Paths that have left the `known` region compete only with each other."""
     count, (low, high) = PATHS[starts.shape[1]], flow.limits
     strongest = np.minimum(np.sqrt(2 * budget / np.ptp(flow.times)), high - low)
-    bounds = np.unique(flow.times.searchsorted(np.linspace(flow.times[0], flow.times[-1], LEGS + 1)))
+    bounds = flow.times.searchsorted(np.linspace(flow.times[0], flow.times[-1], LEGS + 1))
+    bounds = np.union1d(bounds[~np.isin(bounds, goals.stops + 1)], goals.stops)
     origins = np.arange(len(starts))
     x, v, costs = starts, np.zeros((len(starts), len(low))).clip(low, high), handicaps
     effort, has_left = np.zeros(len(x)), np.zeros(len(x), bool)
@@ -67,12 +75,30 @@ def spread_fan(
         x, origins = path[-1], origins[parents]
         costs = costs[parents] + flow.running_cost(np.array(path), np.broadcast_to(v, (last - first, *v.shape)), first)
         costs[~np.isfinite(x).all(1)] = np.inf
+        for waypoint in np.flatnonzero(goals.stops[:-1] == last):
+            costs += _charge(goals, int(waypoint), x, costs)
         effort = effort[parents] + (flow.times[last] - flow.times[first]) * (v * v).sum(1) / 2
         has_left = has_left[parents] | (known is not None and ~known(flow.times[last], np.nan_to_num(x)))
         legs.append((parents, v, x))
     is_alive = np.isfinite(costs) & (effort <= budget) & (len(legs) == len(bounds) - 1)
     legs[-1] = legs[-1][0][is_alive], v[is_alive], x[is_alive]
     return Fan(x[is_alive], costs[is_alive], origins[is_alive], has_left[is_alive], legs, bounds)
+
+
+def pull_for(goals: Goals, costs: Floats, misses: Floats) -> float:
+    """A hard target's makes a usual miss cost as much as the costs differ."""
+    is_sound = np.isfinite(costs + misses)
+    if goals.penalty is not None or not is_sound.any():
+        return goals.penalty or 0.0
+    return float(costs[is_sound].std() / (np.quantile(misses[is_sound], 0.1) or np.inf))
+
+
+def _charge(goals: Goals, waypoint: int, x: Floats, costs: Floats) -> Floats:
+    """For missing its nearest mode, so that the paths which meet it win the later cells."""
+    y, own = x[:, None, goals.states], goals.owners == waypoint
+    every = np.unique(goals.modes[:, waypoint], return_index=True)[1]
+    misses, fees = (goals.weighted_misses(y, every, own * part).min(1) for part in (goals.pulled, goals.fees))
+    return np.nan_to_num(pull_for(goals, costs, misses) * misses + fees, nan=np.inf, posinf=np.inf)
 
 
 def cell_numbers(x: Floats, cells: int) -> Ints:

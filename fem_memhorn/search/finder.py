@@ -11,9 +11,10 @@ import numpy as np
 
 from fem_memhorn.runtime.arrays import Floats, Ints
 from fem_memhorn.search.descent import Descent, least_between_same_places
-from fem_memhorn.search.fan import Fan, Region, cell_numbers, cheapest_in_each, spread_fan
+from fem_memhorn.search.fan import Fan, Region, cell_numbers, cheapest_in_each, pull_for, spread_fan
 from fem_memhorn.search.flow import Flow
-from fem_memhorn.search.routes import Goals, Places, Routes
+from fem_memhorn.search.goals import Goals
+from fem_memhorn.search.routes import Places, Routes
 from fem_memhorn.search.tubes import Tube, tubes_of
 
 RANDOM_GUESSES, WAVES = 16, 4
@@ -78,14 +79,13 @@ class Finder:
         return tubes_of(self._descent, self.known[is_inside]), tubes_of(self._descent, self.known[~is_inside])
 
     @np.errstate(all="ignore")
-    def costs_between(self, starts: Floats, ends: Floats) -> Floats:
-        """Of the routes between those pairs of points that the best one bends into; NaN where none arrives."""
+    def costs_between(self, starts: Floats, condition: int, points: Floats) -> Floats:
+        """Of the routes from each start through each point then, that the best one bends into; NaN if none arrives."""
         every, best = np.arange(len(starts)), self.known[self._descent.totals(self.known).argsort()[:1]]
-        precisions = self.goals.places.precisions[best.goals.repeat(len(ends))]
-        goals = dataclasses.replace(self.goals, places=Places(ends, np.zeros(len(ends)), precisions))
+        goals = self.goals.moved(best.goals.repeat(len(points)), condition, points)
         descent = Descent(self.flow, goals, starts, self._move_cost)
         routes = descent(dataclasses.replace(best.restarted(every), goals=every), self._margin)
-        costs, arrives = np.full(len(starts), np.nan), goals.misses(routes.x[-1], routes.goals) < 1
+        costs, arrives = np.full(len(starts), np.nan), goals.misses(routes.x, routes.goals) < 1
         costs[routes.starts] = np.where(arrives | (goals.penalty is not None), descent.totals(routes), np.nan)
         return costs
 
@@ -109,7 +109,7 @@ class Finder:
         # What is far dearer from one start may still be the best from another.
         is_worthy = totals - best <= 3 * self._margin(best) + np.ptp(self._best_from_each_start())
         order = np.flatnonzero(is_worthy)[(totals - best)[is_worthy].argsort()]
-        shared = np.concatenate([order[new.goals[order] == goal][:SHARED] for goal in self.goals.places.modes])
+        shared = np.concatenate([order[new.goals[order] == goal][:SHARED] for goal in range(len(self.goals))])
         guesses = new[shared] + self._descent.tracking(new[shared]) if self.flow.samples > 1 else new[shared]
         self._add(guesses.restarted(np.arange(len(self.starts.points))))
 
@@ -142,17 +142,17 @@ class Finder:
         return float(costs.max() - self.least + self._margin(costs).max() + SPARE_LAMBDAS * self._lam)
 
     def _fan(self, handicaps: Floats, effort: float, region: Region | None, rng: np.random.Generator) -> Fan:
-        fan = spread_fan(self.flow, self.starts.points, handicaps, effort, region, rng)
+        fan = spread_fan(self.flow, self.goals, self.starts.points, handicaps, effort, region, rng)
         reach = self.reach
         reach.effort, reach.paths = max(reach.effort, effort), reach.paths + len(fan.ends)
         if len(fan.ends):
             states = fan.history(np.arange(len(fan.ends)))[1]
             reach.low = np.minimum(reach.low, states.min((0, 1)))
             reach.high = np.maximum(reach.high, states.max((0, 1)))
-            self._probe(states, effort, rng)
+            self._probe(states, fan.bounds[1:], effort, rng)
         return fan
 
-    def _probe(self, states: Floats, effort: float, rng: np.random.Generator) -> None:
+    def _probe(self, states: Floats, steps: Ints, effort: float, rng: np.random.Generator) -> None:
         """Lower the least cost, by any dip within the fan or beyond it that is deep enough to repay the way there."""
         flow, best = self.flow, self._best_from_each_start().max()
         centres, legs = np.median(states, axis=1, keepdims=True), len(states)
@@ -163,7 +163,8 @@ class Finder:
                 shape = (PROBE_ROUNDS if k == legs - 1 else 1, *states.shape[1:])
                 x = centres[k] + factor * (states[k] - centres[k] + jitter[k] * rng.standard_normal(shape))
                 least += np.fmin.reduce(flow.state_cost(x[:1], step), axis=None) * np.ptp(flow.times) / legs
-            least += np.fmin.reduce(flow.terminal_cost(x), axis=None)
+                for condition, stop in zip(flow.problem.conditions, self.goals.stops, strict=True):
+                    least += np.fmin.reduce(flow.cost_at(condition, x), axis=None) if stop == steps[k] else 0
             if np.isfinite(least) and best - least > (factor / 2) ** 2 * effort * (factor > 1):
                 self.least = min(self.least, max(least, best - factor**2 * effort))
 
@@ -176,22 +177,25 @@ class Finder:
         states = fan.history(paths)[1]
         cells = END_CELLS * 2 * cell_numbers(states[len(states) // 2 - 1], 4) + cell_numbers(ends, END_CELLS)
         terminal = np.nan_to_num(self.flow.terminal_cost(ends), nan=np.inf)
-        modes = self.goals.places.modes
-        for goal in modes:
-            misses = self.goals.misses(ends, np.array(goal))
-            # A hard target's pull makes a usual miss cost as much as the costs differ.
-            pull = self.goals.penalty if self.goals.penalty is not None else costs.std() / np.quantile(misses, 0.1)
+        goals = self.goals
+        y, at_the_end = (
+            goals.read(states, fan.bounds[1:].searchsorted(goals.stops)),
+            goals.owners == len(goals.stops) - 1,
+        )
+        for goal in range(len(goals)):
+            misses = goals.weighted_misses(y, np.array(goal), goals.pulled)
+            fees = goals.weighted_misses(y, np.array(goal), goals.fees * at_the_end)
             for weight in END_WEIGHTS:
-                ranks = costs + weight * (terminal + pull * misses)
-                best = _apart(cheapest_in_each(cells, ranks), ranks, states, max(FINALISTS // len(modes), 3))
+                ranks = costs + weight * (terminal + fees + pull_for(goals, costs, misses) * misses)
+                best = _apart(cheapest_in_each(cells, ranks), ranks, states, max(FINALISTS // len(goals), 3))
                 chosen += [(path, goal) for path in paths[best]]
-        some, goals = np.unique(chosen, axis=0).T
+        some, aims = np.unique(chosen, axis=0).T
         v = fan.history(some)[0]
-        return Routes.of(np.zeros((len(v) + 1, len(some), ends.shape[1])), v, fan.starts[some], goals)
+        return Routes.of(np.zeros((len(v) + 1, len(some), ends.shape[1])), v, fan.starts[some], aims)
 
     def _random_guesses(self, rng: np.random.Generator) -> Routes:
         """Slow waves of many sizes, from each mode to each mode. The first has no input at all."""
-        flow, pairs = self.flow, np.meshgrid(self.starts.modes, self.goals.places.modes)
+        flow, pairs = self.flow, np.meshgrid(self.starts.modes, np.arange(len(self.goals)))
         count = max(RANDOM_GUESSES // pairs[0].size, 2)
         starts, goals = (part.ravel().repeat(count) for part in pairs)
         shares = (flow.times[:-1] + flow.steps / 2 - flow.times[0]) / np.ptp(flow.times)
@@ -207,8 +211,7 @@ class Finder:
         if flow.problem.state_cost.symbols - {"t"}:
             for k, v in enumerate(guesses.v):
                 path.append(flow.step(k, path[-1], v))
-            ends = np.tile(path[0][:1], (len(self.goals.places.points), 1))
-            ends[:, self.goals.observed] = self.goals.places.points
+            ends = np.vstack(list(self.goals.in_states(path[0][0])))
             x = np.concatenate([np.array(path), np.linspace(path[0][:1], ends, len(path))], axis=1)
             values = flow.state_cost(dataclasses.replace(flow, samples=ROUGH_SAMPLES).sample_points(x))
             bends = abs(np.diff(values, 3, axis=1)).max(1)

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_memhorn.errors import InputError
-from fem_memhorn.geometry import Space
-from fem_memhorn.model import Coefficient, Problem
-from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.geometry import Space, arrivals
+from fem_memhorn.model import Coefficient, Condition, Problem
+from fem_memhorn.runtime.arrays import Floats, Ints
 
 FEWEST_STEPS, MOST_STEPS = 24, 160
 STEPS_PER_TURN = 1.3  # for each radian or factor of e, which keeps Runge and Kutta's error near a thousandth
@@ -101,9 +101,17 @@ class Flow:
         rows = [evaluate(cost, self.space, self.middle(k), row) for k, row in enumerate(x, first)]
         return np.array([np.broadcast_to(row, x.shape[1:-1]) for row in rows])
 
+    @property
+    def stops(self) -> Ints:
+        """Each condition's index among the times."""
+        return np.array(arrivals(self.times, [condition.time for condition in self.problem.conditions]))
+
+    def cost_at(self, condition: Condition, x: Floats) -> Floats:
+        cost = condition.cost
+        return np.zeros(x.shape[:-1]) + (0 if cost is None else evaluate(cost, self.space, condition.time, x))
+
     def terminal_cost(self, x: Floats) -> Floats:
-        cost = self.problem.terminal_cost
-        return np.zeros(x.shape[:-1]) + (0 if cost is None else evaluate(cost, self.space, self.times[-1], x))
+        return self.cost_at(self.problem.conditions[-1], x)
 
     def sample_points(self, x: Floats) -> Floats:
         """Where each step of a path pays the state cost, on a new second axis."""
@@ -112,9 +120,13 @@ class Flow:
         return points
 
     def running_cost(self, x: Floats, v: Floats, first: int = 0) -> Floats:
-        """Of paths whose first axis runs over the times from `first` on."""
+        """Of paths whose first axis runs over the times from `first` on, with the waypoints' costs."""
         rates = np.einsum("...i,...i->...", v, v) / 2 + self.state_cost(self.sample_points(x), first).mean(1)
-        return np.tensordot(self.steps[first : first + len(v)], rates, 1)
+        costs = np.tensordot(self.steps[first : first + len(v)], rates, 1)
+        for waypoint, k in zip(self.problem.waypoints, self.stops - first, strict=False):
+            if 0 < k <= len(v):
+                costs += self.cost_at(waypoint, x[k])
+        return costs
 
     def _advance(self, t: float, dt: float | Floats, x: Floats, v: Floats) -> Floats:
         if not (self.problem.drift.symbols | self.problem.input.symbols) - {"t"}:

@@ -33,7 +33,7 @@ def rehearse(finder: Finder, tubes: list[Tube], x: Floats) -> Floats:
     paths = np.array(path)
     costs = flow.running_cost(paths, np.array(pushes)) + flow.terminal_cost(x)
     pulls, goals = np.array([tube.pull for tube in tubes]), np.array([tube.goal for tube in tubes])
-    costs += pulls[chosen] * finder.goals.misses(x, goals[chosen])
+    costs += pulls[chosen] * finder.goals.misses(paths, goals[chosen]) + finder.goals.fee(paths, goals[chosen])
     costs -= np.array([tube.cost for tube in tubes])[chosen]
     is_finite = np.isfinite(costs) & np.isfinite(x).all(1)
     low, high = np.quantile(costs[is_finite], [0.05, 0.75]) if is_finite.any() else (0, 0)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_memhorn.geometry import Space, systematic
+from fem_memhorn.geometry import systematic
 from fem_memhorn.model import Component
 from fem_memhorn.runtime.arrays import Flags, Floats, Ints
 
@@ -40,24 +40,6 @@ class Places:
 
 
 @dataclass
-class Goals:
-    """The target's modes, in the states `observed`. With no target there is one goal, of no states."""
-
-    places: Places
-    observed: list[int]
-    space: Space
-    penalty: float | None  # None for a hard target
-
-    def offsets(self, x: Floats, goals: Ints) -> Floats:
-        return self.space.of(self.observed).offsets(x[..., self.observed], self.places.points[goals])
-
-    def misses(self, x: Floats, goals: Ints) -> Floats:
-        """Half the squared distance from each one's goal, in standard deviations."""
-        offsets = self.offsets(x, goals)
-        return np.einsum("...i,...ij,...j->...", offsets, self.places.precisions[goals], offsets) / 2
-
-
-@dataclass
 class Routes:
     """Arrays along a path have the times on their first axis, and the routes on their second."""
 
@@ -67,7 +49,7 @@ class Routes:
     starts: Ints
     goals: Ints
     pulls: Floats  # the weight of a miss
-    costs: Floats  # with no miss counted
+    costs: Floats  # without what the pull adds
 
     def __len__(self) -> int:
         return len(self.costs)

@@ -12,8 +12,9 @@ from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.search.challenge import Solved, challenge
 from fem_memhorn.search.finder import Finder
 from fem_memhorn.search.flow import Flow
+from fem_memhorn.search.goals import goals_of
 from fem_memhorn.search.rehearsal import rehearse
-from fem_memhorn.search.routes import Goals, Places, modes_of, with_tails
+from fem_memhorn.search.routes import modes_of, with_tails
 from fem_memhorn.search.tails import Tail
 from fem_memhorn.search.tubes import Tube, main_tube
 from fem_memhorn.survey import Instants, Quadrature, with_instants
@@ -29,21 +30,21 @@ class Routing:
         self,
         problem: Problem,
         space: Space,
-        ends: tuple[Quadrature, Quadrature | None],
+        ends: tuple[Quadrature, list[Quadrature | None]],
         instants: Instants,
         lam: float,
         move_cost: float,
     ) -> None:
         self.lam = lam
-        self.initial, self.target = initial, target = ends
+        self.initial, self.targets = initial, targets = ends
         modes = modes_of(initial.components, initial.points, initial.weights)
         starts = with_tails(modes, initial.density, initial.points, initial.weights)
         starts.points = starts.points.clip(*space.limits)
-        goals = _goals(problem, space, target)
-        points = np.tile(starts.points[0], (len(goals.places.points), 1))
-        points[:, goals.observed] = goals.places.points
+        goals = goals_of(problem, space, targets)
+        points = np.vstack(list(goals.in_states(starts.points[0])))
         flow = Flow.through(problem, space, np.sqrt(initial.covariance.diagonal()), starts.points, points)
         flow.times = with_instants(flow.times, instants)
+        goals.stops = flow.stops
         self.finder = Finder(flow, starts, goals, lam, move_cost)
         self.tubes = self.finder.search()
         self.first = self.tubes, self.finder.least  # a resumed solve finds these again, so the multiplier rests on them
@@ -80,15 +81,17 @@ class Routing:
         }
         return saving, report
 
-    def tail_costs(self, tail: Tail, is_target: bool) -> Floats:
-        """Of routes to its probes from the start that suits each best, or from them to the nearest goal."""
+    def tail_costs(self, tail: Tail, condition: int | None) -> Floats:
+        """Of routes through its probes from the start that suits each best; or of the start's, to the nearest goal."""
         probes, finder = tail.probes(), self.finder
-        if not is_target:
-            goals = finder.goals.places
-            ends = goals.points[goals.nearest(probes[:, finder.goals.observed])] if goals.points.size else probes[:, :0]
-            return finder.costs_between(probes, ends)
+        if condition is None:
+            goals, first = finder.goals, int(finder.goals.owners[:1].sum())
+            places = goals.places(first)
+            return finder.costs_between(
+                probes, first, places.points[places.nearest(probes[:, goals.states[goals.block(first)]])]
+            )
         starts = finder.starts.points
-        costs = finder.costs_between(np.tile(starts, (len(probes), 1)), probes.repeat(len(starts), axis=0))
+        costs = finder.costs_between(np.tile(starts, (len(probes), 1)), condition, probes.repeat(len(starts), axis=0))
         least: Floats = np.fmin.reduce(costs.reshape(len(probes), -1), axis=1)
         return least
 
@@ -96,10 +99,3 @@ class Routing:
         """From now on, also the routes that the last challenge found."""
         self.tubes, self._rivals = self.tubes + self._rivals, []
         vars(self).pop("swarm", None)
-
-
-def _goals(problem: Problem, space: Space, target: Quadrature | None) -> Goals:
-    if target is None:
-        return Goals(Places(np.zeros((1, 0)), np.zeros(1), np.zeros((1, 0, 0))), [], space, 0.0)
-    modes = modes_of(target.components, target.points, target.weights)
-    return Goals(modes, sorted(problem.observed), space, problem.penalty)

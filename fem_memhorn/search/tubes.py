@@ -23,7 +23,7 @@ class Tube:
     slopes: Floats  # of S
     v: Floats
     gains: Floats
-    multiplier_slope: Floats  # of the target's part of S(t1)
+    multiplier_slope: Floats  # in its goal's coordinates
     start: int
     goal: int
     pull: float  # of the feedback, on a miss
@@ -53,9 +53,12 @@ def tubes_of(descent: Descent, routes: Routes) -> list[Tube]:
         half, closed = dt / 2 * sigma @ sigma.mT, model.moves[k] + model.pushes[k] @ gains[k]
         covariances[k + 1], flows[k + 1] = closed @ (covariances[k] + half) @ closed.mT + half, closed @ flows[k]
         costs += (curvatures[k] * (closed @ half @ closed.mT + half)).sum((1, 2)) / 2
-    toward = -np.einsum("rij,rj->ri", goals.places.precisions[routes.goals], goals.offsets(routes.x[-1], routes.goals))
+    offsets = goals.offsets(goals.read(routes.x), routes.goals)
+    toward, felt = (
+        -np.einsum("rij,rj->ri", goals.stiffness(routes.goals, own), offsets) for own in (routes.pulls, pulls)
+    )
     slopes = -model.slopes
-    slopes[-1][:, goals.observed] += (routes.pulls - pulls)[:, None] * toward
+    goals.add_slopes(slopes, toward - felt)
     for k in reversed(range(len(flow.steps))):
         slopes[k] += np.einsum("rij,ri->rj", model.moves[k], slopes[k + 1])
         # Errors grow along an unstable route, and a free input itself says what the slope must be.
@@ -63,9 +66,10 @@ def tubes_of(descent: Descent, routes: Routes) -> list[Tube]:
         error = flow.steps[k] * routes.v[k] - np.einsum("rij,ri->rj", model.pushes[k], slopes[k + 1])
         slopes[k] -= np.einsum("rij,ri->rj", gains[k], is_free * error)
     along = (part.swapaxes(0, 1) for part in (routes.x, covariances, flows, np.nan_to_num(slopes), routes.v, gains))
-    numbers = (routes.starts, routes.goals, pulls, np.nan_to_num(costs, nan=np.inf), totals - routes.costs)
-    arrived = goals.misses(routes.x[-1], routes.goals) < 1
-    rows = zip(*along, routes.pulls[:, None] * toward, *(part.tolist() for part in (*numbers, arrived)), strict=True)
+    charges = totals - routes.costs + goals.fee(routes.x, routes.goals)
+    numbers = (routes.starts, routes.goals, pulls, np.nan_to_num(costs, nan=np.inf), charges)
+    arrived = goals.misses(routes.x, routes.goals) < 1
+    rows = zip(*along, toward, *(part.tolist() for part in (*numbers, arrived)), strict=True)
     return [Tube(flow.times, *row) for row in rows]
 
 

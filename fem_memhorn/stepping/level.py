@@ -11,7 +11,8 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_memhorn.errors import SweepFailed
-from fem_memhorn.model import Problem, Settings
+from fem_memhorn.geometry import arrivals
+from fem_memhorn.model import Condition, Problem, Settings
 from fem_memhorn.recursion.answer import Answer
 from fem_memhorn.recursion.discretisation import Coverage, Grid, Size, Successor
 from fem_memhorn.recursion.ends import Ends
@@ -52,6 +53,7 @@ class SweptLevel[C: Context[Any, Any], G: Grid, A: Answer](abc.ABC):
 
     def __init__(self, context: C, grid: G, scratch: Path) -> None:
         self._context, self._grid, self._times, self._scratch = context, grid, grid.times, scratch
+        self._arrivals = arrivals(grid.times, [condition.time for condition in context.problem.conditions])
         self._swept: Floats | None = None
         self._answer: A | None = None
         self._team = team = Team(context.comm, self._useful_ranks())
@@ -70,7 +72,12 @@ class SweptLevel[C: Context[Any, Any], G: Grid, A: Answer](abc.ABC):
     def backward(self, multiplier: Floats, residual: float, mismatch: float) -> Floats:
         tolerance = self._context.lam * float(np.clip(NEWTON_SHARE * residual, *NEWTON_RANGE))
         self._swept = self._answer = None
-        start = self._team.run(lambda: self._sweeps.backward(self.ends.value(multiplier), tolerance, mismatch))
+
+        def sweep() -> Floats:
+            *rises, terminal = self.ends.rises(multiplier)
+            return self._sweeps.backward(terminal, tolerance, mismatch, rises)
+
+        start = self._team.run(sweep)
         self._swept, self._start = multiplier if mismatch == 1 else None, start + self.ends.start_offset
         return self._start
 
@@ -78,7 +85,7 @@ class SweptLevel[C: Context[Any, Any], G: Grid, A: Answer](abc.ABC):
         masses = self._team.run(lambda: self._sweeps.forward(self.ends.initial))
         if not abs(masses).sum() < BLOWN_UP:
             raise SweepFailed("the forward sweep blew up")
-        return self.ends.observe(masses)
+        return self.ends.observe([*map(self._masses_at, self._arrivals[:-1]), masses])
 
     def answer(self, multiplier: Floats) -> A:
         self._sweep(multiplier, ANSWER_RESIDUAL)
@@ -169,8 +176,13 @@ class SweptLevel[C: Context[Any, Any], G: Grid, A: Answer](abc.ABC):
         self._sweep(multiplier, DUAL_RESIDUAL)
         return float((multiplier + self.ends.base) @ self.ends.target - self._start @ self.ends.initial)
 
-    def _last_masses(self) -> Floats:
-        return self._team.run(lambda: self._sweeps.operator.whole(self._sweeps.masses[len(self._times) - 1]))
+    def _masses_at(self, k: int) -> Floats:
+        return self._team.run(lambda: self._sweeps.operator.whole(self._sweeps.masses[k]))
+
+    def _at_cliffs(self) -> list[tuple[Condition, Floats]]:
+        """The conditions whose costs jump in the state, each with the masses then."""
+        pairs = zip(self._context.problem.conditions, self._arrivals, strict=True)
+        return [(part, self._masses_at(k)) for part, k in pairs if self._context.survey.jumps.in_cost_of(part)]
 
     def _gathered(self) -> tuple[History, History]:
         """The swept values and the masses at each time, whole. Only rank 0 may read them."""

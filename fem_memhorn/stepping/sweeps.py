@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -44,14 +44,16 @@ class Sweeps:
         accuracy: float,
         euler: bool,
         creeps: bool = False,
+        stops: Sequence[int] = (),
     ) -> None:
         """`accuracy` is the forward solves' tolerance. With `euler` all steps are first order, and keep ρ positive.
 
-        If it `creeps`, a stage that fails is first approached through shorter ones.
+        If it `creeps`, a stage that fails is first approached through shorter ones. S jumps at the breaks `stops`.
         """
         self._creeps = creeps
         self.operator, self.times, self._options = operator, times, options
         self.steps, self._breaks = len(times) - 1, set(break_steps(times).tolist())
+        self._stops = list(stops)
         # One backward Euler step damps the kinks of S(t1).
         self._euler_from = 0 if euler else self.steps - 1
         self.history = History(2 * self.steps + 1, operator.size, scratch)
@@ -62,8 +64,10 @@ class Sweeps:
         self._newton = NewtonStage(operator, options)
         self._transport = LinearStage(operator, options, transposed=True, tolerance=max(accuracy, 1e-12))
 
-    def backward(self, terminal: Floats, tolerance: float, mismatch: float = 1.0) -> Floats:
-        """S(t0) from S(t1), storing the history. `tolerance` is on each stage's residual, in units of S."""
+    def backward(
+        self, terminal: Floats, tolerance: float, mismatch: float = 1.0, rises: Sequence[Floats] = ()
+    ) -> Floats:
+        """S(t0) from S(t1) and its `rises` at the stops, storing the history. `tolerance` is in units of S."""
         self._mismatch, self._tolerance = mismatch, tolerance
         self._newton.set_tolerance(tolerance)
         warm, self.remembers = self.remembers, False
@@ -83,6 +87,9 @@ class Sweeps:
         for k in reversed(range(self.steps)):
             step = self.times[k + 1] - self.times[k]
             if k in self._breaks:
+                if k in self._stops:
+                    value = value + rises[self._stops.index(k)][self.operator.nodes]
+                    change, rate = value - self.history[2 * k], 0.0
                 self.history[2 * k] = self.history[2 * k + 1] = value
             elif k >= self._euler_from:
                 value = stage(2 * k, value, step)

@@ -7,7 +7,7 @@ from fem_memhorn.errors import StorageError
 
 # A policy is written in the oldest version that reads it rightly. Any new version must pass the other scheme's too,
 # since releases before 0.3 told the scheme from the version.
-NEWEST = {"result": {"mesh": 1, "frame": 2}, "policy": {"mesh": 1, "frame": 3}, "checkpoint": {"mesh": 4, "frame": 4}}
+NEWEST = {"result": {"mesh": 1, "frame": 2}, "policy": {"mesh": 1, "frame": 3}, "checkpoint": {"mesh": 5, "frame": 5}}
 
 
 def header_of(kind: str, scheme: str, version: int | None = None) -> dict[str, Any]:

@@ -26,13 +26,13 @@ def entry(phase: PhaseEvidence, outcome: str, is_lost: bool) -> Level:
         "lost": is_lost,
         "penalty": state.penalty if math.isfinite(state.penalty) else None,
         "cost": figures.cost,
-        "cost_at_limit": figures.cost + phase.correction,
+        "cost_at_limit": figures.cost + figures.correction,
         "remainder": phase.remainder,
         "next_order": size.errors.next_order,
         "step_change": phase.step_change,
         "upwinding": state.records[-1].get("upwinding", 0.0) if state.records else 0.0,
         # Each unit of entropy costs λ to remove, and more where the noise outweighs the input.
-        "rounding": request.traits.safe_lambda * size.errors.rounding * request.hard,
+        "rounding": request.traits.safe_lambda * size.errors.rounding,
         "leak": phase.leak,
         "terminal_error": figures.error,
     }
@@ -55,15 +55,18 @@ def prediction(phase: PhaseEvidence, estimate: Estimate | None) -> Prediction:
     optimum, withheld = figures.cost, figures.shortfall
     doubt = grid_doubt = limit.UNKNOWN_ALLOWANCE * scale
     if estimate is not None:
-        optimum, withheld = estimate.cost, figures.shortfall - phase.correction
+        optimum, withheld = estimate.cost, figures.shortfall - figures.correction
         if estimate.is_complete:
             doubt = estimate.total
-            grid_doubt = min(grid_doubt, estimate.total + abs(optimum - phase.correction - figures.cost))
+            grid_doubt = min(grid_doubt, estimate.total + abs(optimum - figures.correction - figures.cost))
     allowance = grid_doubt + limit.POLICY_ALLOWANCE * scale
     sharp = doubt + limit.OPTIMUM_ALLOWANCE * scale
     if not request.traits.smooth:
         sharp = max(doubt, grid_doubt) + limit.JUMP_ALLOWANCE * scale
-    if not request.hard and figures.error > 0:  # the grid decides where the mass ends, and that has a first-order cost
+    if (
+        request.partly_soft or not request.hard
+    ) and figures.error > 0:  # the grid decides where the mass ends, and that has a first-order cost
         sharp = max(sharp, allowance)
     multiplier, is_estimated = phase.state.iteration.multiplier, estimate is not None and estimate.is_complete
-    return Prediction(figures.cost, allowance, optimum, sharp, multiplier, withheld, figures.error, is_estimated)
+    miss = max([figures.error, *figures.errors])
+    return Prediction(figures.cost, allowance, optimum, sharp, multiplier, withheld, miss, is_estimated)

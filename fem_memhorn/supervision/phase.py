@@ -30,21 +30,16 @@ class PhaseEvidence:
         eased = min(max(limit.PROVISIONAL_TOLERANCE, limit.PROVISIONAL_EASE * asked), limit.DRAFT_TOLERANCE)
         return max(asked, eased) if self._is_provisional() else asked
 
-    @property
-    def correction(self) -> float:
-        """To first order, what the cost would gain if the recursion ran to its end and met a hard target."""
-        return self.figures.shortfall if self.request.hard else self.figures.unsettled
-
     @cached_property
     def remainder(self) -> float:
-        """The error that this correction leaves."""
+        """The error that the figures' correction leaves."""
         figures = self.figures
         gap = limit.GAP_OF_RESIDUAL * self.request.lam * figures.residual**2
         accepted = [record for record in self.state.epochs_since_change() if record["accepted"]]
         if len(accepted) > 1:  # the dual's last gain, summed as a geometric series
             ratio = min((figures.residual / max(accepted[-2]["residual"], 1e-300)) ** 2, limit.SLOWEST_GAINS)
             gap = max(gap, abs(figures.dual - accepted[-2]["dual"]) * ratio / (1 - ratio))
-        return gap + abs(figures.withheld if self.request.hard else figures.unsettled) / 2
+        return gap + figures.doubt / 2
 
     @property
     def step_change(self) -> float | None:
@@ -192,7 +187,7 @@ class PhaseEvidence:
         spent = sum(record["accepted"] and self._is_close(record) for record in on_grid)
         allowed = self.request.allowed_error(self.size, self.figures.cost)
         allowed *= limit.COST_SHARE + spent / limit.EASING_EPOCHS
-        is_near = self._is_provisional() or abs(self.correction) <= limit.MOST_CORRECTION * allowed
+        is_near = self._is_provisional() or abs(self.figures.correction) <= limit.MOST_CORRECTION * allowed
         return is_near and self.remainder <= allowed
 
     def _is_provisional(self) -> bool:

@@ -113,8 +113,9 @@ class Request:
     settings: Settings
     traits: Traits
     lam: float
-    soft_penalty: float | None  # None for a hard target
+    soft_penalty: float | None  # None if any density is hard
     limited: bool = False  # the inputs have limits
+    partly_soft: bool = False  # some density has a penalty
 
     @property
     def hard(self) -> bool:

@@ -103,9 +103,7 @@ class Supervisor:
         """Run epochs for as long as the rules say so."""
         state, level, objective = self._state, self.level, self._objective()
         plain = self._request.settings.acceleration == "none"
-        stepper = (
-            Plain() if plain else OnOneRank(Anderson(state.iteration.secants, objective.lam), self._observer.on_root)
-        )
+        stepper = Plain() if plain else OnOneRank(Anderson(state.iteration.secants, objective), self._observer.on_root)
         backward = functools.partial(level.backward, mismatch=state.mismatch)
         epochs = sinkhorn_with_memory(state.iteration, backward, level.forward, objective, stepper)
         while True:

@@ -6,7 +6,13 @@ from fem_memhorn.survey.defined import defined_fold, defined_points, where_defin
 from fem_memhorn.survey.ends import locate_ends, space_of
 from fem_memhorn.survey.instants import Instants, find_instants
 from fem_memhorn.survey.jumps import Field, Jumps, Segments, find_jumps
-from fem_memhorn.survey.means import cliff_cost, coefficient_means, entropy_of_rounding, node_values, terminal_means
+from fem_memhorn.survey.means import cliff_cost, coefficient_means, cost_means, entropy_of_rounding, node_values
 from fem_memhorn.survey.quadrature import Quadrature
-from fem_memhorn.survey.steps import planned_times, steps_toward_a_jump, with_instants, with_more_steps
+from fem_memhorn.survey.steps import (
+    planned_times,
+    steps_toward_a_jump,
+    toward_waypoints,
+    with_instants,
+    with_more_steps,
+)
 from fem_memhorn.survey.survey import Survey

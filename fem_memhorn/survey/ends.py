@@ -1,4 +1,4 @@
-"""Locating the start and the target, and what is wrong with them in this domain."""
+"""Locating the start and the targets, and what is wrong with them in this domain."""
 
 import itertools
 
@@ -25,20 +25,22 @@ def space_of(problem: Problem) -> Space:
 
 def locate_ends(
     problem: Problem, space: Space, contains: Contains | None = None
-) -> tuple[Quadrature, Quadrature | None, list[str]]:
-    """The start, any target, and warnings. A hard target at no finite cost is refused."""
+) -> tuple[Quadrature, list[Quadrature | None], list[str]]:
+    """The start, each condition's target, and warnings. A hard target at no finite cost is refused."""
     initial, warnings, heavy = _locate(problem, problem.initial, list(range(len(problem.states))), space, contains)
     if heavy:
         warnings.append(f"{heavy}; the cost leaves out the far tail, and the true cost may be infinite")
-    if problem.target is None:
-        return initial, None, warnings
-    target, more, heavy_target = _locate(problem, problem.target, problem.observed, space, contains)
-    if heavy_target and not heavy and problem.penalty is None:
-        raise InputError(
-            f"{heavy_target}, so reaching it has no finite cost; bound that state in domain.box, cut the tail "
-            "off, or make the target soft with a penalty"
-        )
-    return initial, target, warnings + more
+    targets: list[Quadrature | None] = [None] * len(problem.conditions)
+    for k, condition in enumerate(problem.conditions):
+        if condition.target is not None:
+            targets[k], more, heavy_target = _locate(problem, condition.target, condition.observed, space, contains)
+            warnings += more
+            if heavy_target and not heavy and condition.is_hard:
+                raise InputError(
+                    f"{heavy_target}, so reaching it has no finite cost; bound that state in domain.box, cut the "
+                    "tail off, or make the target soft with a penalty"
+                )
+    return initial, targets, warnings
 
 
 def _locate(

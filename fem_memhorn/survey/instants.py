@@ -34,7 +34,10 @@ class Instants:
 
 
 def find_instants(problem: Problem, points: Floats) -> Instants:
-    """As seen from those points, of shape (N, n). A jump or a bump that only moves past them does not count."""
+    """As seen from those points, of shape (N, n). A jump or a bump that only moves past them does not count.
+
+    Every waypoint is a break too.
+    """
     horizon, pulses = np.array(problem.horizon), []
     steps: list[Break] = []
     kinks: list[Break] = []
@@ -47,7 +50,11 @@ def find_instants(problem: Problem, points: Floats) -> Instants:
             bends, turns = _kinks(trace.times, turns)
             steps, kinks = steps + found, kinks + bends
             pulses.append(_pulses(trace.times, turns))
-    breaks = _apart([t for group in (steps, kinks) for _, t in sorted(group, reverse=True)], horizon)
+    found_times = [t for group in (steps, kinks) for _, t in sorted(group, reverse=True)]
+    # A coefficient that steps at a waypoint has its later value only from a few floats on.
+    stops = [waypoint.time for waypoint in problem.waypoints]
+    stops = [next((t for t in found_times if 0 < t - stop < hair_length(horizon) / 2), stop) for stop in stops]
+    breaks = _apart(stops + found_times, horizon)
     return Instants(breaks, *map(np.concatenate, zip(*pulses, strict=True)))
 
 

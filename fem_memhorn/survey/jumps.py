@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_memhorn.model import Coefficient, Problem
+from fem_memhorn.model import Coefficient, Condition, Problem
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.survey.traces import reads_time
 
@@ -39,9 +39,12 @@ class Jumps:
     def __contains__(self, key: str) -> bool:
         return key in self.jumping
 
+    def in_cost_of(self, condition: Condition) -> bool:
+        return condition.cost is not None and condition.cost.key in self
 
-def find_jumps(problem: Problem, along: list[Segments], last: Segments, fold: Field) -> Jumps:
-    """The terminal cost is read on the `last` segments. `fold` brings points into the domain."""
+
+def find_jumps(problem: Problem, along: list[Segments], at_conditions: list[Segments], fold: Field) -> Jumps:
+    """Each condition's cost is read on its own segments. `fold` brings points into the domain."""
     horizon, jumping, timed = np.array(problem.horizon), set(), set()
     starts, sides = np.vstack([look.starts for look in along]), np.vstack([look.sides for look in along])
 
@@ -54,8 +57,9 @@ def find_jumps(problem: Problem, along: list[Segments], last: Segments, fold: Fi
             if is_jumping(part, along if is_timed else [Segments(horizon[0], starts, sides)]):
                 jumping.add(part.key)
                 timed.update([part.key] * is_timed)
-    if problem.terminal_cost is not None and is_jumping(problem.terminal_cost, [last]):
-        jumping.add(problem.terminal_cost.key)
+    for condition, look in zip(problem.conditions, at_conditions, strict=True):
+        if condition.cost is not None and is_jumping(condition.cost, [look]):
+            jumping.add(condition.cost.key)
     return Jumps(frozenset(jumping), frozenset(timed))
 
 

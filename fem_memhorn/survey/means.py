@@ -5,7 +5,7 @@ import functools
 import numpy as np
 from scipy.special import entr
 
-from fem_memhorn.model import Coefficient, Problem
+from fem_memhorn.model import Coefficient, Condition, Problem
 from fem_memhorn.runtime.arrays import Flags, Floats
 from fem_memhorn.survey.cells import Cells, Cut
 from fem_memhorn.survey.jumps import Field, Jumps, columns
@@ -56,18 +56,18 @@ def coefficient_means(problem: Problem, jumps: Jumps, part: Coefficient, t: floa
     return found
 
 
-def terminal_means(problem: Problem, lam: float, cells: Cells) -> Floats:
-    """The terminal cost c as −λ log of the mean of φ = exp(−c/λ), since it is φ that diffuses across a jump.
+def cost_means(problem: Problem, condition: Condition, lam: float, cells: Cells) -> Floats:
+    """A condition's cost c as −λ log of the mean of φ = exp(−c/λ), since it is φ that diffuses across a jump.
 
     The mean of c itself would move a jump that is many λ high to the far side of its cell.
     """
-    assert problem.terminal_cost is not None
-    cost = functools.partial(problem.terminal_cost, problem.horizon[1])
+    assert condition.cost is not None
+    cost = functools.partial(condition.cost, condition.time)
     found, cut = columns(cost, cells.points)[:, 0].copy(), cells.cut_by(cost)
     if len(cut.nodes):
         shares, firsts = cut.shares, cut.shares.indptr[:-1]
         samples, counts = columns(cost, cut.points)[:, 0], np.diff(shares.indptr)
-        lams = _lambdas_across(problem, lam, cut, samples, cells.points[cut.nodes])
+        lams = _lambdas_across(problem, condition.time, lam, cut, samples, cells.points[cut.nodes])
         least = np.minimum.reduceat(samples[shares.indices], firsts)
         phi = np.exp((least.repeat(counts) - samples[shares.indices]) / lams.repeat(counts))
         found[cut.nodes] = least - lams * np.log(np.add.reduceat(shares.data * phi, firsts))
@@ -77,14 +77,14 @@ def terminal_means(problem: Problem, lam: float, cells: Cells) -> Floats:
     return found
 
 
-def cliff_cost(problem: Problem, lam: float, cells: Cells, masses: Floats) -> float:
-    """What it would cost to move the terminal cost's jumps by a cell, given the masses at t1.
+def cliff_cost(problem: Problem, condition: Condition, lam: float, cells: Cells, masses: Floats) -> float:
+    """What it would cost to move the jumps of a condition's cost by a cell, given the masses then.
 
     No scheme for S follows a cliff within one cell, so a jump acts as if it were a part of a cell away. Which part
     depends on where it falls: cells that are cut alike err alike, and the errors of the others partly cancel.
     """
-    assert problem.terminal_cost is not None
-    cost = functools.partial(problem.terminal_cost, problem.horizon[1])
+    assert condition.cost is not None
+    cost = functools.partial(condition.cost, condition.time)
     cut = cells.cut_by(cost)
     if not len(cut.nodes):
         return 0.0
@@ -100,11 +100,11 @@ def steepness(heights: Floats, lam: float) -> Floats:
     return np.tanh(heights / (CLIFF * lam)) ** 2
 
 
-def _lambdas_across(problem: Problem, lam: float, cut: Cut, samples: Floats, x: Floats) -> Floats:
+def _lambdas_across(problem: Problem, t: float, lam: float, cut: Cut, samples: Floats, x: Floats) -> Floats:
     """nᵀΣn / nᵀGn along each jump's normal n. A limited input can do nothing in the instant that a jump is sharp."""
     if problem.input_limits is not None and np.isfinite(problem.input_limits).all():
         return np.full(len(x), MOST_LAMBDAS * lam)
-    t, shares, firsts = problem.horizon[1], cut.shares, cut.shares.indptr[:-1]
+    shares, firsts = cut.shares, cut.shares.indptr[:-1]
     offsets = cut.points[shares.indices] - (shares @ cut.points).repeat(np.diff(shares.indptr), 0)
     weighted = shares.data[:, None] * offsets
     spreads = np.add.reduceat(weighted[:, :, None] * offsets[:, None], firsts)

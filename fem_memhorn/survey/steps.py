@@ -7,16 +7,26 @@ import numpy as np
 
 from fem_memhorn.geometry import cut_steps, middles, slowly_growing, step_count
 from fem_memhorn.geometry.times import hair_length, with_steps
+from fem_memhorn.model import Problem
 from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.survey.channels import largest_ratio
 from fem_memhorn.survey.instants import Instants
+from fem_memhorn.survey.jumps import Jumps
+from fem_memhorn.survey.quadrature import Quadrature
 
 PIECE_STEPS = 5  # at least: enough for a cubic in time, and 1.6 times as many is a whole number
 FEWEST_PIECE_STEPS, MANY_STEPS = 2, 120  # where the pieces are so many that they would take more than this
 GROWTH = 0.5  # of a step, per unit of time away from a brief feature: S answers a strong one on every time scale
 # Of the horizon, by the number of states: about the time in which a jump spreads over the finest cell that they allow.
 JUMP_WAIT = {1: 3e-8, 2: 1e-6, 3: 1e-5, 4: 1e-4}
+EDGE_WAIT = 3e-4  # likewise for the edge of a density, which is blurred over a few cells
 LAST_HAIRS = 30  # in the last step at least, so that it can be halved many times
 JUMP_STEPS = 1.2  # for each factor of e in the time that is left
+WAYPOINT_STEP, SPREADING = (
+    0.05,
+    0.2,
+)  # at most: of the time to the next condition, and of that in which noise doubles its variance
+SETTLING = 0.1  # of that step, where a cost is paid: far out it is steep, and S falls fast
 APPROACH = 2.0 ** -np.arange(1, 30, 0.5)  # of the horizon: the distances from a feature at which steps are sized
 
 
@@ -77,3 +87,24 @@ def _steps_taken(times: Floats, instants: Instants, ends: Floats, least: int) ->
     sizes = np.minimum(middles(sizes), (np.diff(ends) / least)[ends.searchsorted(places[:-1], "right") - 1])
     sizes = np.minimum(sizes, np.diff(times)[times.searchsorted(places[:-1], "right") - 1])
     return places, np.r_[0, np.cumsum(np.diff(places) / sizes)]
+
+
+def toward_waypoints(
+    instants: Instants, problem: Problem, targets: list[Quadrature | None], jumps: Jumps, points: Floats
+) -> Instants:
+    """With short steps at each waypoint, where the control gathers the mass as it does at t1. Σ is read at `points`."""
+    times = np.array([problem.horizon[0], *(condition.time for condition in problem.conditions)])
+    steps = WAYPOINT_STEP * np.minimum(np.diff(times)[:-1], np.diff(times)[1:])
+    for k, (waypoint, target) in enumerate(zip(problem.waypoints, targets, strict=False)):
+        steps[k] *= 1 if waypoint.cost is None else SETTLING
+        if jumps.in_cost_of(waypoint) or (target and target.has_jumps):
+            steps[k] = min(
+                steps[k], np.ptp(times) * (JUMP_WAIT[points.shape[1]] if jumps.in_cost_of(waypoint) else EDGE_WAIT)
+            )
+        if target is not None:
+            states = sorted(waypoint.observed)
+            noise = problem.diffusion(waypoint.time, points).mean(0)[np.ix_(states, states)]
+            spreads = [part[2] for part in target.components] or [target.covariance]
+            steps[k] = min(steps[k], SPREADING / (max(largest_ratio(noise, spread) for spread in spreads) + 1e-300))
+    steps = np.maximum(steps, LAST_HAIRS**2 * hair_length(times))
+    return Instants(instants.breaks, np.r_[instants.knots, times[1:-1]], np.r_[instants.rates, 1 / steps])

@@ -8,23 +8,27 @@ from fem_memhorn.survey.instants import Instants
 from fem_memhorn.survey.jumps import Jumps
 from fem_memhorn.survey.quadrature import Quadrature
 
-ROOT_ONLY = ("initial", "target", "routing", "steering")
+ROOT_ONLY = ("initial", "targets", "routing", "steering")
 
 
 @dataclass(eq=False)
 class Survey:
-    """The end densities are on rank 0 alone. The target's states are in the order of the problem's."""
+    """The densities are on rank 0 alone. Lists have an entry for each condition, with states in the problem's order."""
 
     initial: Quadrature
-    target: Quadrature | None
-    observed: list[int]  # those states
+    targets: list[Quadrature | None]
+    observed: list[list[int]]
     instants: Instants
     jumps: Jumps  # of the coefficients
     traits: Traits
 
     @property
     def has_jumps(self) -> bool:
-        return bool(self.jumps) or self.initial.has_jumps or bool(self.target and self.target.has_jumps)
+        return bool(self.jumps) or any(end.has_jumps for end in [self.initial, *self.targets] if end)
+
+    @property
+    def is_targeted(self) -> bool:
+        return any(self.observed)
 
     def __getstate__(self) -> dict[str, Any]:
         """For the other ranks. What holds the user's functions need not pickle."""

@@ -5,6 +5,7 @@ import shutil
 
 import cart_pole
 import from_samples
+import gates
 import linear_gaussian
 import maze
 import maze_3d
@@ -143,3 +144,11 @@ def test_maze_in_three_dimensions(tmp_path):
     assert solution.cost > 2.1**2 / (2 * 2)  # the straight line's
     assert solution.simulate(500).states[-1].mean(0) == pytest.approx([2.55, 0.8, 0.8], abs=0.04)
     assert (tmp_path / "rooms.png").exists()
+
+
+@pytest.mark.slow
+def test_gates(tmp_path):
+    flight = gates.main(coarse=True, output=tmp_path).simulate(2000)
+    y = flight.states[flight.times.searchsorted([1, 2, 3]), :, 0]
+    assert y.mean(1) == pytest.approx([0.4, 0.15, -0.4], abs=0.03)
+    assert y.var(1) == pytest.approx([0.02, 0.11, 0.02], rel=0.2)

@@ -138,7 +138,7 @@ def test_the_plot_command_draws_every_picture_with_no_display(tmp_path, request,
     environment = {name: value for name, value in os.environ.items() if name != "DISPLAY"}
     run = cli("plot", request.getfixturevalue(result), "-o", tmp_path, env=environment)
     assert run.returncode == 0, run.stderr
-    assert sorted(path.stem for path in tmp_path.iterdir()) == sorted(NAMES)
+    assert sorted(path.stem for path in tmp_path.iterdir()) == sorted(set(NAMES) - {"waypoints"})
     assert all(np.asarray(Image.open(path).convert("L")).std() > 10 for path in tmp_path.iterdir())
     assert Image.open(tmp_path / "animation.gif").n_frames > 20
 

@@ -126,7 +126,7 @@ def test_the_control_picture_says_where_and_how_long_the_input_is_at_a_limit(sol
 )
 def test_every_picture_of_a_frame_is_drawn(tmp_path, solved, name):
     files = fm.plot(solved(name), tmp_path)
-    wanted = set(NAMES) - set(() if "target" in ON_FRAMES[name] else OF_THE_RECURSION)
+    wanted = set(NAMES) - {"waypoints"} - set(() if "target" in ON_FRAMES[name] else OF_THE_RECURSION)
     assert {path.stem for path in files} == wanted
     assert all(np.asarray(Image.open(path).convert("L")).std() > 10 for path in files)
     assert Image.open(tmp_path / "animation.gif").n_frames > 20

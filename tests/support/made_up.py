@@ -60,7 +60,7 @@ def evidence(*records, levels=None, lower=(), taken=(), mismatch=1.0, soft=False
         state.records.append(record)
         state.iteration.rejections = 0 if record["accepted"] else state.iteration.rejections + 1
         best = record if record["accepted"] else best
-    return Evidence(request, size, state, best and _figures(best), **changes)
+    return Evidence(request, size, state, best and _figures(best, soft), **changes)
 
 
 def compared(found, change):
@@ -69,8 +69,14 @@ def compared(found, change):
     return found
 
 
-def _figures(record):
+def _figures(record, soft):
     same = {name: record[name] for name in ("residual", "imbalance", "dual", "cost")}
     error, remaining = record["terminal_error"], record.get("remaining", 0.0)
-    rest = {"error": error, "divergence": error, "shortfall": remaining, "unsettled": remaining, "withheld": 0.0}
+    rest = {
+        "error": error,
+        "divergence": error,
+        "shortfall": remaining,
+        "correction": remaining,
+        "doubt": abs(remaining) * soft,
+    }
     return Figures(VECTOR, VECTOR, VECTOR, negative=record["negative_mass"], **same, **rest)

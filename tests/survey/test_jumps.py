@@ -13,7 +13,7 @@ from fem_memhorn.geometry.spacing import lattice_volumes
 from fem_memhorn.mesh.geometry.cells import HatCells
 from fem_memhorn.mesh.geometry.mesh import lattice_simplices
 from fem_memhorn.survey.jumps import Jumps, Segments, find_jumps
-from fem_memhorn.survey.means import coefficient_means, terminal_means
+from fem_memhorn.survey.means import coefficient_means, cost_means
 
 AXES = [np.linspace(-1, 1, 21), np.linspace(-1, 1, 15)]
 NODES, VOLUMES = np.arange(21 * 15), lattice_volumes(AXES).ravel()
@@ -25,7 +25,7 @@ MILD = {"drift": "0", "input": "1", "noise": "0.6", "state_cost": "0", "terminal
 def edges_of(**changes):
     starts, sides = np.random.default_rng(0).normal(size=(2, 300, 2))
     along = [Segments(t, starts, sides) for t in (0.1, 0.9)]
-    return find_jumps(problem(**changes), along, along[1], lambda x: x)
+    return find_jumps(problem(**changes), along, along[1:2], lambda x: x)
 
 
 def direct_cost(entries, cells):
@@ -83,9 +83,11 @@ def test_means_keep_the_integral(cells, cost, area):
 @pytest.mark.parametrize("cells", [BOXES, HATS])
 def test_a_terminal_cost_is_averaged_as_phi_where_an_input_acts_across_its_edge(cells):
     steered = problem(terminal_cost="5000*(x > 0.32)", input=[[1], [0]], noise=0.5)
-    assert np.exp(-terminal_means(steered, 0.25, cells) / 0.25) @ VOLUMES == pytest.approx(2.64, abs=3e-3)
+    assert np.exp(-cost_means(steered, steered.conditions[-1], 0.25, cells) / 0.25) @ VOLUMES == pytest.approx(
+        2.64, abs=3e-3
+    )
     unsteered = problem(terminal_cost="y > 0.32", input=[[1], [0]], noise=0.5)
-    assert terminal_means(unsteered, 0.25, cells) @ VOLUMES == pytest.approx(1.36, abs=3e-3)
+    assert cost_means(unsteered, unsteered.conditions[-1], 0.25, cells) @ VOLUMES == pytest.approx(1.36, abs=3e-3)
 
 
 @pytest.mark.parametrize("states", [1, 2])

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fem_memhorn.geometry import Lattice, Quadratic
+from fem_memhorn.geometry import Lattice, Quadratic, break_steps
 from fem_memhorn.runtime.arrays import Floats, Ints
 
 
@@ -33,6 +33,14 @@ class Frame:
             axes.append(np.exp(log_widths[k]) * (places[:count] / places[-1] - below[k]))
             first = last
         return Lattice(*self.linear(row), axes, self.periods)
+
+    def joined(self, stops: list[int]) -> "Frame":
+        """Alike on both sides of each break. At the steps `stops` S jumps, and so the reference may."""
+        n, rows = len(self.counts), self.rows.copy()
+        for k in break_steps(self.times):
+            both = np.s_[k : k + 2, 1 + n + n * n if k in stops else 0 :]
+            rows[both] = rows[both].mean(0)
+        return replace(self, rows=rows)
 
     def without_reference(self) -> "Frame":
         n = len(self.counts)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from fem_memhorn.frame.geometry.frame import Frame
 from fem_memhorn.frame.geometry.motion import Motion
-from fem_memhorn.geometry import Lattice
+from fem_memhorn.geometry import Lattice, arrivals
 from fem_memhorn.runtime.arrays import Floats
 
 
@@ -46,5 +46,7 @@ class FrameGrid:
         return self.kind == Kind.FOLLOWING and self.damping == Damping.LIGHT
 
 
-def last_lattice(grid: FrameGrid) -> Lattice:
-    return Motion(grid.frame).at(grid.times[-1])[0]
+def lattices_at(grid: FrameGrid, conditions: list[float]) -> list[Lattice]:
+    """The nodes on which the mass arrives at each of those times."""
+    motion = Motion(grid.frame)
+    return [motion.at(grid.times[k])[0] for k in arrivals(grid.times, conditions)]

@@ -19,17 +19,14 @@ type Placed = tuple[Lattice, Quadratic]
 class Motion:
     """A spline on a clock that runs logarithmically near both ends, as a narrow density's width does.
 
-    Each piece between breaks has its own, since a gust puts a kink in the path. They meet at the breaks.
+    Each piece between breaks has its own, since a gust puts a kink in the path.
     """
 
     def __init__(self, frame: Frame) -> None:
         self._frame = frame
         t0, t1 = frame.times[[0, -1]]
         self._before, self._after = t0 - LEAD * (frame.times[1] - t0), t1 + LEAD * (t1 - frame.times[-3])
-        readings, rows, parts = [self._clock(t)[0] for t in frame.times], frame.rows.copy(), pieces(frame.times)
-        for piece in parts[1:]:
-            both = slice(piece.start - 1, piece.start + 1)
-            rows[both] = rows[both].mean(0)
+        readings, rows, parts = [self._clock(t)[0] for t in frame.times], frame.rows, pieces(frame.times)
         self._splines = [CubicSpline(readings[piece], rows[piece]) for piece in parts]
         self._ends = [float(frame.times[piece.stop - 1]) for piece in parts[:-1]]
         self._shortest = min(np.diff(frame.times[piece]).min() for piece in parts)

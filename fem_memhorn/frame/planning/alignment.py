@@ -1,6 +1,6 @@
 """How a frame treats each state, and how it turns with the mass, so that humps do not travel across its nodes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +12,7 @@ from fem_memhorn.geometry import Space
 from fem_memhorn.model import Problem
 from fem_memhorn.runtime.arrays import Flags, Floats
 
+UPRIGHT = 0.15  # of the horizon: the time in which a shear fades before a marginal is taken
 WORTHWHILE = 0.6  # turning brings mixed derivatives, so it must leave at most this share of the mass's travel
 
 
@@ -21,9 +22,19 @@ class Alignment:
     order: list[int]  # each followed state is sheared by those before it
     kind: int = Kind.FOLLOWING
     turning: "Turning | None" = None
+    marginals: list[tuple[float, list[int]]] = field(default_factory=list)  # times at which only those states count
 
     def of(self, kind: int, turning: "Turning | None" = None) -> "Alignment":
-        return Alignment(self.space, self.order, kind, turning)
+        return Alignment(self.space, self.order, kind, turning, self.marginals)
+
+    def shear_shares(self, times: Floats) -> Floats:
+        """What is kept of each entry. A marginal is a plain sum only if no other state shears its own."""
+        shares = np.ones((len(times), len(self.order), len(self.order)))
+        for t, observed in self.marginals:
+            others = [k for k in self.order if k not in observed]
+            fading = -np.expm1(-(((times - t) / (UPRIGHT * np.ptp(times))) ** 2))
+            shares[np.ix_(range(len(times)), observed, others)] *= fading[:, None, None]
+        return shares
 
     @cached_property
     def followed(self) -> Flags:
@@ -40,7 +51,12 @@ class Alignment:
 def shear_order(problem: Problem, fit: Linearisation, path: Gaussians) -> list[int]:
     """The target's states first, for a plain marginal. Then the least actuated, to keep the input along the axes."""
     actuation = (fit.authorities.diagonal(0, 1, 2) > 0).mean(0)
-    return sorted(range(path.means.shape[1]), key=lambda k: (k not in problem.observed, actuation[k]))
+    marginals = marginals_of(problem)
+    return sorted(range(path.means.shape[1]), key=lambda k: (sum(k not in own for _, own in marginals), actuation[k]))
+
+
+def marginals_of(problem: Problem) -> list[tuple[float, list[int]]]:
+    return [(part.time, part.observed) for part in problem.conditions if 0 < len(part.observed) < len(problem.states)]
 
 
 @dataclass

@@ -1,4 +1,4 @@
-"""Envelopes that need no solve: those of the end densities, and of the Gaussian answers between them."""
+"""Envelopes that need no solve: those of the densities that are given, and of the Gaussian answers between them."""
 
 import numpy as np
 
@@ -21,49 +21,56 @@ def guessed_envelopes(survey: FrameSurvey) -> tuple[list[Envelope], Floats]:
     """The envelopes of the Gaussian answer, and the frame's shear."""
     guess, followed = survey.guess, survey.alignment.followed
     envelopes = [_gaussian_envelope(survey, j) for j in range(len(guess.path.times))]
-    shear = _add_end_profiles(envelopes, survey, survey.alignment)
+    shear, targets = _end_profiles(envelopes, survey, survey.alignment)
     for j, late in enumerate(envelopes[1:]):
         moves = (guess.path.means[j + 1] - guess.path.means[j]) / np.sqrt(guess.path.covariances[j].diagonal())
         late.change = float(np.linalg.norm(moves[~followed])) / 2
     for envelope, matrix in zip(envelopes, shear, strict=True):
         _add_gaussian(envelope, matrix, survey.alignment)
-    _reach_for_target(envelopes, survey.observed, 0)
-    for k in np.flatnonzero(followed).tolist() if survey.tilt_penalty is None else []:
-        _blend_ends(envelopes, k, k in survey.observed)
+    for j, profiles in targets.items():
+        _reach_for_target(envelopes, j, profiles)
+    is_reached = [tilt is None for tilt in survey.tilt_penalties]
+    met = {j: targets.get(j, {}) for j, own in zip(survey.arrivals(guess.path.times), is_reached, strict=True) if own}
+    for k in np.flatnonzero(followed).tolist() if met else []:
+        _blend_ends(envelopes, k, [0, *(j for j, profiles in met.items() if k in profiles)])
     return envelopes, shear
 
 
 def add_ends(envelopes: list[Envelope], survey: FrameSurvey, alignment: Alignment) -> Floats:
-    """The frame must hold the true end densities, whatever the path did. Gives the frame's shear."""
-    shear = _add_end_profiles(envelopes, survey, alignment)
-    _reach_for_target(envelopes, survey.observed, -1)
+    """The frame must hold the true densities, whatever the path did. Gives the frame's shear."""
+    shear, targets = _end_profiles(envelopes, survey, alignment)
+    for j, profiles in targets.items():
+        _reach_for_target(envelopes, j, profiles)
     return shear
 
 
-def _reach_for_target(envelopes: list[Envelope], observed: list[int], place: int) -> None:
-    """Widen the frame gradually toward the target, whose profiles are at that place in the last envelope.
+def _reach_for_target(envelopes: list[Envelope], j: int, targets: dict[int, Profile]) -> None:
+    """Widen the frame gradually toward a target at envelope j, with those profiles along its states.
 
-    A path that ends nowhere near it gains nothing from nodes there, and loses accuracy.
+    A path that passes nowhere near it gains nothing from nodes there, and loses accuracy.
     """
-    times, last = np.array([envelope.t for envelope in envelopes]), envelopes[-1].profiles
-    targets = {k: last[k].pop(place) for k in observed}
-    reaches = {k: extent(last[k]) for k in observed}
+    times, own = np.array([envelope.t for envelope in envelopes]), envelopes[j].profiles
+    reaches = {k: extent(own[k]) for k in targets}
     if not all(reaches[k][0] < (target.low + target.high) / 2 < reaches[k][1] for k, target in targets.items()):
         return
+    shares = (1 - abs(times - times[j]) / (times[j] - times[0])).clip(0)
     for k, target in targets.items():
         excess = np.array([min(target.low - reaches[k][0], 0), max(target.high - reaches[k][1], 0)])
-        for envelope, share in zip(envelopes, (times - times[0]) / np.ptp(times), strict=True):
+        for envelope, share in zip(envelopes, shares, strict=True):
             ends = extent(envelope.profiles[k]) + share * excess
             envelope.profiles[k].append(Profile(ends, np.zeros(2), *ends))
-        last[k].insert(0, target)
+        own[k].insert(0, target)
 
 
-def _add_end_profiles(envelopes: list[Envelope], survey: FrameSurvey, alignment: Alignment) -> Floats:
-    shear = shears(envelopes, alignment)
-    _add_profiles(envelopes[0], shear[0], alignment, survey.initial, list(range(shear.shape[1])))
-    if survey.target is not None:
-        _add_profiles(envelopes[-1], shear[-1], alignment, survey.target, survey.observed)
-    return shear
+def _end_profiles(
+    envelopes: list[Envelope], survey: FrameSurvey, alignment: Alignment
+) -> tuple[Floats, dict[int, dict[int, Profile]]]:
+    """Adds the start's. Gives the frame's shear, and each target's by the index of its envelope."""
+    shear, stops = shears(envelopes, alignment), survey.arrivals(np.array([envelope.t for envelope in envelopes]))
+    for k, profile in _profiles(envelopes[0], shear[0], alignment, survey.initial, sorted(alignment.order)).items():
+        envelopes[0].profiles[k].append(profile)
+    asked = zip(stops, survey.targets, survey.observed, strict=True)
+    return shear, {j: _profiles(envelopes[j], shear[j], alignment, target, own) for j, target, own in asked if target}
 
 
 def _gaussian_envelope(survey: FrameSurvey, j: int) -> Envelope:
@@ -83,20 +90,18 @@ def _add_gaussian(envelope: Envelope, shear: Floats, alignment: Alignment) -> No
             profiles.append(Profile(np.array([space.low[k], space.high[k]]), even, space.low[k], space.high[k]))
 
 
-def _blend_ends(envelopes: list[Envelope], k: int, is_observed: bool) -> None:
-    """Between the ends the density may have the features of both, anywhere."""
-    first = envelopes[0].profiles[k][0]
-    last = envelopes[-1].profiles[k][0] if is_observed else first
-    times = np.array([envelope.t for envelope in envelopes])
-    for envelope, share in zip(envelopes, (times - times[0]) / np.ptp(times), strict=True):
-        ends = (1 - share) * np.array([first.low, first.high]) + share * np.array([last.low, last.high])
-        need = (1 - share) * first.need.mean() + share * last.need.mean()
-        envelope.profiles[k].append(Profile(ends, np.full(2, need), *ends))
+def _blend_ends(envelopes: list[Envelope], k: int, anchors: list[int]) -> None:
+    """Between the envelopes of two densities, the mass may have the features of both, anywhere."""
+    times, given = np.array([envelope.t for envelope in envelopes]), [envelopes[j].profiles[k][0] for j in anchors]
+    parts = np.array([(profile.low, profile.high, profile.need.mean()) for profile in given])
+    lows, highs, needs = (np.interp(times, times[anchors], part) for part in parts.T)
+    for envelope, low, high, need in zip(envelopes, lows, highs, needs, strict=True):
+        envelope.profiles[k].append(Profile(np.array([low, high]), np.full(2, need), low, high))
 
 
-def _add_profiles(
+def _profiles(
     envelope: Envelope, shear: Floats, alignment: Alignment, quadrature: Quadrature, states: list[int]
-) -> None:
+) -> dict[int, Profile]:
     followed, block = alignment.followed[states], np.ix_(states, states)
     scales = np.where(followed, deviations(envelope.covariance, shear)[states], 1)
     centre = np.where(followed, envelope.mean[states], 0)
@@ -108,9 +113,11 @@ def _add_profiles(
     axes = [np.linspace(low, high, count) for low, high in spans]
     lattice = Lattice(centre, shear[block], axes, np.zeros(len(states)))
     masses = masses_on(quadrature, lattice)
-    for j, k in enumerate(states):
-        found = profile_of(lattice, j, masses / masses.sum(), 0, scales[j])
-        envelope.profiles[k].append(Profile(found.places, found.need, *(ends[j] / scales[j])))
+    found = (profile_of(lattice, j, masses / masses.sum(), 0, scale) for j, scale in enumerate(scales))
+    return {
+        k: Profile(own.places, own.need, *span)
+        for k, own, span in zip(states, found, ends / scales[:, None], strict=True)
+    }
 
 
 def _tails(places: Floats, weights: Floats) -> tuple[float, float]:

@@ -39,10 +39,12 @@ def shears(envelopes: list[Envelope], alignment: Alignment) -> Floats:
         diagonals = factors.diagonal(0, 1, 2)
         matters = abs(factors / diagonals[:, :, None]).max(0) > SLIGHT_SHEAR
         found[block] = matters * factors / diagonals[:, None]
+        times = np.array([envelope.t for envelope in envelopes])
+        found *= alignment.shear_shares(times)
         if (turning := alignment.turning) is not None:  # its states come first
             count = len(turning.states)
             sizes = diagonals[:, :count].prod(1)[:, None, None] ** (1 / count)
-            rotations = turning.at(np.array([envelope.t for envelope in envelopes]))
+            rotations = turning.at(times)
             found[np.ix_(range(len(found)), free, turning.states)] = factors[..., :count] @ rotations / sizes
     return found
 
@@ -96,6 +98,7 @@ class Plan:
     alignment: Alignment
     envelopes: list[Envelope]
     shear: Floats
+    stops: list[int]  # the envelopes just before the waypoints
 
     @cached_property
     def axes(self) -> list[AxisPlan]:
@@ -123,7 +126,7 @@ class Plan:
             lattices.append(Lattice(centre, matrix, axes, alignment.space.periods))
             fit = envelope.fit if alignment.kind == Kind.FOLLOWING else Quadratic(0.0, 0 * centre, 0 * matrix)
             references.append(Quadratic(fit.height, matrix.T @ fit.slope, matrix.T @ fit.curvature @ matrix))
-        return Frame.of(np.array([envelope.t for envelope in self.envelopes]), lattices, references)
+        return Frame.of(np.array([envelope.t for envelope in self.envelopes]), lattices, references).joined(self.stops)
 
     def _scales(self) -> Floats:
         pairs = zip(self.envelopes, self.shear, strict=True)

@@ -60,7 +60,7 @@ class Planner:
     """Used on rank 0 alone."""
 
     def __init__(self, settings: Settings, survey: FrameSurvey) -> None:
-        self._settings, self._survey, self._observed = settings, survey, survey.observed
+        self._settings, self._survey, self._is_targeted = settings, survey, survey.is_targeted
         self._dim = len(survey.alignment.order)
         self._most = settings.max_unknowns or UNKNOWNS[self._dim]
         self._sizes = np.array(settings.mesh_size)
@@ -75,7 +75,10 @@ class Planner:
             counts = _within(PILOT[dim] * plan.counts / RATIO[dim], PILOT_SHARE * self._most)
             return self._grid(plan, counts, PILOT[dim], is_pilot=True, damping=Damping.LIMITED)
         is_following = kind == Kind.FOLLOWING
-        plan = Plan(survey.alignment, *guessed_envelopes(survey)) if is_following else self._plan_over_routes(kind)
+        stops = survey.arrivals(survey.guess.path.times)[:-1]
+        plan = (
+            Plan(survey.alignment, *guessed_envelopes(survey), stops) if is_following else self._plan_over_routes(kind)
+        )
         is_pilot = not self._settings.plain  # the paper's form has none
         # A coarse pilot would hardly see a cost's jumps, and the next grid could not gather its nodes there.
         fineness = (PILOT if is_pilot and not survey.jumps else FIRST)[dim]
@@ -83,7 +86,7 @@ class Planner:
         grid = self._grid(plan, counts, fineness, is_pilot)
         is_free = is_pilot and self._settings.mesh_size is None and self._settings.steps is None
         # A target is met far sooner on a frame that is laid from a solved path.
-        if not is_free or self._observed or survey.has_jumps or counts.prod() * len(grid.times) <= DEAR_PILOT:
+        if not is_free or self._is_targeted or survey.has_jumps or counts.prod() * len(grid.times) <= DEAR_PILOT:
             return grid
         if kind == Kind.FOLLOWING:  # for one hump S′ is nearly a polynomial
             counts, fineness = _within(counts / RATIO[dim], self._most), fineness / RATIO[dim]
@@ -136,7 +139,7 @@ class Planner:
         if last.pilot or self._settings.mesh_size is not None:
             return False
         has_ripples = negative_mass > RIPPLES
-        if last.kind == Kind.FOLLOWING and not self._observed and has_ripples:
+        if last.kind == Kind.FOLLOWING and not self._is_targeted and has_ripples:
             return True  # such a density is nothing to lay a frame by, and S may be right all the same
         if last.kind == Kind.FOLLOWING:
             return not (self._survey.has_jumps or has_ripples or last.is_split)
@@ -180,7 +183,7 @@ class Planner:
     ) -> FrameGrid:
         kind, survey = plan.alignment.kind, self._survey
         if damping is None:  # where routes part S has cliffs, but a limiter that shifts slows the recursion
-            damping = Damping.LIGHT if kind == Kind.FOLLOWING or self._observed else Damping.LIMITED
+            damping = Damping.LIGHT if kind == Kind.FOLLOWING or self._is_targeted else Damping.LIMITED
         frame = plan.frame(counts if is_pilot or self._settings.mesh_size is None else self._chosen_counts(plan))
         times = plan_times(plan, survey, is_pilot, fewest, None if is_pilot else self._settings.steps)
         if layout or not is_pilot:
@@ -191,7 +194,7 @@ class Planner:
         """None if a frame over them all needs more than that share of max_unknowns."""
         still, spread = (self._plan_over_routes(kind).counts.prod() for kind in (Kind.STILL, Kind.SPREAD))
         # With no target only S must be resolved, and nodes that move across its cliffs would overshoot.
-        if still < STILL_NODES[self._dim] * (1 if self._observed or self._dim != 2 else UNTARGETED):
+        if still < STILL_NODES[self._dim] * (1 if self._is_targeted or self._dim != 2 else UNTARGETED):
             return Kind.STILL
         return Kind.SPREAD if spread < share * self._most else None
 
@@ -210,11 +213,12 @@ class Planner:
         survey, alignment = self._survey, self._survey.alignment
         states = [k for k in alignment.order[:3] if alignment.followed[k]]
         swarm = survey.routing.swarm
-        return turning_of(swarm.times, swarm.x, states) if len(states) > 1 else None
+        is_held = any(t < swarm.times[-1] for t, _ in alignment.marginals)  # it would have to be upright then too
+        return turning_of(swarm.times, swarm.x, states) if len(states) > 1 and not is_held else None
 
     @property
     def _may_loosen(self) -> bool:
-        return not self._observed and bool(self._survey.routing.tubes)
+        return not self._is_targeted and bool(self._survey.routing.tubes)
 
     def _loose_plan(self, flown: Swarm | None = None) -> Plan:
         guess, swarm = self._survey.guess, self._survey.routing.main_swarm
@@ -225,7 +229,8 @@ class Planner:
         alignment = self._alignment_of(kind)
         if kind != Kind.FOLLOWING:  # a coarse grid may have misjudged a route
             add_extents(envelopes, self._survey.routing.swarm, alignment)
-        return Plan(alignment, envelopes, add_ends(envelopes, self._survey, alignment))
+        stops = self._survey.arrivals(np.array([envelope.t for envelope in envelopes]))[:-1]
+        return Plan(alignment, envelopes, add_ends(envelopes, self._survey, alignment), stops)
 
     def _chosen_counts(self, plan: Plan) -> Floats:
         """Cells of the user's size on average, when the frame is at its widest."""

@@ -31,7 +31,7 @@ def plan_times(plan: Plan, survey: FrameSurvey, is_pilot: bool, fewest: int, giv
     """Graded like a cosine toward both ends, and by how fast the frame, and the density in it, change."""
     times, changed, dim = np.array([envelope.t for envelope in plan.envelopes]), changes(plan.envelopes), len(plan.axes)
     if plan.alignment.kind != Kind.FOLLOWING:
-        changed *= min(MOST_CHANGE[bool(survey.observed)] / changed[-1], 1)
+        changed *= min(MOST_CHANGE[survey.is_targeted] / changed[-1], 1)
     span, angles = np.ptp(times), np.linspace(0, np.pi, 2001)
     if "terminal_cost" in survey.jumps:
         angles = np.union1d(angles, np.pi - np.geomspace(1e-4, 0.01, 30))
@@ -39,7 +39,7 @@ def plan_times(plan: Plan, survey: FrameSurvey, is_pilot: bool, fewest: int, giv
     taken = (EVEN_STEPS + survey.drift_rate * span) * fine + COSINE_STEPS * angles
     taken += PchipInterpolator((times - times[0]) / span, changed)(fine)
     # Next to an end with jumps the density changes on every time scale, down to a cell's.
-    for end, wait, rate in ((survey.initial, fine, AFTER_JUMP), (survey.target, 1 - fine, -BEFORE_JUMP)):
+    for end, wait, rate in ((survey.initial, fine, AFTER_JUMP), (survey.targets[-1], 1 - fine, -BEFORE_JUMP)):
         if end is not None and end.has_jumps:
             taken += rate * np.log((wait + JUMP_TIME) / (wait[0] + JUMP_TIME))
     settling = max(survey.settling / span, JUMP_TIME)

@@ -5,16 +5,24 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_memhorn.errors import InputError
-from fem_memhorn.frame.planning.alignment import Alignment, shear_order
+from fem_memhorn.frame.planning.alignment import Alignment, marginals_of, shear_order
 from fem_memhorn.gaussian import guess as gaussian
 from fem_memhorn.gaussian.linearisation import Gaussians, Linearisation
 from fem_memhorn.gaussian.steering import Steered, Steering
-from fem_memhorn.geometry import Space, from_within, normal_points
+from fem_memhorn.geometry import Space, arrivals, from_within, normal_points
 from fem_memhorn.model import Problem
 from fem_memhorn.recursion.discretisation import FIRST_PENALTY, Traits
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.search.routing import Routing
-from fem_memhorn.survey import Channels, defined_fold, find_channels, find_instants, locate_ends, space_of
+from fem_memhorn.survey import (
+    Channels,
+    defined_fold,
+    find_channels,
+    find_instants,
+    locate_ends,
+    space_of,
+    toward_waypoints,
+)
 from fem_memhorn.survey.jumps import Jumps, Segments, find_jumps
 from fem_memhorn.survey.survey import Survey
 
@@ -23,7 +31,7 @@ CHANNEL_TIMES = 16
 LOOKED_ALONG = 6  # routes, along which jumps are sought
 TIMES, POINTS, WIDTH = 24, 200, 2.0  # where to look, in standard deviations of the path
 SEGMENT = 3.0  # standard deviations
-LAST_POINTS = 600  # the terminal cost is read at one time only, so at more
+LAST_POINTS = 600  # a condition's cost is read at one time only, so at more
 NO_NOISE = (
     "noise: is zero everywhere, and then only one Gaussian can be steered to another; between other densities the "
     "flow folds into sheets that no grid holds. Add a little noise where the input acts, such as a tenth of the "
@@ -41,39 +49,45 @@ class FrameSurvey(Survey):
     guess: Steered
     is_bang_bang: bool
     is_gaussian: bool  # whether the guess covers all the routes
-    has_base: bool  # whether the multiplier is sought as a change from a guess, which then holds in the tails
-    tilt_penalty: float | None  # the penalty of the guess, if it misses the target's moments
+    has_base: list[bool]  # whether each multiplier is sought as a change from a guess, which then holds in the tails
+    tilt_penalties: list[float | None]  # the penalty of each guess, if it misses its target's moments
     alignment: Alignment
     move_cost: float  # of moving the density by its own width, roughly
     drift_rate: float
     settling: float  # the time in which the terminal cost reshapes S
     returning: Floats  # at each of the guess's times, the gain of a feedback that brings a stray state back
+    condition_times: list[float]
+
+    def arrivals(self, times: Floats) -> list[int]:
+        return arrivals(times, self.condition_times)
 
 
 def survey(problem: Problem) -> FrameSurvey:
     space = space_of(problem)
-    initial, target, warnings = locate_ends(problem, space)
-    steering = Steering(problem, space, initial, target)
+    initial, targets, warnings = locate_ends(problem, space)
+    steering = Steering(problem, space, initial, targets)
     between = Linearisation(problem, space, steering.between_ends(np.linspace(*problem.horizon, 5))).points
-    instants = find_instants(problem, between.reshape(-1, between.shape[2]))
-    straight = steering.straight_path(instants)
+    instants = find_instants(problem, between := between.reshape(-1, between.shape[2]))
+    straight = steering.straight_path(toward_waypoints(instants, problem, targets, Jumps(), between))
     fit = Linearisation(problem, space, straight)
     lam = _channels(fit, straight).lam
-    if target is not None and not fit.diffusions.any() and not len(initial.components) == len(target.components) == 1:
+    ends = [end for end in [initial, *targets] if end]
+    if problem.is_targeted and not fit.diffusions.any() and any(len(end.components) != 1 for end in ends):
         raise InputError(NO_NOISE)
-    move_cost = lam + gaussian.moving_cost(fit, straight)
-    routing = Routing(problem, space, (initial, target), instants, lam, move_cost)
+    move_cost = lam + gaussian.moving_cost(problem, fit, straight)
+    routing = Routing(problem, space, (initial, targets), instants, lam, move_cost)
     guess, penalty = gaussian.answer(problem, steering, routing.tubes, straight, lam, move_cost)
     is_gaussian = not routing.tubes or (not guess.is_held and gaussian.covers(guess.path, routing))
     others = [] if is_gaussian else routing.tubes[:: 1 + len(routing.tubes) // LOOKED_ALONG]
     paths = [straight, guess.path, *(gaussian.along(tube, straight.times, initial.covariance) for tube in others)]
     fit = Linearisation(problem, space, guess.path)
     lam, matched, covered = _channels(fit, guess.path)
-    is_reached = problem.penalty is None and guess.divergence < gaussian.REACHED
+    is_reached = problem.soft_penalty is None and guess.divergence < gaussian.REACHED
     jumps = _jumps_near(problem, space, paths)
-    is_smooth = not (jumps or initial.has_jumps or (target and target.has_jumps) or problem.input_limits is not None)
+    is_smooth = not (jumps or any(end.has_jumps for end in ends) or problem.input_limits is not None)
     has_silent_wall = (space.walls.any(1) & ~fit.diffusions.diagonal(0, 2, 3).any((0, 1))).any()
-    has_base = problem.penalty is None or bool(space.open_ends.any())
+    has_base = [part.penalty is None or bool(space.open_ends.any()) for part in problem.conditions]
+    tilts = [part.penalty or (None if is_reached else penalty) for part in problem.conditions]
     traits = Traits(
         safe_lambda=lam,
         matched=matched,
@@ -84,7 +98,8 @@ def survey(problem: Problem) -> FrameSurvey:
         hopeless_from=gaussian.hopeless_from(problem, space, fit, guess),
         least_cost=routing.finder.least if routing.tubes else -np.inf,
     )
-    shared = initial, target, sorted(problem.observed), instants, jumps, traits
+    observed = [sorted(part.observed) for part in problem.conditions]
+    shared = initial, targets, observed, toward_waypoints(instants, problem, targets, jumps, between), jumps, traits
     return FrameSurvey(
         *shared,
         space=space,
@@ -94,12 +109,13 @@ def survey(problem: Problem) -> FrameSurvey:
         is_bang_bang=routing.is_bang_bang,
         is_gaussian=is_gaussian,
         has_base=has_base,
-        tilt_penalty=penalty if has_base and not is_reached else None,
-        alignment=Alignment(space, shear_order(problem, fit, guess.path)),
+        tilt_penalties=[tilt if is_based else None for tilt, is_based in zip(tilts, has_base, strict=True)],
+        alignment=Alignment(space, shear_order(problem, fit, guess.path), marginals=marginals_of(problem)),
         move_cost=move_cost,
         drift_rate=fit.drift_rate,
         settling=gaussian.settling_time(problem, fit, guess),
         returning=gaussian.returning_gains(fit, guess),
+        condition_times=[part.time for part in problem.conditions],
     )
 
 
@@ -117,6 +133,8 @@ def _jumps_near(problem: Problem, space: Space, paths: list[Gaussians]) -> Jumps
         return Segments(from_within(path.times)[j], x - sides / 2, sides)
 
     along = [segments(path, j, POINTS) for path in paths for j in np.linspace(0, len(path.times) - 1, TIMES, dtype=int)]
-    ends = [segments(path, -1, LAST_POINTS) for path in paths]
-    last = Segments(problem.horizon[1], np.vstack([e.starts for e in ends]), np.vstack([e.sides for e in ends]))
+    last = []
+    for k, condition in enumerate(problem.conditions):
+        ends = [segments(path, path.arrivals(problem)[k], LAST_POINTS) for path in paths]
+        last.append(Segments(condition.time, np.vstack([e.starts for e in ends]), np.vstack([e.sides for e in ends])))
     return find_jumps(problem, along, last, defined_fold(problem, space, sum(problem.horizon) / 2, paths[0].means[0]))

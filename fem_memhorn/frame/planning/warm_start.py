@@ -15,8 +15,11 @@ POINTS = 4000
 
 
 def is_near(start: Earlier, survey: FrameSurvey) -> bool:
-    """Whether its ends are like this problem's. If not, the Gaussian answer is the better guess."""
-    for t, quadrature in ((start.times[0], survey.initial), (start.times[-1], survey.target)):
+    """Whether its densities are like this problem's. If not, the Gaussian answer is the better guess."""
+    stops, breaks = survey.condition_times[:-1], break_times(start.times)
+    if not all(np.isclose(breaks, t).any() for t in stops):
+        return False
+    for t, quadrature in zip([start.times[0], *stops, start.times[-1]], [survey.initial, *survey.targets], strict=True):
         if quadrature is not None and quadrature.points.shape[1] == len(survey.space.low):
             some = slice(None, None, 1 + len(quadrature.points) // POINTS)
             x, weights = survey.space.fold(quadrature.points[some]), quadrature.weights[some]

@@ -30,12 +30,12 @@ def classical_recursion(
     # If φ underflows, the sweeps on S go on from the last sound iterate.
     with contextlib.closing(sweeps), contextlib.suppress(SweepFailed):
         for _ in range(min(most, MOST_EPOCHS)):
-            start, masses = sweeps.epoch(ends.value(terminal), ends.initial)
-            iterate = Iterate(terminal, start, ends.observe(masses))
+            start, masses = sweeps.epoch(ends.rises(terminal)[-1], ends.initial)
+            iterate = Iterate(terminal, start, ends.observe([masses]))
             if not np.isfinite([start, masses]).all():
                 break
             figures = objective.judge(iterate)
-            records.append(describe(iterate, last, figures, objective.lam) | {"accepted": True, "method": "classical"})
+            records.append(describe(iterate, last, figures, objective) | {"accepted": True, "method": "classical"})
             terminal, last = terminal + figures.update, iterate
             if figures.residual < ROUGH_RESIDUAL:
                 break

@@ -1,6 +1,7 @@
 """A lattice that is graded toward the end densities, so that narrow ones show, and the jumps along its lines."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import ConvexHull
@@ -9,7 +10,7 @@ from fem_memhorn.errors import InputError
 from fem_memhorn.geometry import from_within
 from fem_memhorn.mesh.geometry.chart import Chart, spread
 from fem_memhorn.mesh.geometry.mesh import Mesh, edges_of
-from fem_memhorn.model import Problem
+from fem_memhorn.model import Condition, Problem
 from fem_memhorn.runtime.arrays import Flags, Floats
 from fem_memhorn.survey import Instants, Jumps, Quadrature, Segments, find_jumps, with_instants
 
@@ -22,13 +23,20 @@ NODES, MOST_NODES = {2: 129, 3: 33}, 4  # along each axis; and as a multiple of 
 CELLS_A_WIDTH = 1.5  # with fewer, a hump gets a patch
 PATCH = np.linspace(-5, 5, 21)  # in its standard deviations
 
-type End = tuple[Quadrature, list[int]]  # a density of those states, which is flat along the others
+
+class End(NamedTuple):
+    """A density of some states, which is flat along the others."""
+
+    key: str
+    time: float
+    quadrature: Quadrature
+    states: list[int]
 
 
 def on_fine_lattice(ends: list[End], chart: Chart) -> tuple[list[Floats], Flags, list[Floats]]:
     """Its axes, which of its points are in the domain, and each density's values."""
     axes = chart.outline.even_axes(count := NODES[chart.outline.dim])
-    for end, states in ends:
+    for _, _, end, states in ends:
         for _, own_mean, own_covariance in end.components or [(1, end.mean, end.covariance)]:
             mean, covariance = chart.bounds.mean(0), np.diag(np.ptp(chart.bounds, axis=0) ** 2)
             mean[states], covariance[np.ix_(states, states)] = own_mean, own_covariance
@@ -38,18 +46,18 @@ def on_fine_lattice(ends: list[End], chart: Chart) -> tuple[list[Floats], Flags,
                 if cell > width / CELLS_A_WIDTH and len(axis) < MOST_NODES * count:
                     axes[k] = _with_patch(axis, centre + width * PATCH)
     inside, x = chart.lattice(axes)
-    values = [spread(inside, end.density(x[:, states])) for end, states in ends]
-    for key, found in zip(("initial", "target"), values, strict=False):
+    values = [spread(inside, end.density(x[:, states])) for _, _, end, states in ends]
+    for (key, *_), found in zip(ends, values, strict=True):
         if not found.any():
             raise InputError(f"{key}: its parts are too narrow for a mesh to find; give them as gaussians or samples")
     return axes, inside, values
 
 
-def target_at(problem: Problem, x: Floats, masses: Floats) -> Floats:
+def target_at(condition: Condition, x: Floats, masses: Floats) -> Floats:
     """The target at the points x. Along its free states it is the Gaussian that fits the `masses` reached there."""
-    assert problem.target is not None
-    values, shares = problem.target(x[:, problem.observed]), np.maximum(masses, 0) + 1e-9 * masses.max()
-    for k in set(range(x.shape[1])) - set(problem.observed):
+    assert condition.target is not None
+    values, shares = condition.target(x[:, condition.observed]), np.maximum(masses, 0) + 1e-9 * masses.max()
+    for k in set(range(x.shape[1])) - set(condition.observed):
         squares = (x[:, k] - np.average(x[:, k], weights=shares)) ** 2
         values = values * np.exp(-squares / (2 * np.average(squares, weights=shares)))
     return values
@@ -67,7 +75,8 @@ def jumps_on_lattice(problem: Problem, outline: Mesh, chart: Chart, axes: list[F
     times = from_within(with_instants(np.linspace(*problem.horizon, TIMES), instants))
     times = times[:: 1 + len(times) // MOST_TIMES]
     along = [Segments(t, starts[k % TIMES :: TIMES], sides[k % TIMES :: TIMES]) for k, t in enumerate(times)]
-    return find_jumps(problem, along, Segments(problem.horizon[1], starts, sides), lambda x: x.clip(*outline.bounds))
+    at_conditions = [Segments(condition.time, starts, sides) for condition in problem.conditions]
+    return find_jumps(problem, along, at_conditions, lambda x: x.clip(*outline.bounds))
 
 
 def has_rough_walls(outline: Mesh) -> bool:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from fem_memhorn.errors import InputError
-from fem_memhorn.geometry import dual_lengths, lattice_volumes, middles, step_count
+from fem_memhorn.geometry import arrivals, dual_lengths, lattice_volumes, middles, step_count
 from fem_memhorn.geometry.times import regraded
 from fem_memhorn.mesh.geometry.chart import spread
 from fem_memhorn.mesh.geometry.grid import MeshGrid
@@ -108,6 +108,7 @@ class Planner:
     def _needs(self, times: Floats, density: PathField, control: PathField, axes: list[Floats]) -> Needs:
         """What a path needs, read on a lattice."""
         problem, count = self._problem, min(len(times), LOOKS)
+        stops = times[arrivals(times, [condition.time for condition in problem.conditions])]
         times = times[np.linspace(0, len(times) - 1, count).round().astype(int)]
         inside, x = self._chart.lattice(axes)
 
@@ -117,15 +118,17 @@ class Planner:
                 peclet = np.einsum("kij,kj->ki", np.linalg.inv(problem.diffusion(t, x)), velocity)
                 along_axes = spread(inside, peclet @ self._chart.basis)
                 yield Snapshot(spread(inside, density(t, x).ravel()), along_axes, duration)
-            if problem.target is not None:
-                reached = density(times[-1], x).ravel() * lattice_volumes(axes)[inside]
-                yield Snapshot(spread(inside, target_at(problem, x, reached)))
+            for condition, t in zip(problem.conditions, stops, strict=True):
+                if condition.target is not None:
+                    reached = density(t, x).ravel() * lattice_volumes(axes)[inside]
+                    yield Snapshot(spread(inside, target_at(condition, x, reached)))
 
-        needs = measure(axes, inside, snapshots(), times, self._chart)
-        if problem.terminal_cost is None or "terminal_cost" not in self._survey.jumps:
-            return needs
-        last, cost = density(times[-1], x).ravel(), problem.terminal_cost(times[-1], x)
-        return with_cliffs(needs, inside, spread(inside, last), spread(inside, cost), self._survey.traits.safe_lambda)
+        needs, lam = measure(axes, inside, snapshots(), times, self._chart), self._survey.traits.safe_lambda
+        for condition, t in zip(problem.conditions, stops, strict=True):
+            if condition.cost is not None and condition.cost.key in self._survey.jumps:
+                then, cost = density(t, x).ravel(), condition.cost(condition.time, x)
+                needs = with_cliffs(needs, inside, spread(inside, then), spread(inside, cost), lam)
+        return needs
 
     def _split(self, last: MeshGrid) -> MeshGrid | None:
         """The last grid with all its cells shrunk alike, so that the change in the cost can be extrapolated."""

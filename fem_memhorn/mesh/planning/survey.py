@@ -1,5 +1,6 @@
 """A first look at the problem on a fine lattice: it refuses bad data and finds the scales."""
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,12 +11,12 @@ from fem_memhorn.errors import InputError
 from fem_memhorn.geometry import Space, lattice_volumes, tensor_points
 from fem_memhorn.mesh.geometry.chart import Chart, choose_chart
 from fem_memhorn.mesh.geometry.mesh import Mesh
-from fem_memhorn.mesh.planning.fine_lattice import has_rough_walls, jumps_on_lattice, on_fine_lattice
+from fem_memhorn.mesh.planning.fine_lattice import End, has_rough_walls, jumps_on_lattice, on_fine_lattice
 from fem_memhorn.mesh.planning.resolution import Needs, Snapshot, measure
 from fem_memhorn.model import Coefficient, Problem
 from fem_memhorn.recursion.discretisation import Traits
 from fem_memhorn.runtime.arrays import Floats
-from fem_memhorn.survey import Survey, find_channels, find_instants, locate_ends, with_instants
+from fem_memhorn.survey import Survey, find_channels, find_instants, locate_ends, toward_waypoints, with_instants
 
 TIMES, PROBES, WALL_PROBES = 17, {2: 41, 3: 13}, 1000  # where coefficients are read; the second is along each axis
 ZOOMS, POLE_GROWTH = 15, 6  # threefold each; a bounded peak cannot grow this much over the later half of them
@@ -47,20 +48,34 @@ def survey(problem: Problem, outline: Mesh) -> MeshSurvey:
     authority, diffusion = np.concatenate(fields, axis=1)
     lam, matched, covered = find_channels(authority, diffusion, metric)
     box = Space(outline.bounds[0], outline.bounds[1], np.zeros(outline.dim, bool))
-    initial, target, warnings = locate_ends(problem, box, outline.contains)
-    observed = sorted(problem.observed)
-    ends = [(initial, list(range(outline.dim))), *([(target, observed)] if target else [])]
+    initial, targets, warnings = locate_ends(problem, box, outline.contains)
+    observed, t0 = [sorted(condition.observed) for condition in problem.conditions], problem.horizon[0]
+    asked = zip(problem.conditions, targets, observed, strict=True)
+    ends = [End("initial", t0, initial, list(range(outline.dim)))]
+    ends += [End(condition.key, condition.time, target, states) for condition, target, states in asked if target]
     axes, inside, values = on_fine_lattice(ends, chart)
-    masses = [(end * lattice_volumes(axes)).ravel() for end in values]
-    shift = chart.basis @ ((masses[-1] / masses[-1].sum() - masses[0] / masses[0].sum()) @ tensor_points(axes))
-    distance = shift[observed] @ np.linalg.solve(metric[np.ix_(observed, observed)], shift[observed])
     jumps = jumps_on_lattice(problem, outline, chart, axes, instants)
     is_smooth = not jumps and problem.input_limits is None and not has_rough_walls(outline)
-    is_smooth &= all(end.is_smooth for end, _ in ends)
-    traits = Traits(lam, matched, covered, float(lam * distance / (2 * np.ptp(problem.horizon))), warnings, is_smooth)
-    path = [Snapshot(values[0]), Snapshot(values[-1])]  # with no target, the start stands in for the end
+    is_smooth &= all(end.quadrature.is_smooth for end in ends)
+    masses = [(end * lattice_volumes(axes)).ravel() for end in values]
+    means = [chart.basis @ (part / part.sum() @ tensor_points(axes)) for part in masses]
+    traits = Traits(lam, matched, covered, lam * _travel(ends, means, metric), warnings, is_smooth)
+    path = [Snapshot(part) for part in (values[0], values[-1], *values[1:-1])]  # with no target, the start stands in
     needs = measure(axes, inside, path, np.array(problem.horizon), chart)
-    return MeshSurvey(initial, target, observed, instants, jumps, traits, metric, chart, needs)
+    instants = toward_waypoints(instants, problem, targets, jumps, points)
+    return MeshSurvey(initial, targets, observed, instants, jumps, traits, metric, chart, needs)
+
+
+def _travel(ends: list[End], means: list[Floats], metric: Floats) -> float:
+    """The cost of moving the mean from each density to the next, in units of λ."""
+    total, place = np.zeros(()), means[0].copy()
+    for (early, late), mean in zip(itertools.pairwise(ends), means[1:], strict=True):
+        shift = (mean - place)[late.states]
+        total += (
+            shift @ np.linalg.solve(metric[np.ix_(late.states, late.states)], shift) / (2 * (late.time - early.time))
+        )
+        place[late.states] += shift
+    return float(total)
 
 
 def channel_times(problem: Problem) -> Floats:
