@@ -89,7 +89,7 @@ class MeshLevel(SweptLevel[Context[MeshSurvey, Planner], MeshGrid, MeshAnswer]):
         )
         options, accuracy = context.settings.petsc_options, min(0.01 * problem.floor, ACCURACY)
         stops = self._arrivals[:-1]
-        return Sweeps(self._operator, grid.times, self._scratch, options, accuracy, grid.pilot, grid.on_cells, stops)
+        return Sweeps(self._operator, grid.times, self._scratch, options, accuracy, grid.pilot, stops=stops)
 
     def _find_ends(self) -> Ends:
         self._volumes = self._team.run(lambda: self._operator.whole_volumes)

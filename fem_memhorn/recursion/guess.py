@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_memhorn.errors import InputError
-from fem_memhorn.geometry.times import hair_length
 from fem_memhorn.model import Coefficient, Problem
 from fem_memhorn.runtime.arrays import Floats
+
+JUST_BEFORE = 1e-9  # of the horizon: more than a break lasts, and far less than a step
 
 
 @runtime_checkable
@@ -38,7 +39,8 @@ def guessed_rise(problem: Problem, lam: float, start: Start, time: float, x: Flo
         if is_last:
             return start.value(start.times[-1], x)
         when = float(np.interp(time, [t0, t1], start.times[[0, -1]]))
-        return start.value(when - 2 * hair_length(start.times), x) - start.value(when, x)
+        before = when - max(JUST_BEFORE * np.ptp(start.times), 32 * abs(np.spacing(when)))
+        return start.value(before, x) - start.value(when, x)
     if start is None or not is_last:
         return np.zeros(len(x))
     given = (lambda t, x: start(x)) if callable(start) else start

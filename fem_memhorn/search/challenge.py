@@ -43,7 +43,8 @@ def challenge(finder: Finder, solved: Solved, x: Floats, lam: float, seed: int) 
     for tube in outside:
         is_own = nearest == tube.start
         twin = min((t for t in inside if (t.start, t.goal) == (tube.start, tube.goal)), key=excess, default=None)
-        if twin is not None and excess(twin) < TRUSTED * abs(solved.cost) + 2 * lam:
+        # Routes that may keep a miss do not join the same places.
+        if twin is not None and not finder.slack[tube.start] and excess(twin) < TRUSTED * abs(solved.cost) + 2 * lam:
             tilt = (x[is_own] - tube.means[0]) @ (tube.slopes[0] - twin.slopes[0])
             lead = excess(twin) - excess(tube) + np.minimum(tilt, MOST_TILT * abs(twin.cost - finder.least))
             weight = 1.0

@@ -40,6 +40,10 @@ class Descent:
     goals: Goals
     starts: Floats
     move_cost: float  # the cost of a small move
+    slack: Floats  # for each start, the miss that it may keep
+
+    def excess_misses(self, routes: Routes) -> Floats:
+        return self.goals.misses(routes.x, routes.goals) - self.slack[routes.starts]
 
     def totals(self, routes: Routes) -> Floats:
         """What routes are compared by. Removing a miss would cost about twice its penalty."""
@@ -74,7 +78,7 @@ class Descent:
             kept = routes.are_distinct(np.where(is_active, totals, totals - SETTLED * abs(totals)), self.flow.widths)
             routes, damping, is_active = routes[kept], damping[kept], is_active[kept]
         is_short = self._may_pull_harder(routes)
-        return routes if is_short.all() else routes[~is_short | (self.goals.misses(routes.x, routes.goals) < 1)]
+        return routes if is_short.all() else routes[~is_short | (self.excess_misses(routes) < 1)]
 
     def tracking(self, routes: Routes) -> Routes:
         """With a feedback that rejoins each route soon, so that a start beside it passes the same gaps."""
@@ -123,7 +127,7 @@ class Descent:
         return np.einsum("k,kri,kri->r", self.flow.steps, routes.v, routes.v) / 2 + self.move_cost
 
     def _may_pull_harder(self, routes: Routes) -> np.ndarray:
-        is_far = self.goals.misses(routes.x, routes.goals) > ARRIVED
+        is_far = self.excess_misses(routes) > ARRIVED
         return is_far & (routes.pulls < MOST_PULL * self.move_cost) & (self.goals.penalty is None)
 
     def _improved(self, routes: Routes, damping: Floats) -> tuple[Routes, Floats]:

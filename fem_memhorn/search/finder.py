@@ -49,7 +49,9 @@ class Finder:
     def __init__(self, flow: Flow, starts: Places, goals: Goals, lam: float, move_cost: float) -> None:
         self.flow, self.starts, self.goals, self._lam, self._move_cost = flow, starts, goals, lam, move_cost
         self.reach = Reach(0.0, starts.points.min(0), starts.points.max(0))
-        self._descent = Descent(flow, goals, starts.points, move_cost)
+        # Mass from a tail stays in the tails. Bending it to a waypoint's mode, soon after, would take a wild route.
+        self.slack = starts.rarities / 2 * sum(waypoint.is_hard for waypoint in flow.problem.waypoints)
+        self._descent = Descent(flow, goals, starts.points, move_cost, self.slack)
         self.least = np.inf  # the lowest state and terminal cost that any route could pay
         self.known = self._random_guesses(np.random.default_rng(0))
 
@@ -83,7 +85,7 @@ class Finder:
         """Of the routes from each start through each point then, that the best one bends into; NaN if none arrives."""
         every, best = np.arange(len(starts)), self.known[self._descent.totals(self.known).argsort()[:1]]
         goals = self.goals.moved(best.goals.repeat(len(points)), condition, points)
-        descent = Descent(self.flow, goals, starts, self._move_cost)
+        descent = Descent(self.flow, goals, starts, self._move_cost, np.zeros(len(starts)))
         routes = descent(dataclasses.replace(best.restarted(every), goals=every), self._margin)
         costs, arrives = np.full(len(starts), np.nan), goals.misses(routes.x, routes.goals) < 1
         costs[routes.starts] = np.where(arrives | (goals.penalty is not None), descent.totals(routes), np.nan)

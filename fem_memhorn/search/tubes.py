@@ -68,7 +68,7 @@ def tubes_of(descent: Descent, routes: Routes) -> list[Tube]:
     along = (part.swapaxes(0, 1) for part in (routes.x, covariances, flows, np.nan_to_num(slopes), routes.v, gains))
     charges = totals - routes.costs + goals.fee(routes.x, routes.goals)
     numbers = (routes.starts, routes.goals, pulls, np.nan_to_num(costs, nan=np.inf), charges)
-    arrived = goals.misses(routes.x, routes.goals) < 1
+    arrived = descent.excess_misses(routes) < 1
     rows = zip(*along, toward, *(part.tolist() for part in (*numbers, arrived)), strict=True)
     return [Tube(flow.times, *row) for row in rows]
 

@@ -34,7 +34,7 @@ def sweeps_for(problem, cells, steps, pilot=False, on_cells=False):
         MPI.COMM_SELF, problem, grid, dataclasses.replace(found, jumps=Jumps()), stage_times(grid.times), None
     )
     exact = {"forward_ksp_rtol": 1e-13}
-    sweeps = Sweeps(operator, grid.times, None, exact, 1e-6, euler=pilot, creeps=on_cells)
+    sweeps = Sweeps(operator, grid.times, None, exact, 1e-6, euler=pilot)
     try:
         yield sweeps, mesh.points, sweeps.operator.whole_volumes
     finally:
@@ -113,8 +113,8 @@ def test_forward_sweep_is_the_adjoint_and_conserves_mass(name, on_cells):
     case, rng = problem(**ROUGH[name], initial=MIDDLE, target=MIDDLE), np.random.default_rng(0)
     with sweeps_for(case, 12, 10, on_cells=on_cells) as (sweeps, x, _):
         terminal, change, mass = 6 * np.sin(5 * x[:, 0] + 3 * x[:, 1]), rng.normal(size=len(x)), rng.random(len(x))
-        up, down = (sweeps.backward(terminal + size * change, 1e-13) for size in (1e-6, -1e-6))
-        sweeps.backward(terminal, 1e-13)
+        up, down = (sweeps.backward(terminal + size * change, 2e-12) for size in (1e-6, -1e-6))
+        sweeps.backward(terminal, 2e-12)
         assert sweeps.forward(mass) @ change == pytest.approx(mass @ (up - down) / 2e-6, rel=1e-5)
         totals = [sweeps.masses[k].sum() for k in range(11)]
     assert totals == pytest.approx([mass.sum()] * 11, rel=1e-13)

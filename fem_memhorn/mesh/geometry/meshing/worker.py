@@ -30,7 +30,7 @@ def _cut_holes(bounds: list[list[float]], holes: list[list[float]]) -> None:
     else:
         box = occ.addBox(*low, *size)
         tools = [occ.addSphere(*hole) for hole in holes]
-    if not occ.cut([(dim, box)], [(dim, tool) for tool in tools])[0]:
+    if tools and not occ.cut([(dim, box)], [(dim, tool) for tool in tools])[0]:
         raise ValueError("the holes cover the whole box")
     occ.synchronize()
 
