@@ -3,6 +3,7 @@
 from fem_memhorn.api import solve
 from fem_memhorn.errors import InputError, MemhornError, StorageError
 from fem_memhorn.model.conditions import Waypoint
+from fem_memhorn.model.crowd import Crowd
 from fem_memhorn.model.densities import Gaussian
 from fem_memhorn.model.domain import Box, Hole, MeshFile
 from fem_memhorn.model.problem import Problem
@@ -17,6 +18,7 @@ __version__ = "0.2.0"
 
 __all__ = [
     "Box",
+    "Crowd",
     "Gaussian",
     "Hole",
     "InputError",

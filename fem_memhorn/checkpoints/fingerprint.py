@@ -23,7 +23,7 @@ def fingerprint(problem: Problem, settings: Settings, scheme: Scheme, probes: Fl
         marks[part.key] = np.array([_digest(part(t, probes), len(probes)) for t in times])
     marks["control_weight"] = problem.control_weight(problem.input(t0, probes).shape[2])
     marks["initial"] = _density_mark(problem.initial, probes)
-    marks |= _objective_marks(problem, probes)
+    marks |= _objective_marks(problem, probes) | _crowd_marks(problem, probes, times)
     marks |= {"target.penalty": np.array(problem.penalty or 0.0), "target.floor": np.array(problem.floor)}
     return marks | {f"solver.{name.rstrip('_')}": np.array(str(getattr(settings, name))) for name in SETTINGS}
 
@@ -68,6 +68,14 @@ def _objective_marks(problem: Problem, probes: Floats) -> dict[str, Any]:
             if part.target.weights is not None:
                 marks[f"the weights of waypoint {k + 1}"] = _weighted_moments(part.target)
     return marks
+
+
+def _crowd_marks(problem: Problem, probes: Floats, times: Floats) -> dict[str, Any]:
+    if (crowd := problem.crowd) is None:
+        return {}
+    local, pairs = np.c_[probes, np.geomspace(1e-3, 10, len(probes))], np.c_[probes, np.roll(probes, 7, 0)]
+    terms = [(crowd.cost, local), (crowd.pair_cost, pairs), (crowd.pair_drift, pairs)]
+    return {part.key: np.array([_digest(part(t, x), len(x)) for t in times]) for part, x in terms if part is not None}
 
 
 def _weighted_moments(density: Density) -> Floats:

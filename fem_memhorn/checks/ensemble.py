@@ -39,6 +39,8 @@ class Ensemble:
 def fly_ensemble(comm: MPI.Comm, loop: ClosedLoop, starts: Floats, times: Floats, seed: list[int]) -> Ensemble | None:
     """The whole ensemble on rank 0, unless a rank was asked to stop. Collective."""
     blocks, mine = np.array_split(starts, BLOCKS), np.array_split(np.arange(BLOCKS), comm.size)[comm.rank]
+    if loop.problem.crowd is not None:  # its agents feel each other, so they fly together
+        mine = np.arange(BLOCKS * (comm.rank == 0))
     streams = [(np.random.default_rng([*seed, int(block)]), len(blocks[block])) for block in mine]
 
     def normals(p: int) -> Floats:

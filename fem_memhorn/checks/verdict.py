@@ -8,6 +8,7 @@ import numpy as np
 from fem_memhorn.checks.arrival import compare_ends
 from fem_memhorn.checks.ensemble import ClosedLoop, Ensemble
 from fem_memhorn.checks.variates import Flight, Subsample
+from fem_memhorn.flight.particles import cost_parts
 from fem_memhorn.geometry import step_count
 from fem_memhorn.recursion.answer import Answer, Prediction
 from fem_memhorn.runtime.arrays import Floats
@@ -17,7 +18,6 @@ STEP_SHARE = 0.7  # of an allowance: a smaller change is not worth shorter steps
 ENSEMBLE_SHARE = 1.5  # likewise for the ensemble, whose own error the subsample corrects
 FEW_BOUNCES = 0.05  # of the particles; with fewer the walls add little to the steps' error
 STANDARD_ERRORS = 3.0
-PARTS = ("control", "state", "terminal", "waypoints")
 
 
 class Verdict:
@@ -36,7 +36,7 @@ class Verdict:
             self._densities[-1].start,
             [k for k in conditions if loop.problem.conditions[k].target],
         )
-        parts = zip(answer.ends.split(prediction.multiplier + answer.ends.base), answer.ends.conditions, strict=True)
+        parts = zip(answer.ends.split(answer.ends.whole(prediction.multiplier)), answer.ends.conditions, strict=True)
         self._multipliers = [own - own @ nodal.target for own, nodal in parts]  # beyond the nodes each is its mean
         self._start_values = self._value.start - self._value.start @ answer.ends.initial
 
@@ -64,7 +64,7 @@ class Verdict:
             "touched_outer_walls": float(ensemble.touched.mean()),
         }
         found |= self._cost(ensemble, start_means) | self._optimum(start_means)
-        found["cost_parts"] = _parts(ensemble.parts, found["cost"])
+        found["cost_parts"] = _parts(cost_parts(self._loop.problem), ensemble.parts, found["cost"])
         if self._loop.problem.input_limits is not None:
             found["share_at_limits"] = ensemble.at_limits.mean(0).tolist()
         compared = {k: self._compare(k, ensemble.places[:, k]) for k in self.targets}
@@ -152,9 +152,9 @@ def _standard_error(values: Floats) -> float:
     return float(values.std(ddof=1) / math.sqrt(len(values)))
 
 
-def _parts(parts: Floats, cost: float) -> dict[str, float]:
+def _parts(names: list[str], parts: Floats, cost: float) -> dict[str, float]:
     """The ensemble's means, which share the correction to their sum as they share its variance."""
     shares = np.cov(parts.T).sum(1)
     shares = shares / shares.sum() if shares.sum() > 0 else np.eye(len(shares))[0]
     means = parts.mean(0)
-    return dict(zip(PARTS, (means + shares * (cost - means.sum())).tolist(), strict=False))
+    return dict(zip(names, (means + shares * (cost - means.sum())).tolist(), strict=True))

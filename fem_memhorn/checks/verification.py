@@ -21,6 +21,7 @@ LEAST_STEPS = 24
 SECOND_STEPS = 3  # times as many, in the flight that must confirm a disagreement
 REFERENCE_POINTS = 40_000  # of each end density
 SUBSAMPLE_SHARE, SMALLEST_SUBSAMPLE = 1 / 16, 500
+CROWD_SHARE = 1 / 5  # agents that feel each other share their errors, so it takes more of them
 SHOWN_ENDS = 2000
 
 
@@ -52,7 +53,9 @@ class ParticleCheck:
             nonlocal verdict
             verdict = Verdict(loop, answer, prediction, np.random.default_rng([*seed, 0]))
             starts = verdict.start.draw(self._settings.particles, verdict.rng)
-            count = max(int(SUBSAMPLE_SHARE * len(starts)), SMALLEST_SUBSAMPLE)
+            count = max(
+                int((CROWD_SHARE if self._problem.crowd else SUBSAMPLE_SHARE) * len(starts)), SMALLEST_SUBSAMPLE
+            )
             return starts, verdict.fly_subsample(starts[:count], times, [*seed, 1])
 
         ensemble: Any = fly_ensemble(comm, loop, *on_root(comm, prepare), [*seed, 2])

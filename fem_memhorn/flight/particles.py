@@ -6,6 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
+from fem_memhorn.flight.crowd import Interaction
 from fem_memhorn.geometry import arrivals, at_times, break_steps, cut_steps, from_within, step_count
 from fem_memhorn.model import Problem
 from fem_memhorn.runtime.arrays import Flags, Floats
@@ -32,7 +33,7 @@ class Moment:
     x: Floats
     u: Floats
     velocity: Floats
-    parts: Floats  # of the cost: a row each for the control, the state, the terminal cost and any waypoints
+    parts: Floats  # of the cost: a row for each of `cost_parts`
     unreflected: Floats  # where the last step would have ended without walls
     kick: Floats  # the noise of that step
     diffusion: Floats  # its covariance, per unit time
@@ -41,6 +42,10 @@ class Moment:
     def cost(self) -> Floats:
         total: Floats = self.parts.sum(0)
         return total
+
+
+def cost_parts(problem: Problem) -> list[str]:
+    return ["control", "state", "terminal", *["waypoints"] * bool(problem.waypoints), *["crowd"] * bool(problem.crowd)]
 
 
 def flight_times(times: Floats, least: int) -> Floats:
@@ -57,23 +62,28 @@ def fly(
     only the control and the rates change. A waypoint's cost is paid there.
     """
 
-    rows, stops = 3 + bool(problem.waypoints), arrivals(times, [waypoint.time for waypoint in problem.waypoints])
+    rows, stops = len(cost_parts(problem)), arrivals(times, [waypoint.time for waypoint in problem.waypoints])
+
+    crowd = None if problem.crowd is None else Interaction(problem.crowd, len(x))
 
     def closed_loop(t: float, x: Floats) -> tuple[Floats, Floats]:
         u = policy(t, x)
-        return u, problem.drift(t, x) + apply_each(problem.input(t, x), u)
+        velocity = problem.drift(t, x) + apply_each(problem.input(t, x), u)
+        return u, velocity if crowd is None else velocity + crowd.drift(t, x)
 
     def rates(t: float, x: Floats, u: Floats) -> Floats:
         found = np.zeros((rows, len(x)))
         found[0] = np.einsum("ki,ki->k", np.dot(u, problem.control_weight(u.shape[1]) / 2), u)
         found[1] = problem.state_cost(t, x)
+        if crowd is not None:
+            found[-1] = crowd.cost(t, x)
         return found
 
     parts, within, firsts = np.zeros((rows, len(x))), from_within(times), {0, *(break_steps(times) + 1).tolist()}
     for k, end in enumerate(times):
         if k in firsts:
             if k - 1 in stops and (cost := problem.waypoints[stops.index(k - 1)].cost) is not None:
-                parts = parts + np.eye(rows)[:, -1:] * cost(problem.waypoints[stops.index(k - 1)].time, x)
+                parts = parts + np.eye(rows)[:, 3:4] * cost(problem.waypoints[stops.index(k - 1)].time, x)
             u, velocity = closed_loop(within[k], x)
             rate = rates(within[k], x, u)
             yield Moment(end, x, u, velocity, parts, x, np.zeros_like(x), np.zeros((1, x.shape[1], x.shape[1])))

@@ -1,6 +1,5 @@
 """A solved path on a frame: its envelopes, its policy, its fields, and what it predicts of the particles."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -161,6 +160,11 @@ class FrameAnswer:
         end = Marginal(both, target.density, target.density(both.points) / target.total)
         return EndDensities(start, end, lattice.interpolate(reached, both.points), observed)
 
+    def nodal(self, k: int) -> NodalValues:
+        lattice, value, slope = self._value(k)
+        x = defined_points(self.problem, self.times[k], *map(self.walls.fold, (lattice.points, lattice.middle)))
+        return NodalValues(k, x, lattice.volumes, value, slope, self.masses[k] / lattice.volumes)
+
     def value(self) -> Value:
         def derivatives(k: int) -> Floats:
             lattice, _, slope = self._value(k)
@@ -170,18 +174,13 @@ class FrameAnswer:
         return Value(self._value(0)[1], lambda t, x: series.nearest(t, x)[0])
 
     def write_fields(self, folder: Path, fields_of: FieldsOf, extras: dict[str, Floats]) -> None:
-        def fields() -> Iterator[dict[str, Floats]]:
-            for k in range(len(self.times)):
-                lattice, value, slope = self._value(k)
-                x = defined_points(self.problem, self.times[k], *map(self.walls.fold, (lattice.points, lattice.middle)))
-                yield fields_of(NodalValues(k, x, lattice.volumes, value, slope, self.masses[k] / lattice.volumes))
-
         observed = self.survey.observed[-1]
         ends = {"initial": self.densities().start.values, "seen": np.array(observed, int)}
         if observed:
             ends["target"] = self.ends.conditions[-1].target / self._lattices[-1].of(observed).volumes
+        fields = (fields_of(self.nodal(k)) for k in range(len(self.times)))
         shown = sorted(self.survey.alignment.order[:3])
-        write_frame_series(folder, self.frame, self.walls, shown, fields(), ends | extras)
+        write_frame_series(folder, self.frame, self.walls, shown, fields, ends | extras)
 
     @cached_property
     def _lattices(self) -> list[Lattice]:

@@ -11,10 +11,11 @@ from fem_memhorn.frame.answer import FrameAnswer
 from fem_memhorn.frame.ends import frame_ends
 from fem_memhorn.frame.geometry.cells import BoxCells
 from fem_memhorn.frame.geometry.grid import Damping, FrameGrid, Kind, lattices_at
+from fem_memhorn.frame.geometry.motion import Motion
 from fem_memhorn.frame.operator.operator import Operator, sides
 from fem_memhorn.frame.operator.stencils import REACH
 from fem_memhorn.frame.operator.terms import Dynamics
-from fem_memhorn.frame.planning.multiplier import first_multipliers
+from fem_memhorn.frame.planning.multiplier import first_field, first_multipliers
 from fem_memhorn.frame.planning.planner import RIPPLES, UNKNOWNS, Planner
 from fem_memhorn.frame.planning.survey import FrameSurvey
 from fem_memhorn.geometry import Space, step_count
@@ -69,7 +70,9 @@ class FrameLevel(SweptLevel[Context[FrameSurvey, Planner], FrameGrid, FrameAnswe
         return leak + CUT * bool(self._space.open_ends.any())
 
     def challenge(self, multiplier: Floats, cost: float) -> Challenge:
-        answer, whole = self.answer(multiplier), multiplier + self.ends.base
+        if self.ends.crowd is not None:  # a route's cost would depend on how many take it
+            return Challenge(0.0, 0.0, 0.0, None)
+        answer, whole = self.answer(multiplier), self.ends.whole(multiplier)
 
         def look() -> Challenge:
             saving, report = self._context.survey.routing.challenge(answer.solved(whole, cost), self._grid.layout)
@@ -152,6 +155,10 @@ class FrameLevel(SweptLevel[Context[FrameSurvey, Planner], FrameGrid, FrameAnswe
                 parts[k] = old.of(observed).nearest(parts[k].T, new.of(observed).points)[0].T
         return list(np.hstack(parts).copy())
 
+    def _field_carrier(self, grid: FrameGrid) -> Callable[[float, Floats], Floats]:
+        old, new = Motion(self._grid.frame), Motion(grid.frame)
+        return lambda t, values: old.at(t)[0].nearest(np.ascontiguousarray(values), new.at(t)[0].points)[0]
+
     @cached_property
     def _space(self) -> Space:
         """Without the walls that a still frame stops short of. Its ends there are open."""
@@ -166,7 +173,10 @@ class FrameLevel(SweptLevel[Context[FrameSurvey, Planner], FrameGrid, FrameAnswe
     def _afresh(self, lay: Callable[[], FrameGrid | None]) -> Successor | None:
         def plan() -> Successor | None:
             grid, context = lay(), self._context
-            return None if grid is None else Successor(grid, np.concatenate(first_multipliers(context.survey, grid)))
+            if grid is None:
+                return None
+            field = first_field(context.problem, context.survey, context.lam, grid)
+            return Successor(grid, np.concatenate([*first_multipliers(context.survey, grid), field]))
 
         return on_root(self._context.comm, plan)
 

@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 from fem_memhorn.frame.geometry.grid import FrameGrid, lattices_at
 from fem_memhorn.frame.level import FrameLevel
-from fem_memhorn.frame.planning.multiplier import first_multipliers, guessed_multiplier
+from fem_memhorn.frame.planning.multiplier import first_field, first_multipliers, guessed_multiplier
 from fem_memhorn.frame.planning.planner import Planner
 from fem_memhorn.frame.planning.survey import FrameSurvey, survey
 from fem_memhorn.frame.planning.warm_start import is_near
@@ -75,4 +75,4 @@ class FrameScheme(Context[FrameSurvey, Planner]):
             base, x = guessed_multiplier(survey, grid.kind, k, x[:, observed]), survey.space.fold(x)
             found[k] = guessed_rise(self.problem, self.lam, start, condition.time, x) - base * survey.has_base[k]
             found[k] += 0 if condition.cost is None else condition.cost(condition.time, x)
-        return np.concatenate(found)
+        return np.concatenate([*found, first_field(self.problem, survey, self.lam, grid)])

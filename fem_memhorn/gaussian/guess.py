@@ -75,7 +75,7 @@ def _steer(
 
 def hopeless_from(problem: Problem, space: Space, fit: Linearisation, guess: Steered) -> float:
     """For a linear system without walls or limits, no feedback gives a mean and covariance that a linear one cannot."""
-    if problem.soft_penalty is not None or guess.is_held or guess.divergence < 10 * REACHED:
+    if problem.soft_penalty is not None or problem.crowd or guess.is_held or guess.divergence < 10 * REACHED:
         return 1.0
     if fit.is_exact and space.free.all() and problem.input_limits is None:
         return 0.0

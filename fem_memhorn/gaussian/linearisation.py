@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import expm
 
+from fem_memhorn.gaussian.crowd import Crowding, crowding
 from fem_memhorn.gaussian.linear import LinearSystem
 from fem_memhorn.geometry import Space, arrivals, at_times, dual_lengths, from_within, middles, normal_points
 from fem_memhorn.model import Coefficient, Problem
@@ -68,6 +69,10 @@ class Linearisation:
         self.authorities = ((self.inputs * granted[:, None, None]) @ self.gains).mean(1)
         velocities = self._along(problem.drift) + (self.inputs @ self.controls[:, None, :, None])[..., 0]
         velocities = np.broadcast_to(velocities, self.points.shape)
+        self.crowd: Crowding | None = None
+        if problem.crowd is not None:
+            self.crowd = crowding(problem.crowd, from_within(path.times), path.means, factors, self._unit, space.fold)
+            velocities = velocities + self.crowd.drifts
         self.jacobians = velocities.mT @ self._unit @ self._whiten / len(self._unit)
         linear = velocities.mean(1, keepdims=True) + self._unit @ (self.jacobians @ factors).mT
         is_linear = (abs(velocities - linear) <= 1e-9 * abs(velocities).max((0, 1))).all()
@@ -81,11 +86,12 @@ class Linearisation:
         rates = np.linalg.eigvals(self.jacobians)
         return float(np.maximum(np.hypot(rates.imag, np.maximum(rates.real, 0)), DECAY * abs(rates)).max(1).mean())
 
-    def system(self) -> LinearSystem:
-        """Simpson's rule over each step, with the coefficients of its middle."""
+    def system(self, of_the_mean: bool = False) -> LinearSystem:
+        """Simpson's rule over each step, with the coefficients of its middle. A crowd's costs are left out."""
         path, n = self._path, self._path.means.shape[1]
         steps = np.diff(path.times)[:, None, None]
-        half = expm(middles(self.jacobians) * steps / 2)
+        jacobians = self.jacobians + self.crowd.following if self.crowd and of_the_mean else self.jacobians
+        half = expm(middles(jacobians) * steps / 2)
         flows, authority = half @ half, middles(self.authorities)
         gramians = steps / 6 * (authority + 4 * half @ authority @ half.mT + flows @ authority @ flows.mT)
         lag = middles(self._open_loop) - np.diff(path.means, axis=0) / steps[:, 0]
@@ -95,15 +101,28 @@ class Linearisation:
         noises = durations[..., None] * self.diffusions.mean(1)
         return LinearSystem(flows, defects, gramians, noises, durations * slopes, durations[..., None] * curvatures)
 
-    def convex_fit(self, values: Floats, times: slice | list[int]) -> tuple[Floats, Floats]:
-        """The slope and the curvature of a cost at those times. A concave part could make the problem unbounded."""
+    def convex_fit(self, values: Floats, times: slice | list[int], concave: float = 0.0) -> tuple[Floats, Floats]:
+        """The slope and the curvature of a cost at those times. A concave part could make the problem unbounded.
+
+        So only the share `concave` of it is kept.
+        """
         unit, whiten = self._unit, self._whiten[times]
         n = unit.shape[1]
         features = np.c_[np.ones(len(unit)), unit, (unit[:, :, None] * unit[:, None]).reshape(len(unit), -1) / 2]
         fit = values @ np.linalg.pinv(features).T
         sizes, directions = np.linalg.eigh(fit[:, 1 + n :].reshape(-1, n, n))
-        root = whiten.mT @ directions * np.sqrt(np.maximum(sizes, 0))[:, None]
-        return np.einsum("ti,tij->tj", fit[:, 1 : 1 + n], whiten), root @ root.mT
+        up, down = (whiten.mT @ directions * np.sqrt(np.maximum(part, 0))[:, None] for part in (sizes, -sizes))
+        return np.einsum("ti,tij->tj", fit[:, 1 : 1 + n], whiten), up @ up.mT - concave * down @ down.mT
+
+    def systems(self, concave: float) -> tuple[LinearSystem, LinearSystem]:
+        """Those of the mean and of the spread. A crowd moves with its mean, which so feels none of its curvature."""
+        if self.crowd is None:
+            return (same := self.system()), same
+        mean, spread, durations = self.system(of_the_mean=True), self.system(), dual_lengths(self._path.times)[:, None]
+        slopes, curvatures = self.convex_fit(self.crowd.costs, slice(None), concave)
+        mean.cost_slopes += durations * slopes
+        spread.cost_curvatures += durations[..., None] * curvatures
+        return mean, spread
 
     def condition_fits(self) -> tuple[Floats, Floats]:
         """The slope and the curvature of each condition's cost."""

@@ -17,6 +17,8 @@ from fem_memhorn.survey import Instants, Quadrature, with_instants
 
 MOST_ROUNDS = 25
 SETTLED = 0.03  # of a standard deviation
+CONCAVE_SHARES = (1, 0.8, 0.6, 0.4, 0.2, 0)  # of a crowd's push apart, tried until the spread stays bounded
+CROWD_BASE = 100  # λ: the first curvature at each target, which holds that spread in
 MOST_TIMES = 600
 
 
@@ -158,25 +160,33 @@ class Steering:
     def _solve_linearised(self, path: Gaussians, lam: float, penalty: float, is_held: bool) -> Steered:
         """Mean and covariance are separate problems, with the divergence of each as its cost at the conditions."""
         fit, aims, n = Linearisation(self._problem, self._space, path), self._aims, path.means.shape[1]
-        stops, breaks, running = path.arrivals(self._problem), break_steps(path.times), fit.system()
+        stops, breaks = path.arrivals(self._problem), break_steps(path.times)
         cost_slopes, cost_curvatures = fit.condition_fits()
-        system = running.charged(stops, cost_slopes, cost_curvatures)
         penalties, whitenings = [aim.condition.penalty or penalty for aim in aims], [aim.whitening(n) for aim in aims]
         stiffness = np.array([own * whiten.T @ whiten for own, whiten in zip(penalties, whitenings, strict=True)])
-        matching = self._match(system, list(zip(stops, whitenings, strict=True)), lam, np.array(penalties))
+        readings, base = list(zip(stops, whitenings, strict=True)), lam * (CROWD_BASE if fit.crowd else 1)
+        for concave in CONCAVE_SHARES:
+            running, spreading = fit.systems(concave)
+            system = spreading.charged(stops, cost_slopes, cost_curvatures)
+            if (
+                matching := self._match(system, readings, base, np.array(penalties), bool(fit.crowd and concave))
+            ) is not None:
+                break
+        assert matching is not None
         spread = riccati(system.charged(stops, 0 * cost_slopes, matching))
         covariances = spread.covariances(self._first[1], system.noises, breaks)
         misses = np.zeros((len(aims), n))
         for miss, aim, j in zip(misses, aims, stops, strict=True):
             miss[aim.observed] = aim.mean - path.means[j, aim.observed]
-        centre = riccati(system.charged(stops, -np.einsum("kij,kj->ki", stiffness, misses), stiffness))
+        asked = cost_slopes - np.einsum("kij,kj->ki", stiffness, misses)
+        centre = riccati(running.charged(stops, asked, cost_curvatures + stiffness))
         moves = centre.means(self._first[0] - path.means[0])
         # The sweeps hold S just before each time's running cost, and all but the first have paid too much of it.
         unpaid = np.r_[0, np.full(len(moves) - 2, 0.5), 1][:, None]
         unpaid[breaks], unpaid[breaks + 1] = 1, 0
         slopes = centre.slopes - np.einsum("tij,tj->ti", centre.curvatures, moves)
         slopes += unpaid * (running.cost_slopes + np.einsum("tij,tj->ti", running.cost_curvatures, moves))
-        curvatures = spread.curvatures - unpaid[..., None] * running.cost_curvatures
+        curvatures = spread.curvatures - unpaid[..., None] * spreading.cost_curvatures
         pulls = np.einsum("kij,kj->ki", stiffness, misses - moves[stops])
         if is_held:
             moves, slopes, after = 0 * moves, path.slopes, np.vstack([path.slopes[1:], np.zeros(n)])
@@ -191,15 +201,19 @@ class Steering:
         gramians = [whole[first:last, first:last] for first, last in itertools.pairwise(rows)]
         return Steered(new, _heights(new, curvatures, fit), curvatures, multipliers, gramians, self._divergence(new))
 
-    def _match(self, system: LinearSystem, readings: list[tuple[int, Floats]], lam: float, penalties: Floats) -> Floats:
-        """Each multiplier's curvature, in all the states."""
+    def _match(
+        self, system: LinearSystem, readings: list[tuple[int, Floats]], base: float, penalties: Floats, is_concave: bool
+    ) -> Floats | None:
+        """Each multiplier's curvature, in all the states. None if concave costs make the problem unbounded."""
         stops, stacked = [j for j, _ in readings], np.vstack([whiten for _, whiten in readings])
         owners = np.arange(len(stops)).repeat([len(whiten) for _, whiten in readings])
         parts = (owners == np.arange(len(stops))[:, None])[:, :, None] * stacked
+        bases = np.minimum(base, penalties / 2)
+        sweep = riccati(system.charged(stops, np.zeros(stacked.shape[1]), bases[:, None, None] * parts.mT @ parts))
+        if is_concave and not (np.linalg.eigvals(sweep.closed @ np.linalg.inv(system.flows)).real > 0).all():
+            return None
         if not len(owners):
             return parts.mT @ parts
-        bases = np.minimum(lam, penalties / 2)
-        sweep = riccati(system.charged(stops, np.zeros(stacked.shape[1]), bases[:, None, None] * parts.mT @ parts))
         (flows, gramians), sources = sweep.transitions(readings), system.noises.copy()
         sources[0] += self._first[1]
         found = matching_curvature(gramians, flows @ sources @ flows.mT, owners, bases[owners], penalties[owners])

@@ -62,6 +62,10 @@ class MeshAnswer:
         (k,), nodal = arrivals(self.times, [self.problem.conditions[condition].time]), self.ends.conditions[condition]
         return self.nodes[condition].densities(self.ends.initial, nodal, self.volumes, self.masses[k])
 
+    def nodal(self, k: int) -> NodalValues:
+        value = self.values[k]
+        return NodalValues(k, self.grid.mesh.points, self.volumes, value, self.gradient(value), self.density(k))
+
     def value(self) -> Value:
         def derivatives(k: int) -> Floats:
             return with_curvature(self.gradient(self.values[k]), self.gradient)
@@ -76,6 +80,4 @@ class MeshAnswer:
             arrays["target"] = densities.end.values
         with series_file(folder, arrays | extras) as series:
             for k, t in enumerate(self.times):
-                value = self.values[k]
-                nodal = NodalValues(k, mesh.points, self.volumes, value, self.gradient(value), self.density(k))
-                series.add_time(k, t, "points", fields_of(nodal))
+                series.add_time(k, t, "points", fields_of(self.nodal(k)))

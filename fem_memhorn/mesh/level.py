@@ -2,6 +2,7 @@
 
 import dataclasses
 import operator
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -135,6 +136,10 @@ class MeshLevel(SweptLevel[Context[MeshSurvey, Planner], MeshGrid, MeshAnswer]):
         pairs = zip(self._nodes, mesh_conditions(self._context.problem, grid), strict=True)
         carries = [old.transfer(self._gradient, new) for old, new in pairs]
         return [np.concatenate(list(map(operator.call, carries, self.ends.split(part)))) for part in multipliers]
+
+    def _field_carrier(self, grid: MeshGrid) -> Callable[[float, Floats], Floats]:
+        places = self._grid.mesh.locate_nearest(grid.mesh.points)
+        return lambda _, values: self._grid.mesh.interpolate(values, places)
 
     @cached_property
     def _gradient(self) -> Gradient:

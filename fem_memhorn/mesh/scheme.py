@@ -54,7 +54,7 @@ class MeshScheme(Context[MeshSurvey, Planner]):
         # The classical sweeps take equal steps, which would miss a pulse or draw it out.
         is_classical = self.traits.matched and problem.target is not None and not self.survey.instants
         is_classical &= not cast(MeshGrid, first.grid).on_cells  # there φ, all but zero in places, would go negative
-        if not is_classical or start is not None or settings.plain or settings.lambda_ is not None:
+        if not is_classical or problem.crowd or start is not None or settings.plain or settings.lambda_ is not None:
             return first
         with contextlib.closing(self.discretise(first.grid, scratch)) as level:
             return level.classical_guess(first.multiplier, penalty)

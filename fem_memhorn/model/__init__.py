@@ -4,6 +4,7 @@ from fem_memhorn.model.angles import doubt_about_unit
 from fem_memhorn.model.checks import MAX_NODES, MAX_STEPS
 from fem_memhorn.model.coefficients import Coefficient
 from fem_memhorn.model.conditions import Condition
+from fem_memhorn.model.crowd import CrowdTerms
 from fem_memhorn.model.densities import Density
 from fem_memhorn.model.domain import Box, MeshFile
 from fem_memhorn.model.mixtures import Component

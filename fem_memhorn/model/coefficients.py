@@ -52,6 +52,14 @@ class Coefficient:
         """Values at the points x, shape (N, ...). The first axis has length 1 if no state appears."""
         return self.checked(t, x, self.unchecked(t, x))
 
+    def entry(self, k: int, t: float) -> Callable[[Floats], Floats]:
+        """One entry of a vector at one time, as a function of the points. A formula evaluates no other."""
+        if self._function is not None:
+            return lambda x: self(t, x)[:, k]
+        return lambda x: self.checked(
+            t, x, np.atleast_1d(self._entries[k](dict(zip(self._states, x.T, strict=True), t=t)))
+        )
+
     @property
     def is_function(self) -> bool:
         return self._function is not None

@@ -12,6 +12,7 @@ from fem_memhorn.model import checks, objectives, symbolic
 from fem_memhorn.model.coefficients import Coefficient
 from fem_memhorn.model.conditions import Condition, Waypoint, checked_penalty, checked_waypoints
 from fem_memhorn.model.constants import evaluate_constants
+from fem_memhorn.model.crowd import Crowd, CrowdTerms
 from fem_memhorn.model.densities import Density, DensityLike
 from fem_memhorn.model.domain import Box, MeshFile
 from fem_memhorn.model.expressions import Constants
@@ -34,6 +35,7 @@ class Problem:
     With no `domain` the state moves in the whole space. `input_limits` bound each input. The mean of
     `terminal_cost` at t1 joins the cost, and then the target may be left out. With `target_states`
     the target describes those states alone. `waypoints` ask the same of times along the way.
+    A `crowd` adds terms that depend on the density.
     """
 
     def __init__(
@@ -56,6 +58,7 @@ class Problem:
         terminal_cost: Any = None,
         target_states: Sequence[str] | str | None = None,
         waypoints: Sequence[Waypoint] = (),
+        crowd: Crowd | None = None,
     ) -> None:
         self.states = _state_names(states)
         n = len(self.states)
@@ -80,6 +83,7 @@ class Problem:
         self.periodic = _periodic_states(self.domain, self.states)
         self.initial = Density("initial", initial, self.states, t0, known)
         self.waypoints = checked_waypoints(waypoints, self.states, self.horizon, known)
+        self.crowd = None if crowd is None else CrowdTerms(crowd, self.states, known)
         self.terminal_cost = objectives.cost_at_one_time("terminal_cost", terminal_cost, self.states, known)
         if target is None and terminal_cost is None and not self.waypoints:
             raise InputError("target: this key is missing; give a target, a terminal_cost, or both")
@@ -90,8 +94,8 @@ class Problem:
         self.floor = checks.positive("target.floor", floor, below=1, constants=known)
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        """Pickles from release 0.2 have another name for `observed`, and no waypoints."""
-        self.waypoints = []
+        """Pickles from release 0.2 have another name for `observed`, and no waypoints or crowd."""
+        self.waypoints, self.crowd = [], None
         vars(self).update({"observed" if name == "seen" else name: value for name, value in stored.items()})
 
     @property

@@ -12,6 +12,7 @@ from fem_memhorn.errors import InputError
 from fem_memhorn.model.checks import array
 from fem_memhorn.model.conditions import Waypoint
 from fem_memhorn.model.constants import evaluate_constants
+from fem_memhorn.model.crowd import Crowd
 from fem_memhorn.model.densities import Gaussian
 from fem_memhorn.model.domain import Box, Hole, MeshFile
 from fem_memhorn.model.expressions import Constants
@@ -34,6 +35,7 @@ _OPTIONAL = (
     "constants",
     "solver",
     "waypoints",
+    "crowd",
 )
 _DENSITIES = ("gaussians", "expression", "samples")
 _OF_SAMPLES = ("columns", "weights")
@@ -89,6 +91,8 @@ def _build(data: dict[str, Any], folder: Path) -> tuple[Problem, Settings]:
     data["initial"] = _density("initial", _table("initial", data["initial"], (), _DENSITIES + _OF_SAMPLES), folder)
     if "waypoints" in data:
         data["waypoints"] = _waypoints(data["waypoints"], folder)
+    if "crowd" in data:
+        data["crowd"] = Crowd(**_table("crowd", data["crowd"], (), ("cost", "pair_cost", "pair_drift")))
     if "domain" in data:
         data["domain"] = _domain(data["domain"], folder)
     data["constants"] = constants = evaluate_constants(data.get("constants"))
@@ -101,7 +105,8 @@ def _refuse_swallowed_keys(data: dict[str, Any]) -> None:
     if not isinstance(constants, dict):
         return
     for name in constants:
-        if name in _REQUIRED + _OPTIONAL and name not in data:
+        # Released files may have constants with the names of the later keys.
+        if name in _REQUIRED + _OPTIONAL and name not in data and name not in ("waypoints", "crowd"):
             raise InputError(f"constants.{name}: this key belongs above the first table; a constant needs another name")
 
 

@@ -145,6 +145,8 @@ def _beyond(summary: Summary) -> str:
 def _miss(problem: Problem, summary: Summary, evidence: Evidence) -> str:
     tolerance, errors = evidence.request.settings.tolerance, evidence.phase.figures.errors
     hard = [(error, part) for error, part in zip(errors, problem.conditions, strict=True) if part.is_hard]
+    if not any(error > tolerance for error, _ in hard):
+        return f"The crowd's field or a soft density did not settle to the tolerance {tolerance:g}. {FINER}"
     (most, worst), *others = sorted(hard, key=lambda pair: -pair[0])
     error = f"{most:.3g}, above the tolerance {tolerance:g}"
     if also := [_name(part) for own, part in others if own > max(tolerance, most / 2)]:

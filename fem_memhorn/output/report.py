@@ -11,6 +11,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from fem_memhorn.checks.arrival import distance_from_target
+from fem_memhorn.checks.crowding import crowd_warnings
 from fem_memhorn.checks.stability import contraction_ratio
 from fem_memhorn.model import Problem, Settings
 from fem_memhorn.output.messages import message, warnings
@@ -57,7 +58,9 @@ def summary(problem: Problem, result: Result, stability: dict[str, Any]) -> dict
         "history": state.records,
     }
     found["message"] = message(problem, found, evidence)
-    found["warnings"] = request.traits.warnings + warnings(found, evidence)
+    found["warnings"] = (
+        request.traits.warnings + crowd_warnings(problem, result.answer, status) + warnings(found, evidence)
+    )
     return found
 
 

@@ -11,6 +11,7 @@ from fem_memhorn.recursion.objective import Figures, Objective
 from fem_memhorn.runtime.arrays import Floats
 
 DEPTH = 24  # secants kept; small noise has about this many slow modes
+MOST_NUMBERS, LEAST_DEPTH = 25_000_000, 4  # in all the moves; a crowd's field makes them long
 LEAST_RADIUS, MOST_RADIUS = 0.3, 1e4  # of the extrapolation, in units of λ
 SHARING = 0.5  # the power of the number of densities, by which each step is shortened; secants make up the rest
 WILD = 3  # a step that multiplies the residual by this has left the linear range, and is no secant
@@ -54,8 +55,9 @@ class Anderson(Plain):
             tried = min(secants.radius, self._length(move, best.weights))
             secants.radius = max(tried / 3, LEAST_RADIUS)
         if new.residual < WILD * best.residual:
-            secants.moves = [*secants.moves[1 - DEPTH :], move]
-            secants.responses = [*secants.responses[1 - DEPTH :], new.log_ratio - best.log_ratio]
+            depth = min(DEPTH, max(MOST_NUMBERS // len(move), LEAST_DEPTH))
+            secants.moves = [*secants.moves[1 - depth :], move]
+            secants.responses = [*secants.responses[1 - depth :], new.log_ratio - best.log_ratio]
         elif not accepted:
             secants.moves, secants.responses = [], []
 
@@ -66,7 +68,7 @@ class Anderson(Plain):
         extra, left, share = np.zeros(len(weights)), best.update, objective.densities**-SHARING
         if secants.moves:
             moves = np.array(secants.moves)
-            changes = objective.centred(objective.update(np.array(secants.responses), moves), weights)
+            changes = objective.centred(best.damping * objective.update(np.array(secants.responses), moves), weights)
             mix = _least_squares(changes, best.update, weights)
             extra, left = -mix @ moves, best.update - mix @ changes
         plain = share * best.update

@@ -97,7 +97,7 @@ class Challenge:
     saving: float  # of the cost, if the mass could go there
     tails: float  # what the end densities' long tails add to the cost
     tail_doubt: float
-    report: dict[str, Any]  # `iteration` in the summary
+    report: dict[str, Any] | None  # `search` in the summary
 
 
 class Coverage(Protocol):

@@ -15,6 +15,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
+from fem_memhorn.recursion.crowd import NodalCrowd
 from fem_memhorn.runtime.arrays import Floats
 
 
@@ -47,11 +48,12 @@ class NodalCondition:
 
 @dataclass
 class Ends:
-    """Vectors on the targets' nodes have one part for each condition, in the order of time."""
+    """Vectors on the targets' nodes have one part for each condition, in the order of time, and then a crowd's."""
 
     initial: Floats
     conditions: list[NodalCondition]
     start_offset: Floats | float = 0.0  # what the scheme subtracts from S at t0
+    crowd: NodalCrowd | None = None
 
     @cached_property
     def target(self) -> Floats:
@@ -66,8 +68,21 @@ class Ends:
         return sum(part.rounding for part in self.conditions if part.penalty is None)
 
     def split(self, vectors: Floats) -> list[Floats]:
-        """Along the last axis."""
-        return np.split(vectors, np.cumsum([len(part.target) for part in self.conditions[:-1]], dtype=int), axis=-1)
+        """The conditions' parts, along the last axis."""
+        return np.split(vectors, np.cumsum([len(part.target) for part in self.conditions]), axis=-1)[:-1]
+
+    def of_crowd(self, vectors: Floats) -> Floats:
+        return vectors[..., len(self.target) :]
+
+    def whole(self, multiplier: Floats) -> Floats:
+        """With the bases, and without a crowd's field."""
+        return multiplier[: len(self.target)] + self.base
+
+    def fitted(self, multiplier: Floats) -> Floats:
+        """With a crowd's field on this grid's times."""
+        if self.crowd is None or len(self.of_crowd(multiplier)) == self.crowd.size:
+            return multiplier
+        return np.concatenate([multiplier[: len(self.target)], self.crowd.fitted(self.of_crowd(multiplier))])
 
     def rises(self, multiplier: Floats) -> list[Floats]:
         """What the backward sweep adds at each condition."""

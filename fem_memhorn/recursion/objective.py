@@ -2,13 +2,17 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from fem_memhorn.recursion.crowd import Totals
 from fem_memhorn.recursion.ends import Ends, NodalCondition
 from fem_memhorn.recursion.iteration import Iterate
 from fem_memhorn.runtime.arrays import Floats
+
+NO_CROWD = Totals(0.0, 0.0, 0.0)
+VARIATION = 0.4  # the total variation that a change of log ρ by one standard deviation makes
 
 
 def hilbert_distance(log_a: Floats, log_b: Floats) -> float:
@@ -41,6 +45,8 @@ class Figures:
     doubt: float  # twice the error of that
     negative: float
     errors: list[float] = field(default_factory=list)  # of each condition
+    damping: Floats | float = 1.0  # of each entry of the update
+    crowd: Totals = NO_CROWD
 
 
 class _Term:
@@ -108,15 +114,18 @@ class Objective:
 
     def sharpen(self, update: Floats, weights: Floats) -> Floats:
         """The step that the grid's own model of the dual makes of a plain one."""
-        return np.concatenate([term.sharpen(*parts) for term, *parts in self._each(update, weights)])
+        own = [term.sharpen(*parts) for term, *parts in self._each(update, weights)]
+        return np.concatenate([*own, self._ends.of_crowd(update)])
 
     def update(self, log_ratio: Floats, multiplier: Floats) -> Floats:
         """The step to γ/(γ+λ) · (S1 + λ log(ρ1/ρ(t1))); for γ = ∞ this is φ1 ← ρ1/φ̂1."""
-        return np.concatenate([term.update(*parts) for term, *parts in self._each(log_ratio, multiplier)], axis=-1)
+        own = [term.update(*parts) for term, *parts in self._each(log_ratio, multiplier)]
+        return np.concatenate([*own, self._ends.of_crowd(log_ratio) - self._ends.of_crowd(multiplier)], axis=-1)
 
     def centred(self, moves: Floats, weights: Floats) -> Floats:
         """Without each multiplier's constant, which changes nothing."""
-        return np.concatenate([move - (move @ own)[..., None] for _, move, own in self._each(moves, weights)], axis=-1)
+        parts = [move - (move @ own)[..., None] for _, move, own in self._each(moves, weights)]
+        return np.concatenate([*parts, self._ends.of_crowd(moves)], axis=-1)
 
     def distance(self, a: Floats, b: Floats) -> float:
         """Hilbert's, between two multipliers."""
@@ -127,7 +136,7 @@ class Objective:
         start, has_hard = float(iterate.start @ self._ends.initial), any(self._is_hard)
         counted = [part for part, is_hard in zip(own, self._is_hard, strict=True) if is_hard or not has_hard]
         others = [part.imbalance for part, is_hard in zip(own, self._is_hard, strict=True) if has_hard and not is_hard]
-        return Figures(
+        found = Figures(
             update=np.concatenate([part.update for part in own]),
             log_ratio=np.concatenate([part.log_ratio for part in own]),
             weights=np.concatenate([part.weights for part in own]),
@@ -142,6 +151,27 @@ class Objective:
             doubt=sum(part.doubt for part in own),
             negative=max(part.negative for part in own),
             errors=[part.error for part in own],
+        )
+        return found if self._ends.crowd is None else self._with_crowd(found, iterate)
+
+    def _with_crowd(self, found: Figures, iterate: Iterate) -> Figures:
+        """The field's step takes the place of a log ratio."""
+        ends, is_soft = self._ends, not any(self._is_hard) and any(part.penalty for part in self._ends.conditions)
+        assert ends.crowd is not None
+        response = ends.crowd.unpacked(ends.of_crowd(iterate.reached))
+        update, damping, weights, residual, gap = ends.crowd.step(ends.of_crowd(iterate.multiplier), response, self.lam)
+        return replace(
+            found,
+            update=np.r_[found.update, update],
+            log_ratio=np.r_[found.log_ratio, response.wanted.ravel()],
+            weights=np.r_[found.weights, weights],
+            damping=np.r_[np.ones(len(found.update)), damping],
+            residual=math.hypot(found.residual, residual),
+            imbalance=max(found.imbalance, VARIATION * residual),
+            error=found.error if is_soft else max(found.error, min(VARIATION * residual, 1)),
+            dual=found.dual + response.totals.cost - gap,
+            cost=found.cost + response.totals.cost,
+            crowd=response.totals,
         )
 
     def _each(self, a: Floats, b: Floats) -> Iterator[tuple[_Term, Floats, Floats]]:

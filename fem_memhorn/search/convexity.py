@@ -15,7 +15,7 @@ WITHIN = 4.0  # standard deviations between a Gaussian and a wall
 def has_idle_walls(problem: Problem, box: Floats) -> bool:
     """Whether the box cuts no density, and far beyond it the dynamics are linear and the costs convex quadratics."""
     ends = [(problem.initial, box), *((part.target, box[part.observed]) for part in problem.conditions)]
-    if not all(density is None or _is_within(density, sides) for density, sides in ends):
+    if problem.crowd or not all(density is None or _is_within(density, sides) for density, sides in ends):
         return False
     rng, finite = np.random.default_rng(0), np.nan_to_num(box, posinf=0, neginf=0)
     sizes = (np.ptp(finite, axis=1) + 1e-300) * WIDEST ** rng.uniform(-0.3, 1, (SEGMENTS, 1))

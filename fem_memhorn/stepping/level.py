@@ -11,14 +11,15 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_memhorn.errors import SweepFailed
-from fem_memhorn.geometry import arrivals
+from fem_memhorn.geometry import arrivals, at_times
 from fem_memhorn.model import Condition, Problem, Settings
 from fem_memhorn.recursion.answer import Answer
 from fem_memhorn.recursion.discretisation import Coverage, Grid, Size, Successor
 from fem_memhorn.recursion.ends import Ends
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.runtime.parallel import Team, on_root
-from fem_memhorn.stepping.sweeps import Sweeps
+from fem_memhorn.stepping.coupling import field_reader, nodal_crowd, response
+from fem_memhorn.stepping.sweeps import Sweeps, stage_times
 from fem_memhorn.storage.history import History
 from fem_memhorn.survey import Survey
 
@@ -60,6 +61,11 @@ class SweptLevel[C: Context[Any, Any], G: Grid, A: Answer](abc.ABC):
         try:
             team.run(lambda: setattr(self, "_sweeps", self._build()))
             self.ends = self._find_ends()
+            if context.problem.crowd is not None:
+                shape = len(grid.times), len(self.ends.initial)
+                self.ends.crowd = on_root(
+                    context.comm, lambda: nodal_crowd(context.problem, context.survey.initial, *shape, context.lam)
+                )
             self.size = self._describe()
         except BaseException:
             self.close()
@@ -72,8 +78,11 @@ class SweptLevel[C: Context[Any, Any], G: Grid, A: Answer](abc.ABC):
     def backward(self, multiplier: Floats, residual: float, mismatch: float) -> Floats:
         tolerance = self._context.lam * float(np.clip(NEWTON_SHARE * residual, *NEWTON_RANGE))
         self._swept = self._answer = None
+        self._field, self._crowd_cost = self.ends.of_crowd(multiplier), 0.0
 
         def sweep() -> Floats:
+            if (crowd := self.ends.crowd) is not None:
+                self._sweeps.operator.feel(field_reader(crowd, self._field, self._times, stage_times(self._times)))
             *rises, terminal = self.ends.rises(multiplier)
             return self._sweeps.backward(terminal, tolerance, mismatch, rises)
 
@@ -85,7 +94,15 @@ class SweptLevel[C: Context[Any, Any], G: Grid, A: Answer](abc.ABC):
         masses = self._team.run(lambda: self._sweeps.forward(self.ends.initial))
         if not abs(masses).sum() < BLOWN_UP:
             raise SweepFailed("the forward sweep blew up")
-        return self.ends.observe([*map(self._masses_at, self._arrivals[:-1]), masses])
+        reached = self.ends.observe([*map(self._masses_at, self._arrivals[:-1]), masses])
+        if (crowd := self.ends.crowd) is None:
+            return reached
+        context, read = self._context, self._answer_from(*self._gathered()).nodal
+        found = on_root(
+            context.comm, lambda: response(context.problem, crowd, self._field, self._times, context.lam, read)
+        )
+        self._crowd_cost = found.totals.cost
+        return np.concatenate([reached, found.packed()])
 
     def answer(self, multiplier: Floats) -> A:
         self._sweep(multiplier, ANSWER_RESIDUAL)
@@ -100,14 +117,14 @@ class SweptLevel[C: Context[Any, Any], G: Grid, A: Answer](abc.ABC):
         changes: list[Floats] = []
 
         def carry() -> Floats:
-            changes.extend(self._carried(vectors, grid))
+            changes.extend(self._carried_whole(vectors, grid))
             return changes.pop(0)
 
         return Successor(grid, on_root(self._context.comm, carry), changes)
 
     def coarser(self, multiplier: Floats) -> tuple[int, float | None]:
         grid = on_root(self._context.comm, self._coarser_grid)
-        (carried,) = on_root(self._context.comm, lambda: self._carried([multiplier], grid))
+        (carried,) = on_root(self._context.comm, lambda: self._carried_whole([multiplier], grid))
         with contextlib.closing(type(self)(self._context, grid, self._scratch)) as other:
             try:
                 return other.size.unknowns, other._dual(carried) - other.bias() - self._dual(multiplier) + self.bias()
@@ -167,6 +184,19 @@ class SweptLevel[C: Context[Any, Any], G: Grid, A: Answer](abc.ABC):
     def _carried(self, multipliers: list[Floats], grid: G) -> list[Floats]:
         """To that grid's nodes. On rank 0."""
 
+    @abc.abstractmethod
+    def _field_carrier(self, grid: G) -> Callable[[float, Floats], Floats]:
+        """What takes nodal columns at a time to that grid's nodes. On rank 0."""
+
+    def _carried_whole(self, multipliers: list[Floats], grid: G) -> list[Floats]:
+        found = self._carried(multipliers, grid)
+        if (crowd := self.ends.crowd) is not None:
+            carry = self._field_carrier(grid)
+            for k, rows in enumerate(crowd.rows(self.ends.of_crowd(own)) for own in multipliers):
+                moved = (carry(t, at_times(self._times, rows, np.array([t]))[0].T).T.ravel() for t in grid.times)
+                found[k] = np.concatenate([found[k], *moved])
+        return found
+
     def _sweep(self, multiplier: Floats, residual: float) -> None:
         if self._swept is not multiplier:
             self.backward(multiplier, residual, 1.0)
@@ -174,7 +204,9 @@ class SweptLevel[C: Context[Any, Any], G: Grid, A: Answer](abc.ABC):
 
     def _dual(self, multiplier: Floats) -> float:
         self._sweep(multiplier, DUAL_RESIDUAL)
-        return float((multiplier + self.ends.base) @ self.ends.target - self._start @ self.ends.initial)
+        return (
+            float(self.ends.whole(multiplier) @ self.ends.target - self._start @ self.ends.initial) + self._crowd_cost
+        )
 
     def _masses_at(self, k: int) -> Floats:
         return self._team.run(lambda: self._sweeps.operator.whole(self._sweeps.masses[k]))

@@ -1,5 +1,6 @@
 """What the time steps ask of a discretisation in space, −∂t S = K(t, S)."""
 
+from collections.abc import Callable
 from typing import Any, Protocol
 
 from mpi4py import MPI
@@ -32,6 +33,9 @@ class Operator(Protocol):
 
     def select(self, stage: int, mismatch: float = 1.0) -> None:
         """Move to a stage's time. A `mismatch` under 1 moves G that far from Σ/λ toward its true value."""
+
+    def feel(self, field: Callable[[int], Floats]) -> None:
+        """From now on add a crowd's field: at each stage, a row for its cost and any for its drift, on all nodes."""
 
     def rate(self, value: Floats) -> Floats:
         """K(S)."""

@@ -189,7 +189,7 @@ class Supervisor:
     def _refine(self, evidence: Evidence) -> bool:
         state, first, secants = self._state, evidence.first_on_next_grid, Secants()
         assert first.multiplier is not None
-        if evidence.outcome == "done" and not evidence.size.pilot:
+        if evidence.outcome == "done" and not evidence.size.pilot and not self.level.ends.crowd:  # too long to carry
             secants = state.iteration.secants
         vectors, is_sound = [first.multiplier, *secants.moves, *secants.responses], evidence.outcome != "astray"
         successor = self.level.finer(state.iteration.multiplier, vectors, is_sound, evidence.may_drop_steps)
@@ -257,4 +257,12 @@ class Supervisor:
 
     def _enter(self, grid: Grid) -> None:
         self.level = self._discretise(grid)
+        state, fitted = self._state, self.level.ends.fitted
+        iteration, secants = state.iteration, state.iteration.secants
+        iteration.guess, secants.moves = fitted(iteration.guess), list(map(fitted, secants.moves))
+        secants.responses = list(map(fitted, secants.responses))
+        state.phases = [
+            phase if phase.multiplier is None else dataclasses.replace(phase, multiplier=fitted(phase.multiplier))
+            for phase in state.phases
+        ]
         self._observer.on_grid(self.level)

@@ -68,4 +68,5 @@ SMOOTH_COST_TOLERANCE, COST_TOLERANCE = 0.002, 0.005  # jumps and a third state 
 POLICY_ALLOWANCE = 0.01  # an interpolated policy ends a little off the solver's density, at a first-order cost
 OPTIMUM_ALLOWANCE = 0.002  # with that cost taken out, its errors are of second order
 JUMP_ALLOWANCE = 0.01  # except across a jump, where the control jumps within a cell
+CROWD_ALLOWANCE = 0.04  # of the spread of a crowd's cost: particles know their density only so well
 UNKNOWN_ALLOWANCE = 0.025  # in place of the estimate where there is none, and the most it excuses in a policy

@@ -12,6 +12,7 @@ from fem_memhorn.survey.traces import reads_time
 
 ZOOMS = 10  # each keeps a quarter of a segment, and a jump is what outlasts them all
 JUMP = 0.01  # of the function's rise along the segment; a square root's cusp leaves a tenth of this
+PAIR_LOOKS = 3  # times at which a crowd's pair terms are read
 FAINT = 1e-4  # of its range over all the segments: a lower jump is a table's or single precision's
 
 type Field = Callable[[Floats], Floats]
@@ -60,7 +61,18 @@ def find_jumps(problem: Problem, along: list[Segments], at_conditions: list[Segm
     for condition, look in zip(problem.conditions, at_conditions, strict=True):
         if condition.cost is not None and is_jumping(condition.cost, [look]):
             jumping.add(condition.cost.key)
+    for term in (problem.crowd.pair_cost, problem.crowd.pair_drift) if problem.crowd else ():
+        if term is not None and any(_pair_jumps(term, fold, look) for look in along[:: 1 + len(along) // PAIR_LOOKS]):
+            jumping.add(term.key)
     return Jumps(frozenset(jumping), frozenset(timed))
+
+
+def _pair_jumps(term: Coefficient, fold: Field, look: Segments) -> bool:
+    """As one agent passes through another, or by one that is elsewhere."""
+    others = fold(np.vstack([look.starts + look.sides / 3, np.roll(look.starts, 1, 0)]))
+    starts, sides, n = np.tile(look.starts, (2, 1)), np.tile(look.sides, (2, 1)), others.shape[1]
+    read = functools.partial(_read, term, lambda x: np.c_[fold(x[:, :n]), x[:, n:]], look.t)
+    return has_jump(read, np.c_[starts, others], np.c_[sides, 0 * sides])
 
 
 def has_jump(field: Field, starts: Floats, sides: Floats, least: float = FAINT) -> bool:

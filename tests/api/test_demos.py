@@ -4,6 +4,7 @@ import re
 import shutil
 
 import cart_pole
+import doorway
 import from_samples
 import gates
 import linear_gaussian
@@ -152,3 +153,15 @@ def test_gates(tmp_path):
     y = flight.states[flight.times.searchsorted([1, 2, 3]), :, 0]
     assert y.mean(1) == pytest.approx([0.4, 0.15, -0.4], abs=0.03)
     assert y.var(1) == pytest.approx([0.02, 0.11, 0.02], rel=0.2)
+
+
+@pytest.mark.slow
+def test_doorway(tmp_path):
+    plain, crowded = doorway.main(coarse=True, output=tmp_path).values()
+    assert crowded.cost > plain.cost and crowded.density(0.75, [0, 0]) < 0.7 * plain.density(0.75, [0, 0])
+
+
+@pytest.mark.slow
+def test_crowds_page(tmp_path):
+    (tmp_path / "carts.toml").write_text(code_block("docs/crowds.md", "toml"))
+    assert cli("solve", "carts.toml", "-o", "out", cwd=tmp_path).returncode == 0

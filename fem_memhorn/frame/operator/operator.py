@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -81,7 +82,11 @@ class Operator:
         is_limited = damping == Damping.LIMITED
         self._roughnesses = History(len(times), n * slab.size, scratch) if is_limited else None
         self._rough, self._is_judged = np.zeros((n, slab.size)), False
+        self._field: Callable[[int], Floats] | None = None
         self._tabulate(1.0)
+
+    def feel(self, field: Callable[[int], Floats]) -> None:
+        self._field, self._selected = field, None
 
     def select(self, stage: int, mismatch: float = 1.0) -> None:
         self._is_judged = False
@@ -95,6 +100,8 @@ class Operator:
             parts.append(row[first:last].reshape(shape))
             first = last
         self._terms, self._axes = Terms(*parts), self._tables[stage]
+        if self._field is not None:
+            self._terms.add_field(self._field(stage)[:, self.nodes], self._unshears[stage])
         for k, axis in enumerate(self._axes):
             self._spacings[k].reshape(-1, len(axis.spacings), self.slab.strides[k])[:] = axis.spacings[:, None]
         if self._roughnesses is not None:
@@ -176,10 +183,12 @@ class Operator:
     def _tabulate(self, mismatch: float) -> None:
         n = len(self._units)
         is_coupled, spacings = np.zeros((n, n), bool), []
+        self._unshears: list[Floats] = []
         with together(self.comm):
             for stage, t in enumerate(self._times):
                 placed = self._motion.at(t)
                 spacings.append(placed[0].spacings)
+                self._unshears.append(placed[0].unshear)
                 terms = self._dynamics.terms(t, placed, self._motion.rates(t), self.slab.layers, mismatch)
                 parts = list(vars(terms).values())
                 if stage == 0:

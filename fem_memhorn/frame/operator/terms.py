@@ -31,6 +31,14 @@ class Terms:
     reference_slope: Floats
     reference_bend: Floats  # −∂²S_ref along each axis, where that is positive
 
+    def add_field(self, field: Floats, unshear: Floats) -> None:
+        """A further state cost in its first row, and a drift in any others."""
+        self.source -= field[0]
+        if len(field) > 1:
+            drift = unshear @ field[1:]
+            self.drift += drift
+            self.source += np.einsum("ik,ik->k", drift, self.reference_slope)
+
 
 @dataclass
 class Dynamics:

@@ -8,13 +8,17 @@ import numpy as np
 from scipy.special import log_softmax, logsumexp, softmax
 
 from fem_memhorn.frame.geometry.grid import FrameGrid, Kind, lattices_at
+from fem_memhorn.frame.geometry.motion import Motion
 from fem_memhorn.frame.planning.survey import FrameSurvey
 from fem_memhorn.gaussian.guess import along
 from fem_memhorn.gaussian.steering import Steered
-from fem_memhorn.geometry import Quadratic, Space
+from fem_memhorn.geometry import Quadratic, Space, at_times
+from fem_memhorn.model import Problem
+from fem_memhorn.recursion.answer import NodalValues
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.search.routing import Routing
 from fem_memhorn.search.tubes import Tube
+from fem_memhorn.stepping.coupling import nodal_crowd, response
 
 RIM = 4.0  # standard deviations about a mode, beyond which its multiplier falls away
 CONVEX_SHARE = 0.6  # of a curvature that spreads the mass; too much of it would throw the mass to the rim
@@ -57,6 +61,25 @@ def first_multipliers(survey: FrameSurvey, grid: FrameGrid) -> list[Floats]:
         x = lattice.of(survey.observed[k]).points if survey.observed[k] else np.zeros((1, 0))
         found.append(np.zeros(len(x)) if survey.has_base[k] else guessed_multiplier(survey, grid.kind, k, x))
     return found
+
+
+def first_field(problem: Problem, survey: FrameSurvey, lam: float, grid: FrameGrid) -> Floats:
+    """A crowd's, under the Gaussian answer. There is none to guess if that does not cover the routes."""
+    if problem.crowd is None or not survey.is_gaussian:
+        return np.zeros(0)
+    motion, guess, path = Motion(grid.frame), survey.guess, survey.guess.path
+    parts = [
+        at_times(path.times, part, grid.times) for part in (path.means, path.covariances, path.slopes, guess.curvatures)
+    ]
+
+    def read(k: int) -> NodalValues:
+        lattice, (mean, covariance, slope, curvature) = motion.at(grid.times[k])[0], (part[k] for part in parts)
+        offsets, x = survey.space.offsets(lattice.points, mean), survey.space.fold(lattice.points)
+        rho = softmax(-np.vecdot(offsets @ np.linalg.inv(covariance), offsets) / 2 + np.log(lattice.volumes))
+        return NodalValues(k, x, lattice.volumes, 0 * rho, slope - offsets @ curvature, rho / lattice.volumes)
+
+    crowd = nodal_crowd(problem, survey.initial, len(grid.times), int(grid.frame.counts.prod()), lam)
+    return response(problem, crowd, np.zeros(crowd.size), grid.times, lam, read).wanted.ravel()
 
 
 def _bent_quadratic(multiplier: Quadratic, space: Space, offsets: Floats) -> Floats:

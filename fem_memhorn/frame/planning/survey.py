@@ -96,7 +96,7 @@ def survey(problem: Problem) -> FrameSurvey:
         warnings=warnings,
         smooth=is_smooth and not has_silent_wall,
         hopeless_from=gaussian.hopeless_from(problem, space, fit, guess),
-        least_cost=routing.finder.least if routing.tubes else -np.inf,
+        least_cost=routing.finder.least if routing.tubes and not problem.crowd else -np.inf,
     )
     observed = [sorted(part.observed) for part in problem.conditions]
     shared = initial, targets, observed, toward_waypoints(instants, problem, targets, jumps, between), jumps, traits

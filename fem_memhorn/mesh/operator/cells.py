@@ -30,7 +30,7 @@ class CellOperator(Operator):
         self.whole_volumes, self._onset = mesh.hat_volumes, ONSET * 2**grid.damping
         edges, places = edges_of(self._cells)
         nodes = self._number(space, edges)
-        x = mesh.points[nodes]
+        x, self._corners = mesh.points[nodes], nodes[self._cells]
         sides = x[self._cells[:, 1:]] - x[self._cells[:, :1]]
         self._sizes, self._to_cell = abs(np.linalg.det(sides)), np.linalg.inv(sides).mT
         self.stencil = self._stencil(nodes[edges], x[edges[:, 1]] - x[edges[:, 0]], survey.metric)
@@ -85,6 +85,9 @@ class CellOperator(Operator):
             means[..., 1 + dim :].reshape(len(means), -1),
         ]
         self._weights[:] = np.hstack(parts).T
+
+    def _add_drift(self, t: float, drift: Floats) -> None:
+        self._weights[1 : 1 + self.dim] += np.einsum("cij,cj->ic", self._to_cell, drift[self._corners].mean(1))
 
     def _stencil(self, edges: Ints, sides: Floats, metric: Floats) -> list[Any]:
         weights = 1 / np.vecdot(sides @ np.linalg.inv(metric), sides)

@@ -37,7 +37,7 @@ class EdgeOperator(Operator):
         space, count = fem.functionspace(edges, ("Lagrange", 1)), edges.topology.index_map(1).size_local
         self._weights, self._ends = np.zeros((UPWIND_FROM + 1, count)), space.dofmap.list[:count].astype(np.uint32)
         self._parents = parents.sub_topology_to_topology(np.arange(count, dtype=np.int32), False)
-        nodes = self._number(space, self._ends)[self._ends]
+        self._edges = nodes = self._number(space, self._ends)[self._ends]
         with together(self.comm):
             self._assembler = Assembler(edge_forms(self._aligned), self._weights, self._ends)
         self._signs = np.where(nodes[:, 0] == weights.edges[self._parents, 0], 1.0, -1.0)
@@ -58,6 +58,12 @@ class EdgeOperator(Operator):
             self._weights[FELT] = self._ranges[min(row, len(self._ranges) - 1)].reshape(2, -1).clip(-most, most)
             oblique = ONSET * np.maximum(self._lam * abs(control) - abs(noise), 0)
             self._weights[UPWIND_FROM] = self._peclet * abs(noise) + oblique + 1 / NO_LIMIT
+
+    def _add_drift(self, t: float, drift: Floats) -> None:
+        slopes = np.einsum("...ij,...j->...i", np.linalg.inv(self._problem.diffusion(t, self._points)), drift)
+        first, second = self._edges.T
+        peclet = np.vecdot(slopes[first] + slopes[second], self._points[second] - self._points[first]) / 2
+        self._weights[DRIFT] += self._weights[NOISE] * peclet
 
     def upwinding(self, value: Floats, masses: Floats) -> float:
         """It holds if no input is limited."""

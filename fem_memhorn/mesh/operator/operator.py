@@ -38,6 +38,8 @@ class Operator(abc.ABC):
         self.comm, self._problem, self._times, self._scratch = comm, problem, times, scratch
         self._lam, self.dim, self.whole_size = survey.traits.safe_lambda, grid.mesh.dim, len(grid.mesh.points)
         self._loaded: tuple[int, float] | None = None
+        self._points = grid.mesh.points
+        self._field: Callable[[int], Floats] | None = None
         self._build(grid, survey)
         read, cost = NodalCoefficients(problem, survey.jumps, grid.mesh, self.nodes), problem.state_cost
         self._costs = self._tabulate([cost], self.size, lambda t: np.broadcast_to(read(cost, t), self.size))
@@ -50,6 +52,15 @@ class Operator(abc.ABC):
         if self._loaded != (row, mismatch):
             self._load(row, mismatch)
             self._loaded = (row, mismatch)
+        if self._field is not None:
+            field = self._field(stage)
+            self._cost += field[0, self.nodes]
+            if len(field) > 1:
+                self._add_drift(self._times[stage], field[1:].T)
+                self._loaded = None
+
+    def feel(self, field: Callable[[int], Floats]) -> None:
+        self._field = field
 
     def rate(self, value: Floats) -> Floats:
         """K(S)."""
@@ -94,6 +105,10 @@ class Operator(abc.ABC):
 
     @abc.abstractmethod
     def _load(self, row: int, mismatch: float) -> None: ...
+
+    @abc.abstractmethod
+    def _add_drift(self, t: float, drift: Floats) -> None:
+        """To the loaded weights, from its values at all the nodes."""
 
     def _number(self, space: fem.FunctionSpace, edges: Ints) -> Ints:
         """Lay out the unknowns, which those edges couple. Gives each local one's node, ghosts included."""
