@@ -44,6 +44,15 @@ def _parser() -> argparse.ArgumentParser:
     plot.add_argument("folder", type=Path, metavar="DIR")
     plot.add_argument("-o", "--output", type=Path, metavar="DIR", help="where to put them (default: DIR/figures)")
     plot.set_defaults(command=_plot)
+    export = commands.add_parser("export", help="write the policy of a result folder as plain C")
+    export.add_argument("folder", type=Path, metavar="DIR")
+    export.add_argument("-o", "--output", type=Path, required=True, metavar="FOLDER", help="where to put the files")
+    export.add_argument(
+        "--name", default="policy", help="of the files, and the prefix of the function (default: policy)"
+    )
+    export.add_argument("--double", action="store_true", help="use double in place of float")
+    export.add_argument("--max-bytes", type=int, metavar="N", help="the most that the code and its tables may take")
+    export.set_defaults(command=_export)
     return parser
 
 
@@ -107,4 +116,14 @@ def _report(solution: fem_memhorn.Solution) -> None:
 def _plot(options: argparse.Namespace) -> int:
     for path in fem_memhorn.plot(options.folder, options.output):
         print(path)
+    return 0
+
+
+def _export(options: argparse.Namespace) -> int:
+    policy = fem_memhorn.load_policy(options.folder)
+    with _plain_warnings(shown=True):
+        found = policy.export(options.output, options.name, options.double, options.max_bytes)
+    print(
+        *found.files, f"about {found.size:,} bytes; the control is {found.error:.2%} off the stored policy's", sep="\n"
+    )
     return 0

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fem_memhorn.export.exporter import Export, export
 from fem_memhorn.frame.stored import FrameLaw, frame_shapes
 from fem_memhorn.geometry import at_each_time
 from fem_memhorn.mesh.stored import mesh_law, mesh_shapes
@@ -23,8 +24,9 @@ class Policy:
     feedback toward it. Threads and forked processes may share one policy.
     """
 
-    def __init__(self, source: Path | bytes | PolicyFile) -> None:
+    def __init__(self, source: Path | bytes | PolicyFile, result: Path | None = None) -> None:
         """Pickles call this with the file's content; those of earlier releases, with its path."""
+        self._result = result
         self._file = file = source if isinstance(source, PolicyFile) else open_policy(source)
         if isinstance(source, bytes):
             file.hold()
@@ -35,6 +37,12 @@ class Policy:
 
     def __call__(self, t: ArrayLike, x: ArrayLike) -> Floats:
         return at_each_time(self._law, t, x, len(self.states))
+
+    def export(
+        self, folder: str | os.PathLike[str], name: str = "policy", double: bool = False, max_bytes: int | None = None
+    ) -> Export:
+        """Write NAME.c and NAME.h, with `NAME_control(t, x, u)` in plain C99. Gives their paths, size and error."""
+        return export(self._file, self._law, self._result, Path(folder), name, double, max_bytes)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Policy, (self._file.content(),)
@@ -50,4 +58,6 @@ def load_policy(folder: str | os.PathLike[str]) -> Policy:
     It is checked, held in memory and compiled, so that no later call reads a file or waits for a compiler.
     """
     path = Path(folder)
-    return Policy(open_policy(path if path.is_file() else path / FILE_NAME).hold())
+    return Policy(
+        open_policy(path if path.is_file() else path / FILE_NAME).hold(), None if path.is_file() else path.absolute()
+    )

@@ -14,7 +14,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_memhorn.errors import InputError, MemhornError, StorageError
-from fem_memhorn.flight.particles import flight_times, fly
+from fem_memhorn.flight.hold import held
+from fem_memhorn.flight.particles import Law, flight_times, fly
 from fem_memhorn.frame.stored import FrameFields
 from fem_memhorn.geometry import at_each_time
 from fem_memhorn.mesh.stored import MeshFields
@@ -74,7 +75,7 @@ class Solution:
     @functools.cached_property
     def policy(self) -> Policy:
         """As `load_policy` gives it."""
-        return Policy(self._policy_file.hold())
+        return Policy(self._policy_file.hold(), self.folder)
 
     def control(self, t: ArrayLike, x: ArrayLike) -> Floats:
         """u(t, x), of shape (N, m) for x of shape (N, n)."""
@@ -89,8 +90,11 @@ class Solution:
         lam = self.summary["stability"]["lambda"]
         return at_each_time(functools.partial(self._fields.value, lam=lam), t, x, self._dim)
 
-    def simulate(self, particles: int | ArrayLike = 1000, seed: int = 0) -> Trajectories:
-        """Fly that many particles from the start density, or fly from the given points."""
+    def simulate(self, particles: int | ArrayLike = 1000, seed: int = 0, period: float | None = None) -> Trajectories:
+        """Fly that many particles from the start density, or fly from the given points.
+
+        With a `period`, the policy is read only that often, and each control is held until the next.
+        """
         if self._problem is None:
             raise InputError("simulate needs the dynamics: use load_solution(folder, problem)")
         walls, dim, rng = self._fields.walls, self._dim, np.random.default_rng(seed)
@@ -103,7 +107,10 @@ class Solution:
                 raise InputError(f"particles: expected points of shape (N, {dim}) inside the domain")
         steps = 4 * self.summary["flown"]["steps"] if self.summary["flown"] else 8 * len(self.times)
         times, states, controls = flight_times(self.times, steps), [], []
-        for moment in fly(self._problem, walls, self.policy, x, times, lambda p: rng.standard_normal((len(x), p))):
+        law: Law = self.policy
+        if period is not None:
+            law, times = held(self.policy, times, checks.positive("period", period))
+        for moment in fly(self._problem, walls, law, x, times, lambda p: rng.standard_normal((len(x), p))):
             states.append(moment.x)
             controls.append(moment.u)
         return Trajectories(times, np.array(states), np.array(controls), moment.cost)

@@ -1,0 +1,36 @@
+"""Flying a policy as a sampled controller does, with each control held until the next reading."""
+
+import itertools
+
+import numpy as np
+
+from fem_memhorn.errors import InputError
+from fem_memhorn.flight.particles import Law
+from fem_memhorn.geometry.times import break_times, hair_length
+from fem_memhorn.runtime.arrays import Floats
+
+MOST_READINGS = 100_000
+NEAR = 1e-7  # of the horizon: a reading this near another time is moved onto it
+
+
+def held(policy: Law, times: Floats, period: float) -> tuple[Law, Floats]:
+    """The law for one flight, and those times with a break at each reading."""
+    span, hair = float(np.ptp(times)), hair_length(times)
+    if span / period > MOST_READINGS:
+        raise InputError(f"period: {period:g} would take more than {MOST_READINGS:,} readings over the horizon")
+    readings, near = np.arange(times[0], times[-1] - NEAR * span, period), max(NEAR * span, 100 * hair)
+    for t in break_times(times):
+        readings[abs(readings - t) < near] = t
+    ends, parts = np.union1d(readings, [*break_times(times), times[-1]]), []
+    for first, last in itertools.pairwise(ends):
+        inner = times[(times > first + near) & (times < last - near)]
+        parts.append(np.r_[first, inner, last - hair * (last < times[-1])])
+    latest: dict[int, Floats] = {}
+
+    def law(t: float, x: Floats) -> Floats:
+        nonlocal latest
+        if (k := int(readings.searchsorted(t, "right"))) not in latest:
+            latest = {k: policy(t, x)}
+        return latest[k]
+
+    return law, np.concatenate(parts)
