@@ -14,6 +14,7 @@ from fem_memhorn.cli import _parser
 
 PAGES = {path.name: path.read_text() for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
 SOLVED_ELSEWHERE = [("README.md", "python", 0), ("first-problem.md", "toml", 0), ("first-problem.md", "python", 0)]
+SOLVED_ELSEWHERE += [("export.md", "c", 0)]  # compiled in `test_export.py`
 EXAMPLES = [
     pytest.param(language, code, id=f"{page} {language} {index}")
     for page, text in PAGES.items()
@@ -65,7 +66,7 @@ def test_the_spellings_shown_are_understood():
 
 def test_the_commands_shown_have_real_options_and_files():
     # A line with brackets is a synopsis, and no command.
-    commands = re.findall(r"^    .*\bfem-memhorn ((?:solve|plot) [^\[\n]*)$", MANUAL, re.MULTILINE)
+    commands = re.findall(r"^    .*\bfem-memhorn ((?:solve|plot|export) [^\[\n]*)$", MANUAL, re.MULTILINE)
     assert commands and all(_parser().parse_args(shlex.split(command)).command for command in commands)
     files = set(re.findall(r"\b(?:demos|tests|docker|meshes)/[\w/]+(?:\.\w+)?", MANUAL))
     assert [name for name in files if not (ROOT / name).exists()] == []

@@ -63,7 +63,8 @@ def test_it_wraps_jumps_and_keeps_its_digits(tmp_path, awkward):
         assert relative_error(law(t, x - [6 * np.pi, 0], 2), awkward.control(t, x)) < 0.02
     assert relative_error(law(0.7, x, 2), law(0.6999, x, 2)) > 0.5
     stray = [[0, 5020], [0, 4980]]
-    assert relative_error(law(0.5, stray, 2), awkward.control(0.5, stray)) < 0.1
+    for t in (0, 1):  # between its times the stored gain moves in steps, and the exported one linearly
+        assert relative_error(law(t, stray, 2), awkward.control(t, stray)) < 0.01
     wild = [[a, b] for a in (np.nan, -np.inf, 1e30, 1) for b in (np.nan, np.inf, -1e30)]
     for t in (np.nan, -np.inf, 0.5):
         assert np.isfinite(u := law(t, wild, 2)).all() and abs(u[:, 0]).max() <= 0.1
@@ -93,6 +94,12 @@ def test_bad_options_are_refused_and_nothing_is_written(tmp_path, options):
     with pytest.raises(fm.InputError, match=next(iter(options))):
         fm.load_policy(STORED / "v1" / "result").export(tmp_path / "new", **options)
     assert not list(tmp_path.iterdir())
+
+
+def test_the_manuals_loop_compiles(tmp_path):
+    fm.load_policy(STORED / "v1" / "result").export(tmp_path, "cart", max_bytes=8000)
+    (tmp_path / "loop.c").write_text((ROOT / "docs" / "export.md").read_text().split("```c\n")[1].split("```")[0])
+    assert np.isfinite(compiled(tmp_path, "cart", others=["loop"])(0.5, [0, 0])).all()
 
 
 def test_a_name_cannot_end_its_comment():
