@@ -109,6 +109,8 @@ def _report(solution: fem_memhorn.Solution) -> None:
         print(f"{'penalty':>10} {'cost':>10} {'error':>8}")
         for row in solution.summary["tradeoff"]:
             print(f"{row['penalty'] or float('inf'):10.4g} {row['cost']:10.5g} {row['terminal_error']:8.4f}")
+    if hold := solution.summary.get("hold"):  # a result of an earlier release has none
+        print(f"hold: read the policy at least every {hold['period']:g}")
     stream = sys.stdout if solution.status == "converged" else sys.stderr
     print(f"{solution.status}: {solution.message}", file=stream, flush=True)
 

@@ -8,6 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_memhorn.checks.ensemble import ClosedLoop, fly_ensemble
+from fem_memhorn.checks.sampling import Sampling
 from fem_memhorn.checks.verdict import Verdict
 from fem_memhorn.flight.particles import flight_times
 from fem_memhorn.geometry import cut_steps
@@ -32,6 +33,7 @@ class ParticleCheck:
         self._comm, self._problem, self._settings = comm, problem, settings
         self._signalled = signalled
         self.samples: dict[str, Floats] = {}
+        self._flown: tuple[ClosedLoop, Floats, Floats] | None = None  # with its starts and its steps
 
     def fly(self, answer: Answer, file: Path, prediction: Prediction) -> dict[str, Any] | None:
         """`flown` for the summary, or None if asked to stop. Collective."""
@@ -42,6 +44,11 @@ class ParticleCheck:
         if first is None or first["agrees"]:
             return first
         return self._attempt(loop, answer, prediction, cut_steps(times, SECOND_STEPS), 1)
+
+    def longest_hold(self, cost: float, work: int) -> dict[str, Any] | None:
+        """Of the policy last flown. On rank 0."""
+        settings = self._settings
+        return self._flown and Sampling(*self._flown, cost, settings.tolerance, [settings.seed, 2]).longest_hold(work)
 
     def _attempt(
         self, loop: ClosedLoop, answer: Answer, prediction: Prediction, times: Floats, number: int
@@ -56,7 +63,8 @@ class ParticleCheck:
             count = max(
                 int((CROWD_SHARE if self._problem.crowd else SUBSAMPLE_SHARE) * len(starts)), SMALLEST_SUBSAMPLE
             )
-            return starts, verdict.fly_subsample(starts[:count], times, [*seed, 1])
+            self._flown = loop, starts, verdict.fly_subsample(starts[:count], times, [*seed, 1])
+            return self._flown[1:]
 
         ensemble: Any = fly_ensemble(comm, loop, *on_root(comm, prepare), [*seed, 2])
         if comm.allreduce(self._signalled(), MPI.LOR):

@@ -26,6 +26,7 @@ from fem_memhorn.recursion.discretisation import Scheme
 from fem_memhorn.recursion.guess import Earlier, Start
 from fem_memhorn.recursion.iteration import Epoch, Iteration
 from fem_memhorn.runtime.parallel import on_root, stop_requests
+from fem_memhorn.storage.archive import add_member
 from fem_memhorn.storage.folder import CHECKPOINT
 from fem_memhorn.storage.policy_file import FILE_NAME
 from fem_memhorn.supervision.evidence import Evidence
@@ -110,15 +111,18 @@ def _export(answer: Answer, journal: Journal) -> Path:
 def _publish(
     problem: Problem, scheme: Scheme, result: Result, check: ParticleCheck, journal: Journal, watcher: Watcher
 ) -> None:
-    extras = check.samples if result.evidence.flown else {}
-    if not result.evidence.flown:
-        _export(result.answer, journal)
-    answer = result.answer
+    answer, evidence = result.answer, result.evidence
+    extras = check.samples if evidence.flown else {}
+    if not evidence.flown:
+        _export(answer, journal)
+    scale, work = evidence.request.cost_scale(evidence.cost), evidence.size.unknowns * evidence.size.steps
+    if hold := check.longest_hold(scale, work) if evidence.is_confirmed else None:
+        add_member(journal.folder.staging / FILE_NAME, "hold", hold["period"])
     stability = Stability(problem, answer.times, scheme.lam)
     fields_of = functools.partial(fields_at, problem, answer.times, scheme.lam, stability)
     answer.write_fields(journal.folder.staging, fields_of, extras)
     summary = report.summary(problem, result, stability.report())
-    summary |= {"inputs": result.answer.inputs, "ranks": watcher.comm.size, "run": journal.identity.run}
+    summary |= {"hold": hold, "inputs": answer.inputs, "ranks": watcher.comm.size, "run": journal.identity.run}
     summary["seconds"]["total"] = watcher.seconds
     summary["history"] = summary.pop("history")  # the long list goes last
     journal.folder.publish(summary, scheme.name)

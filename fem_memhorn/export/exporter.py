@@ -50,7 +50,8 @@ def export(
     if error > SPOILED:
         text = f"within {most} bytes the control is {error:.0%} off, which may spoil the policy; raise max_bytes"
         warnings.warn(text, stacklevel=3)
-    texts = {folder / f"{name}{end}": text for end, text in files_of(tables, name, states, error, double).items()}
+    written = files_of(tables, name, states, error, double, file.get("hold"))
+    texts = {folder / f"{name}{end}": text for end, text in written.items()}
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
         for path, text in texts.items():

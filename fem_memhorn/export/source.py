@@ -16,6 +16,9 @@ from fem_memhorn.runtime.arrays import Floats
 
 FAR = 1e6  # times the lattice's reach: a wilder reading is taken to be there
 HUGE = 1e30  # in place of no limit
+PERIOD = """/* The longest time between calls that keeps the cost within 2% and the target met. */
+#define {name}_PERIOD {value}"""
+NO_PERIOD = "/* No sampling period was measured for this policy. Try some with simulate(period=). */"
 
 
 def check_name(name: object) -> None:
@@ -23,8 +26,10 @@ def check_name(name: object) -> None:
         raise InputError(f"name: {brief(name)} is not a C identifier; use a letter, and then letters, digits and _")
 
 
-def files_of(tables: Tables, name: str, states: list[str], error: float, is_double: bool) -> dict[str, str]:
-    """The text of each, by its suffix."""
+def files_of(
+    tables: Tables, name: str, states: list[str], error: float, is_double: bool, hold: float | None
+) -> dict[str, str]:
+    """The text of each, by its suffix. `hold` is the longest sampling period, if the solve measured it."""
     kind: Any = np.float64 if is_double else np.float32
     counts = np.array([axis.shape[1] for axis in tables.axes])
     start, origin = kind(tables.times[0]), tables.centres.mean(0).astype(kind)
@@ -60,6 +65,7 @@ def files_of(tables: Tables, name: str, states: list[str], error: float, is_doub
         "names": textwrap.shorten(", ".join(map(_as_comment, states)), 1000),
         "horizon": f"{tables.times[0]:.9g} to {tables.times[-1]:.9g}",
         "error": f"{error:.2%}",
+        "period": NO_PERIOD if hold is None else PERIOD.format(name=name, value=real(float(hold))),
     }
     folder = resources.files(__package__)
     return {end: Template((folder / f"law{end}.in").read_text()).substitute(entries) for end in (".c", ".h")}

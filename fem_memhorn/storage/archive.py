@@ -55,8 +55,21 @@ def pack(file: Any, header: dict[str, Any], arrays: Iterable[tuple[str, Any]]) -
     with zipfile.ZipFile(file, "w") as archive:
         archive.writestr("header.json", json.dumps(header))
         for name, values in arrays:
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, np.asarray(values), allow_pickle=False)
+            _write_member(archive, name, values)
+
+
+def add_member(path: Path, name: str, values: Any) -> None:
+    """In place, so only for a file that is not yet published."""
+    with writing(path), path.open("r+b") as file:
+        with zipfile.ZipFile(file, "a") as archive:
+            _write_member(archive, name, values)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def _write_member(archive: zipfile.ZipFile, name: str, values: Any) -> None:
+    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+        np.lib.format.write_array(member, np.asarray(values), allow_pickle=False)
 
 
 class Archive:
