@@ -23,7 +23,7 @@ PARTICLES, BINS = 500, 48
 FIRST_READINGS, TRIALS = 30, 3
 CLOSE = 1.5  # a trial whose harm is within this factor of the allowed needs no further one
 MOST_LONGER, LEAST_SHORTER, MOST_SHORTER = 6, 2.5, 12  # times the last trial's period
-LEAST_STEPS, WORK_PER_STEP = 130, 6000  # all the trials may take this many steps, and one for so much of the grid
+LEAST_STEPS, WORK_PER_STEP = 130, 15_000  # all the trials may take this many steps, and one for so much of the grid
 
 
 @dataclass

@@ -1,5 +1,6 @@
 """The start and the conditions, on a frame."""
 
+import functools
 import math
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy.sparse import csr_array
 from scipy.special import entr, logsumexp, softmax
 
 from fem_memhorn.errors import InputError
+from fem_memhorn.frame.checkers import without_checkers
 from fem_memhorn.frame.geometry.cells import BoxCells, masses_on
 from fem_memhorn.frame.geometry.grid import FrameGrid
 from fem_memhorn.frame.geometry.motion import Motion
@@ -21,7 +23,7 @@ from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.survey import Quadrature, cost_means, entropy_of_rounding, node_values, where_defined
 
 # Under a hard target the floor changes no answer. It keeps the grid's ripples in the tails out of S.
-LEAST_FLOOR = {1: 0.002, 2: 0.004, 3: 0.01, 4: 0.02}  # by the number of states
+LEAST_FLOOR = {1: 0.002, 2: 0.004, 3: 0.03, 4: 0.03}  # by the number of states
 BLUR = 0.9  # cells
 MOSTLY_INSIDE = 0.999
 
@@ -67,6 +69,7 @@ def _target(problem: Problem, survey: FrameSurvey, lam: float, kind: int, k: int
     if (tilt := survey.tilt_penalties[k]) is not None:
         found.tilt_penalty, found.tilted = tilt, _tilted(found, target, lattice, problem.floor, tilt)
     found.sharpen = Sharpening(lattice, *guessed_response(survey, kind, k), lam, penalty)
+    found.resolved = functools.partial(without_checkers, lattice)
     return found
 
 

@@ -30,7 +30,8 @@ from fem_memhorn.storage.history import History
 from fem_memhorn.survey import cliff_cost, with_more_steps
 
 NODES_FOR_ONE = 3  # of a mesh, in the time that they take
-ACCURACY = 1e-5  # of the forward solves
+ACCURACY, ACCURACY_SHARE = 1e-4, 0.02  # of the forward solves; and of the tolerance, if that is less
+SLACK_FROM, MOST_SLACK = 8, 7  # a cost of more λ than the first lets Newton be rougher in proportion, up to the second
 SNUG = {1: 3e-4, 2: 3e-4, 3: 8e-4, 4: 1e-3}  # with less mass at its open ends, a frame is wide enough to keep
 UNMATCHED = 0.001  # of the cost: what the recursion leaves near the rim of a long tail, under the floor
 CUT = 3e-5  # the share of a Gaussian's variance that lies beyond a frame's open ends
@@ -49,7 +50,7 @@ class FrameLevel(SweptLevel[Context[FrameSurvey, Planner], FrameGrid, FrameAnswe
         return self
 
     def leak(self) -> float:
-        """With no target, S can be right where the nodes cannot hold ρ. Then particles tell where the mass goes."""
+        """S can be right where the nodes cannot hold ρ. Its ripples then reach the rim, and particles must tell."""
 
         def measure() -> tuple[float, float]:
             sweeps = self._sweeps
@@ -62,8 +63,9 @@ class FrameLevel(SweptLevel[Context[FrameSurvey, Planner], FrameGrid, FrameAnswe
 
         leak, ripples = self._team.run(measure)
         is_in_doubt = leak > SNUG[self.size.states] and ripples > RIPPLES
-        if is_in_doubt and not self._context.problem.is_targeted and self._swept is not None:
-            if self._flown_leak is None:
+        is_targeted = self._context.problem.is_targeted
+        if is_in_doubt and not (is_targeted and self._grid.is_fragile) and self._swept is not None:
+            if self._flown_leak is None or (is_targeted and self._flown_leak > SNUG[self.size.states]):
                 answer = self.answer(self._swept)
                 self._flown_leak = on_root(self._context.comm, lambda: answer.flown_leak(self._space))
             leak = min(leak, self._flown_leak)
@@ -101,6 +103,11 @@ class FrameLevel(SweptLevel[Context[FrameSurvey, Planner], FrameGrid, FrameAnswe
     def with_steps(self, steps: int) -> FrameGrid:
         more = with_more_steps(self._times, steps, self._context.survey.instants)
         return dataclasses.replace(self._grid, times=more, earlier_times=self._times)
+
+    @property
+    def _newton_scale(self) -> float:
+        lam = self._context.lam
+        return float(np.clip(abs(self._context.survey.guess.cost) / SLACK_FROM, lam, MOST_SLACK * lam))
 
     def _useful_ranks(self) -> int:
         """Each rank needs whole stencils of its own."""
@@ -186,4 +193,5 @@ class FrameLevel(SweptLevel[Context[FrameSurvey, Planner], FrameGrid, FrameAnswe
         operator = Operator(self._team.comm, dynamics, grid.frame, stage_times(grid.times), self._scratch, grid.damping)
         options = context.settings.petsc_options
         euler, creeps = grid.damping == Damping.MONOTONE and grid.pilot, not grid.is_fragile
-        return Sweeps(operator, grid.times, self._scratch, options, ACCURACY, euler, creeps, self._arrivals[:-1])
+        accuracy = min(ACCURACY, ACCURACY_SHARE * context.settings.tolerance)
+        return Sweeps(operator, grid.times, self._scratch, options, accuracy, euler, creeps, self._arrivals[:-1])

@@ -3,9 +3,10 @@
 import numpy as np
 
 from fem_memhorn.runtime.arrays import Floats, Ints
-from fem_memhorn.runtime.compiled import compiled, unsigned
+from fem_memhorn.runtime.compiled import compiled, unsigned, vectorised
 
 BLOCK = 128  # points that are placed along one axis at a time, so that their searches overlap
+MANY = 5  # components, from which it pays to sum all of them at once
 
 
 @compiled
@@ -26,6 +27,9 @@ def interpolate(table: Floats, counts: Ints, periods: Floats, values: Floats, z:
             row = 4 - n + k
             _weigh(table[k], counts[k], periods[k], stride, z[block, k], beyond[block, k], weights[row], nodes[row])
         out = found[block]
+        if components >= MANY:
+            _sum_rows(values, weights, nodes, taps, out)
+            continue
         for p in range(unsigned(len(out))):
             a, b, c, d = weights[3, p, 0], weights[3, p, 1], weights[3, p, 2], weights[3, p, 3]
             e, f, g, h = nodes[3, p, 0], nodes[3, p, 1], nodes[3, p, 2], nodes[3, p, 3]
@@ -40,6 +44,21 @@ def interpolate(table: Floats, counts: Ints, periods: Floats, values: Floats, z:
                             total += weights[0, p, i] * weights[1, p, j] * weights[2, p, m] * line
                 out[p, part] = total
     return found, beyond
+
+
+@vectorised
+def _sum_rows(values: Floats, weights: Floats, nodes: Ints, taps: Ints, out: Floats) -> None:
+    for p in range(unsigned(len(out))):
+        e, f, g, h = nodes[3, p, 0], nodes[3, p, 1], nodes[3, p, 2], nodes[3, p, 3]
+        for i in range(taps[0]):
+            for j in range(taps[1]):
+                for m in range(taps[2]):
+                    at = nodes[0, p, i] + nodes[1, p, j] + nodes[2, p, m]
+                    outer, last = weights[0, p, i] * weights[1, p, j] * weights[2, p, m], weights[3, p]
+                    a, b, c, d = outer * last[0], outer * last[1], outer * last[2], outer * last[3]
+                    for part in range(unsigned(values.shape[1])):
+                        line = a * values[at + e, part] + b * values[at + f, part]
+                        out[p, part] += line + c * values[at + g, part] + d * values[at + h, part]
 
 
 @compiled

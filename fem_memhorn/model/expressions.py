@@ -71,15 +71,22 @@ class Expression:
         self._program.reverse()
         self.symbols = {step for step in self._program if isinstance(step, str)}
 
-    def __call__(self, values: dict[str, Any]) -> Floats:
+    def __call__(self, values: dict[Any, Any]) -> Floats:
+        """A function of one variable, such as sin(x), is added to `values`, since mechanical models repeat theirs."""
         stack: list[Any] = []
+        before: Any = None
         with np.errstate(all="ignore"):
             for step in self._program:
-                if isinstance(step, tuple):
+                if not isinstance(step, tuple):
+                    stack.append(values[step] if isinstance(step, str) else step)
+                elif step[1] == 1 and isinstance(before, str):
+                    if (key := (step[0], before)) not in values:
+                        values[key] = step[0](stack[-1])
+                    stack[-1] = values[key]
+                else:
                     operation, arity = step
                     stack[-arity:] = [operation(*stack[-arity:])]
-                else:
-                    stack.append(values[step] if isinstance(step, str) else step)
+                before = step
         return np.asarray(stack[0], float)
 
     def _error(self, cause: str, kind: type[InputError] = InputError) -> InputError:

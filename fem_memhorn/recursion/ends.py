@@ -32,6 +32,7 @@ class NodalCondition:
     tilted: Floats | None = None  # ρ1 exp(−base/γ), which puts the penalty back on the base
     tilt_penalty: float = 0.0  # that γ; under any other ρ1 itself is sought
     sharpen: Callable[[Floats, Floats], Floats] | None = None  # a better step from the plain one and its weights
+    resolved: Callable[[Floats, Floats], Floats] | None = None  # likewise, the part of it that the nodes can steer by
     rounding: float = 0.0  # the entropy that the nodes add to the target, by rounding its jumps
 
     @property

@@ -31,6 +31,7 @@ def _logarithmic_mean(a: Floats, b: Floats) -> Floats:
 class Figures:
     """Where the conditions are several, amounts of cost are summed, and distances are those of the worst."""
 
+    multiplier: Floats
     update: Floats  # the plain step of the multiplier
     log_ratio: Floats  # log(ρ1 / ρ(t1)), with the floor
     weights: Floats  # of the norm
@@ -60,6 +61,9 @@ class _Term:
     def sharpen(self, update: Floats, weights: Floats) -> Floats:
         return update if self._condition.sharpen is None else self._condition.sharpen(update, weights)
 
+    def resolved(self, values: Floats, weights: Floats) -> Floats:
+        return values if self._condition.resolved is None else self._condition.resolved(values, weights)
+
     def update(self, log_ratio: Floats, multiplier: Floats) -> Floats:
         return self._lam * (log_ratio - multiplier / self._penalty) / (1 + self._lam / self._penalty)
 
@@ -77,6 +81,7 @@ class _Term:
         whole, outside = multiplier + condition.base, 1 - condition.target.sum()
         shortfall, unsettled = float(whole @ (condition.target - reached)), float(whole @ (wanted - have))
         return Figures(
+            multiplier=multiplier,
             update=update,
             log_ratio=log_ratio,
             weights=weights,
@@ -117,6 +122,11 @@ class Objective:
         own = [term.sharpen(*parts) for term, *parts in self._each(update, weights)]
         return np.concatenate([*own, self._ends.of_crowd(update)])
 
+    def resolved(self, values: Floats, weights: Floats) -> Floats:
+        """Without the waves that the grid cannot steer by."""
+        own = [term.resolved(*parts) for term, *parts in self._each(values, weights)]
+        return np.concatenate([*own, self._ends.of_crowd(values)])
+
     def update(self, log_ratio: Floats, multiplier: Floats) -> Floats:
         """The step to γ/(γ+λ) · (S1 + λ log(ρ1/ρ(t1))); for γ = ∞ this is φ1 ← ρ1/φ̂1."""
         own = [term.update(*parts) for term, *parts in self._each(log_ratio, multiplier)]
@@ -137,6 +147,7 @@ class Objective:
         counted = [part for part, is_hard in zip(own, self._is_hard, strict=True) if is_hard or not has_hard]
         others = [part.imbalance for part, is_hard in zip(own, self._is_hard, strict=True) if has_hard and not is_hard]
         found = Figures(
+            multiplier=iterate.multiplier,
             update=np.concatenate([part.update for part in own]),
             log_ratio=np.concatenate([part.log_ratio for part in own]),
             weights=np.concatenate([part.weights for part in own]),

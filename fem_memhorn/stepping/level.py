@@ -76,7 +76,7 @@ class SweptLevel[C: Context[Any, Any], G: Grid, A: Answer](abc.ABC):
         return None
 
     def backward(self, multiplier: Floats, residual: float, mismatch: float) -> Floats:
-        tolerance = self._context.lam * float(np.clip(NEWTON_SHARE * residual, *NEWTON_RANGE))
+        tolerance = self._newton_scale * float(np.clip(NEWTON_SHARE * residual, *NEWTON_RANGE))
         self._swept = self._answer = None
         self._field, self._crowd_cost = self.ends.of_crowd(multiplier), 0.0
 
@@ -158,6 +158,11 @@ class SweptLevel[C: Context[Any, Any], G: Grid, A: Answer](abc.ABC):
     @abc.abstractmethod
     def bias(self) -> float: ...
 
+    @property
+    def _newton_scale(self) -> float:
+        """The change of S that Newton's tolerance is a share of."""
+        return self._context.lam
+
     @abc.abstractmethod
     def _useful_ranks(self) -> int: ...
 
@@ -203,7 +208,11 @@ class SweptLevel[C: Context[Any, Any], G: Grid, A: Answer](abc.ABC):
             self.forward()
 
     def _dual(self, multiplier: Floats) -> float:
-        self._sweep(multiplier, DUAL_RESIDUAL)
+        if self.ends.crowd is not None or self._context.survey.jumps:  # only these need the density
+            self._sweep(multiplier, DUAL_RESIDUAL)
+        elif self._swept is not multiplier:
+            self.backward(multiplier, DUAL_RESIDUAL, 1.0)
+            self._swept = None
         return (
             float(self.ends.whole(multiplier) @ self.ends.target - self._start @ self.ends.initial) + self._crowd_cost
         )

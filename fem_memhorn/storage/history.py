@@ -50,7 +50,7 @@ class History:
         if self._memory is not None:
             self._memory[row] = values
             return
-        data, done = np.ascontiguousarray(values, float).tobytes(), 0
+        data, done = np.ascontiguousarray(values, float).data.cast("B"), 0
         try:
             while done < len(data):
                 done += os.pwrite(self._descriptor, data[done:], row * len(data) + done)

@@ -62,7 +62,11 @@ class PhaseEvidence:
         """Whether the density meets a grid's open ends. An unsolved phase may yet draw it back."""
         if self.state.count(Action.REFINE) >= limit.MOST_GRIDS:
             return False
-        return self.leak > (limit.LEAK if self.is_solved or self.is_stuck else limit.LEAK_AT_ONCE)
+        if self.is_solved or self.is_stuck:
+            return self.leak > limit.LEAK
+        # The routes place a frame that holds them all far better than they guess its multiplier.
+        is_guess = self.size.robustness > Robustness.FRAGILE and len(self.state.epochs_since_change()) == 1
+        return self.leak > limit.LEAK_AT_ONCE and not (is_guess and self.figures.residual > limit.ROUGH_RESIDUAL)
 
     @property
     def is_within_tolerance(self) -> bool:

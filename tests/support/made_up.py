@@ -79,4 +79,4 @@ def _figures(record, soft):
         "correction": remaining,
         "doubt": abs(remaining) * soft,
     }
-    return Figures(VECTOR, VECTOR, VECTOR, negative=record["negative_mass"], **same, **rest)
+    return Figures(VECTOR, VECTOR, VECTOR, VECTOR, negative=record["negative_mass"], **same, **rest)

@@ -42,6 +42,10 @@ class Frame:
             rows[both] = rows[both].mean(0)
         return replace(self, rows=rows)
 
+    @property
+    def has_reference(self) -> bool:
+        return bool((self.rows != self.without_reference().rows).any())
+
     def without_reference(self) -> "Frame":
         n = len(self.counts)
         return replace(self, rows=self.rows * (np.arange(self.rows.shape[1]) > n + n * n))

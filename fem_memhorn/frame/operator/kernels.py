@@ -16,6 +16,16 @@ PLAIN = 7  # the bands that are evenly spaced, and are summed in one pass; any o
 
 
 @numba.njit(inline="always")
+def _copy(out: Floats, a: Floats) -> None:
+    """Numba's own assignment to a slice does not vectorise."""
+    if len(a) > 1:
+        for i in range(len(out)):
+            out[i] = a[i]
+    else:
+        out.fill(a[0])
+
+
+@numba.njit(inline="always")
 def _add_product(out: Floats, a: Floats, b: Floats) -> None:
     if len(a) > 1:
         for i in range(len(out)):
@@ -24,6 +34,13 @@ def _add_product(out: Floats, a: Floats, b: Floats) -> None:
         scale = a[0]
         for i in range(len(out)):
             out[i] += scale * b[i]
+
+
+@vectorised
+def weigh(values: Floats, weights: Floats, scale: float, out: Floats, adds: bool) -> None:
+    """out = scale weights values, or that is added to it."""
+    for i in range(len(out)):
+        out[i] = scale * weights[i] * values[i] + (out[i] if adds else 0.0)
 
 
 @vectorised
@@ -161,15 +178,14 @@ def hamiltonian(
     n, m = inputs.shape[:2]
     wish, control = np.empty((m, BLOCK)), np.empty((m, BLOCK))
     sensitivity, scratch = np.empty((n, BLOCK)), np.empty(BLOCK)
+    jumps, damping = np.empty(BLOCK), np.empty(BLOCK)
     for first in range(0, len(rate), BLOCK):
         last = min(first + BLOCK, len(rate))
         count, total = last - first, rate[first:last]
-        for i in range(count):
-            total[i] = source[first + i]
+        _copy(total, source[first:last])
         for j in range(m):
-            c, v, given = wish[j, :count], control[j, :count], push[j, first:last]
-            for i in range(count):
-                c[i] = given[i]
+            c, v = wish[j, :count], control[j, :count]
+            _copy(c, push[j, first:last])
             for k in range(n):
                 _add_product(c, _part(inputs[k, j], first, last), differences[k, 0, first:last])
             low, high = limits[j]
@@ -180,37 +196,46 @@ def hamiltonian(
             p, d, s = differences[k, 0, first:last], differences[k, 1, first:last], differences[k, 2, first:last]
             b, beta, spread = weights[k, 0, first:last], weights[k, 1, first:last], weights[k, 2, first:last]
             open_loop, h, authority = drift[k, first:last], spacings[k, first:last], scratch[:count]
-            for i in range(count):
-                b[i], authority[i], spread[i] = open_loop[i], 0.0, 0.0
+            _copy(b, open_loop)
+            authority.fill(0.0)
             for j in range(m):
                 column = _part(inputs[k, j], first, last)
                 _add_product(b, column, control[j, :count])
                 if len(column) > 1:
                     _add_product(authority, column, column)
                 else:
-                    authority += column[0] ** 2
-            spread += _part(noise[k, k], first, last)
+                    authority.fill(authority[0] + column[0] ** 2)
+            _copy(spread, _part(noise[k, k], first, last))
             through_speed, side = sensitivity[k], outward[k, first:last]
             is_low_open, is_high_open = not walls[k, 0], not walls[k, 1]
             for i in range(count):
                 spread[i] = 0.0 if (side[i] < 0) & is_low_open | (side[i] > 0) & is_high_open else spread[i]
-            for i in range(count):
-                beta[i] = abs(open_loop[i]) if is_steady else b[i]
+            _copy(beta, b)
+            for i in range(count if is_steady else 0):
+                beta[i] = abs(open_loop[i])
             for j in range(m if is_steady else 0):
                 column, most = _part(inputs[k, j], first, last), max(-limits[j, 0], limits[j, 1])
                 for i in range(count):
                     beta[i] += most * abs(column[i if len(column) > 1 else 0])
+            # One loop over all these arrays would not vectorise.
+            limited, least, moving = rough[k, first:last], calm[k], 0.0 if is_steady else 1.0
             for i in range(count):
-                jump = 0.0 if is_steady else shock * authority[i] * h[i]
-                beta[i] = np.sqrt(beta[i] ** 2 + (calm[k] * h[i]) ** 2 + (jump * s[i]) ** 2)
-                viscosity = rough[k, first + i] * h[i] / 2
-                damping = (1 - rough[k, first + i]) * d[i] + viscosity * s[i]
-                total[i] += open_loop[i] * p[i] + spread[i] / 2 * s[i] + beta[i] * damping
-                share = damping / beta[i]
-                through_speed[i] = 0.0 if is_steady else share * b[i]
-                spread[i] = spread[i] / 2 + share * jump**2 * s[i] + viscosity * beta[i]
-                beta[i] *= 1 - rough[k, first + i]
+                jumps[i] = moving * shock * authority[i] * h[i]
             for i in range(count):
+                beta[i] = np.sqrt(beta[i] ** 2 + (least * h[i]) ** 2 + (jumps[i] * s[i]) ** 2)
+            for i in range(count):
+                damping[i] = d[i] + limited[i] * (h[i] / 2 * s[i] - d[i])
+            for i in range(count):
+                total[i] += open_loop[i] * p[i] + spread[i] / 2 * s[i] + beta[i] * damping[i]
+            for i in range(count):
+                damping[i] /= beta[i]
+            for i in range(count):
+                through_speed[i] = moving * damping[i] * b[i]
+            for i in range(count):
+                spread[i] = spread[i] / 2 + damping[i] * jumps[i] ** 2 * s[i] + limited[i] * h[i] / 2 * beta[i]
+            for i in range(count):
+                beta[i] *= 1 - limited[i]
+            for i in range(0 if is_low_open and is_high_open else count):
                 if side[i] != 0 and walls[k, int(side[i] > 0)]:
                     inward, own = -side[i], authority[i] * is_unlimited
                     gain, in_speed, in_slope = _at_wall(inward * b[i], inward * p[i], own)
@@ -219,7 +244,7 @@ def hamiltonian(
                     b[i] += inward * in_slope
         for j in range(m):
             change, c, v = scratch[:count], wish[j], control[j]
-            change[:] = 0
+            change.fill(0.0)
             for k in range(n):
                 _add_product(change, _part(inputs[k, j], first, last), sensitivity[k, :count])
             for i in range(count):

@@ -83,6 +83,7 @@ class Operator:
         self._roughnesses = History(len(times), n * slab.size, scratch) if is_limited else None
         self._rough, self._is_judged = np.zeros((n, slab.size)), False
         self._field: Callable[[int], Floats] | None = None
+        self._unstored = [] if frame.has_reference else ["push", "reference_slope"]  # half the table, and all zero
         self._tabulate(1.0)
 
     def feel(self, field: Callable[[int], Floats]) -> None:
@@ -94,25 +95,25 @@ class Operator:
             return
         if mismatch != self._mismatch:
             self._tabulate(mismatch)
-        row, first, parts = self._table[stage], 0, []
-        for shape in self._shapes:
+        row, first, parts = self._table[stage], 0, {}
+        for name, shape in self._shapes.items():
             last = first + math.prod(shape)
-            parts.append(row[first:last].reshape(shape))
+            parts[name] = row[first:last].reshape(shape)
             first = last
-        self._terms, self._axes = Terms(*parts), self._tables[stage]
+        self._terms, self._axes = Terms(**parts, **self._zeros), self._tables[stage]
         if self._field is not None:
             self._terms.add_field(self._field(stage)[:, self.nodes], self._unshears[stage])
         for k, axis in enumerate(self._axes):
             self._spacings[k].reshape(-1, len(axis.spacings), self.slab.strides[k])[:] = axis.spacings[:, None]
         if self._roughnesses is not None:
             self._rough = self._roughnesses[stage].reshape(self._rough.shape)
-        self._mixed = [self._mixed_term(*pair) for pair in self._coupled]
+        self._mixed = [term for k in sorted({k for k, _ in self._coupled}) for term in self._mixed_terms(k)]
         self._selected, self._linearised_at = (stage, mismatch), None
 
     def rate(self, value: Floats) -> Floats:
         self._linearise(value, may_judge=True)
         rate = self._rate.copy()
-        for term in itertools.chain(*self._mixed):
+        for term in self._mixed:
             term.add(self.slab, self._padded, rate)
         return rate
 
@@ -121,7 +122,7 @@ class Operator:
         if not (is_known if self.comm.size == 1 else self.comm.allreduce(is_known, MPI.LAND)):
             self._linearise(value)
         stencils = [(axis.local, axis.run, axis.offsets) for axis in self._axes]
-        return Jacobian(stencils, self._weights, self._spacings, list(itertools.chain(*self._mixed)))
+        return Jacobian(stencils, self._weights, self._spacings, self._mixed)
 
     def system(self, transposed: bool) -> ShellSystem:
         return ShellSystem(self.comm, self.slab, self.jacobian, transposed)
@@ -161,14 +162,18 @@ class Operator:
         self._rough *= beyond_reference(self._terms, self._differences)
         return self._rough
 
-    def _mixed_term(self, k: int, j: int) -> list[Mixed]:
-        """Σ_kj ∂k ∂j S. Each half has its own form at a wall, which makes the reflection conormal."""
-        a, b, weight = self._axes[k], self._axes[j], self._terms.noise[k, j]
-        weight = weight * self._is_inner[k] * self._is_inner[j]
-        if not self._dynamics.space.walls[[k, j]].any():
-            return [Mixed(weight, (a.outer, a.run, a.offsets), (b.outer, b.run, b.offsets))]
-        halves = [(a.outer, b.local[0]), (a.local[0], b.outer)]
-        return [Mixed(weight / 2, (first, a.run, a.offsets), (then, b.run, b.offsets)) for first, then in halves]
+    def _mixed_terms(self, k: int) -> list[Mixed]:
+        """Σ_kj ∂k ∂j S for j > k. Each half has its own form at a wall, which makes the reflection conormal."""
+        a = self._axes[k]
+        outer, local = (Mixed((table, a.run, a.offsets), []) for table in (a.outer, a.local[0]))
+        for j in (j for i, j in self._coupled if i == k):
+            b, weight = self._axes[j], self._terms.noise[k, j] * (self._is_inner[k] & self._is_inner[j])
+            if self._dynamics.space.walls[[k, j]].any():
+                outer.then.append((weight / 2, (b.local[0], b.run, b.offsets)))
+                local.then.append((weight / 2, (b.outer, b.run, b.offsets)))
+            else:
+                outer.then.append((weight, (b.outer, b.run, b.offsets)))
+        return [term for term in (outer, local) if term.then]
 
     def _axis_tables(self, k: int, spacings: Floats) -> list[AxisTables]:
         """At all the times, from a row of spacings for each."""
@@ -190,11 +195,13 @@ class Operator:
                 spacings.append(placed[0].spacings)
                 self._unshears.append(placed[0].unshear)
                 terms = self._dynamics.terms(t, placed, self._motion.rates(t), self.slab.layers, mismatch)
-                parts = list(vars(terms).values())
+                parts = dict(vars(terms))
+                self._zeros = {name: parts.pop(name) for name in self._unstored}
+                row = np.concatenate([part.ravel() for part in parts.values()])
                 if stage == 0:
-                    self._shapes = [part.shape for part in parts]
-                    self._table = History(len(self._times), sum(part.size for part in parts), self._scratch)
-                self._table[stage] = np.concatenate([part.ravel() for part in parts])
+                    self._shapes = {name: part.shape for name, part in parts.items()}
+                    self._table = History(len(self._times), len(row), self._scratch)
+                self._table[stage] = row
                 sizes = abs(terms.noise).max(2)
                 is_coupled |= sizes > UNCOUPLED * np.sqrt(np.outer(sizes.diagonal(), sizes.diagonal()))
             self._limits = self._dynamics.limits(len(terms.push))

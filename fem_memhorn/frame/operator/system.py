@@ -18,24 +18,24 @@ type Derivative = tuple[Floats, int, Ints]  # a table, its run and its offsets
 
 @dataclass
 class Mixed:
-    """weight ∂j ∂k, for k < j. Only the first derivative can need other ranks' nodes."""
+    """Σ weight ∂j ∂k, over some j > k. Only the first derivative can need other ranks' nodes."""
 
-    weight: Floats
     first: Derivative
-    then: Derivative
+    then: list[tuple[Floats, Derivative]]  # each with its weight
 
     def add(self, slab: Slab, padded: Floats, out: Floats, scale: float = 1.0) -> None:
         inner, _, result = slab.scratch
         kernels.apply(*self.first, padded, slab.origin, inner[slab.own], False)
-        kernels.apply(*self.then, inner, slab.origin, result, False)
-        result *= scale * self.weight
-        out += result
+        for weight, derivative in self.then:
+            kernels.apply(*derivative, inner, slab.origin, result, False)
+            kernels.weigh(result, weight, scale, out, True)
 
     def add_transposed(self, slab: Slab, values: Floats, padded: Floats, scale: float) -> None:
         _, inner, weighted = slab.scratch
         inner[slab.own] = 0
-        np.multiply(values, scale * self.weight, out=weighted)
-        kernels.apply(*self.then, inner, slab.origin, weighted, True)
+        for weight, derivative in self.then:
+            kernels.weigh(values, weight, scale, weighted, False)
+            kernels.apply(*derivative, inner, slab.origin, weighted, True)
         kernels.apply(*self.first, padded, slab.origin, inner[slab.own], True)
 
 

@@ -20,7 +20,8 @@ from fem_memhorn.search.routing import Routing
 from fem_memhorn.search.tubes import Tube
 from fem_memhorn.stepping.coupling import nodal_crowd, response
 
-RIM = 4.0  # standard deviations about a mode, beyond which its multiplier falls away
+# Standard deviations about a mode, beyond which its multiplier falls away; by its states, which push the mass outward.
+RIM = {1: 4.0, 2: 4.0, 3: 4.5, 4: 4.5}
 CONVEX_SHARE = 0.6  # of a curvature that spreads the mass; too much of it would throw the mass to the rim
 BLUR = 0.02  # of the spread of the routes' costs, which are no more exact than this
 BALANCING_ROUNDS = 300
@@ -110,12 +111,12 @@ class Hump:
 
     def __call__(self, x: Floats, space: Space) -> Floats:
         z = space.offsets(x, self.centre) @ self.whiten.T
-        radii = np.linalg.norm(z, axis=1)
-        z = z / (1 + (radii[:, None] / RIM) ** 6) ** (1 / 6)
+        radii, rim = np.linalg.norm(z, axis=1), RIM[z.shape[1]]
+        z = z / (1 + (radii[:, None] / rim) ** 6) ** (1 / 6)
         softness = np.linalg.norm(np.ptp(self.slopes, axis=0)) / 2 + 1e-9 * self.fall
         rise = -softness * logsumexp(-z @ self.slopes.T / softness, axis=1, b=1 / len(self.slopes))
         bend = np.einsum("ki,ij,kj->k", z, self.curvature, z) / 2
-        values: Floats = self.height + rise - bend - self.fall * np.logaddexp(0, 2 * (radii - RIM)) / 2
+        values: Floats = self.height + rise - bend - self.fall * np.logaddexp(0, 2 * (radii - rim)) / 2
         return values
 
 
@@ -165,8 +166,9 @@ def _hump(
     slopes, held = (slope + equals - equals.mean(0)) @ unwhiten, steered(own)
     sizes, directions = np.linalg.eigh(unwhiten.T @ held.multipliers[condition].curvature @ unwhiten)
     curvature = directions * np.where(sizes < 0, CONVEX_SHARE * sizes, sizes) @ directions.T
-    steepest = np.linalg.norm(slopes, axis=1).max() + RIM * abs(sizes).max() / 2
-    fall = steepest + (main.cost - least) / RIM + 3 * lam
+    rim = RIM[len(whiten)]
+    steepest = np.linalg.norm(slopes, axis=1).max() + rim * abs(sizes).max() / 2
+    fall = steepest + (main.cost - least) / rim + 3 * lam
     return Hump(places.points[main.goal], whiten, height, slopes, curvature, float(fall), held.gramians[condition])
 
 

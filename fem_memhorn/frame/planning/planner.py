@@ -32,7 +32,7 @@ STILL_NODES = {1: 150, 2: 1500, 3: 3000, 4: 0}  # at fineness 1; a still frame t
 UNTARGETED = 25  # times as many, with two states and no target
 SPREAD_SHARE = 0.2  # of max_unknowns, at fineness 1; a frame that needs more could not be refined
 DEAR_PILOT = 250_000  # unknowns times steps: a pilot that costs more counts as the first grid, unless it proves unsound
-SAFE_GROWTH = 2.5  # of the unknowns, on a frame over several routes, whose needs are spread wide
+SAFE_GROWTH = 2.5  # of the unknowns, with four states or several routes, where a pilot's ripples ask for too many
 LOST_GROWTH = 1.5  # of the unknowns, after a grid that did not hold the density
 FEWEST = 11  # nodes along an axis
 MOST_GROWTH = 1.8  # along an axis, from one grid to the next
@@ -162,7 +162,7 @@ class Planner:
         fineness = last.fineness * RATIO[dim] if is_step else max(last.fineness, 0 if is_pilot else FIRST[dim])
         least, most = RATIO[dim] ** STEP_POWERS if is_step else (0, MOST_GROWTH)
         counts = np.clip(fineness * plan.counts, least * last.frame.counts, most * last.frame.counts)
-        growth = LOST_GROWTH if not is_sound else math.inf if kind == Kind.FOLLOWING else SAFE_GROWTH
+        growth = LOST_GROWTH if not is_sound else math.inf if kind == Kind.FOLLOWING and dim < 4 else SAFE_GROWTH
         counts = _within(counts, min(self._most, growth * last.frame.counts.prod()))
         if is_step and (self._settings.mesh_size or counts.prod() < LEAST_RATIO**dim * last.frame.counts.prod()):
             return None
