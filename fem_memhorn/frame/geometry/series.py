@@ -10,13 +10,6 @@ from numpy.typing import ArrayLike
 from fem_memhorn.frame.geometry.frame import Frame
 from fem_memhorn.geometry import Lattice, Space, cached_rows, checked_points, pieces
 from fem_memhorn.runtime.arrays import Floats
-from fem_memhorn.runtime.compiled import vectorised
-
-
-@vectorised
-def _add_multiple(out: Floats, weight: float, values: Floats) -> None:
-    for i in range(len(out)):
-        out[i] += weight * values[i]
 
 
 class FrameSeries:
@@ -72,5 +65,5 @@ class FrameSeries:
         first, weights = self.weights(t)
         values = weights[0] * self._read(first)
         for k, weight in enumerate(weights[1:], first + 1):
-            _add_multiple(values.ravel(), weight, self._read(k).ravel())
+            values += weight * self._read(k)
         return self._lattice(first, weights), values
