@@ -14,7 +14,7 @@ from fem_memhorn.pictures.gallery import plot
 from fem_memhorn.policy import Policy, load_policy
 from fem_memhorn.solution import NotConverged, Solution, load_solution
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Box",

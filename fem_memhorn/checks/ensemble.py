@@ -59,7 +59,7 @@ def _fly_share(loop: ClosedLoop, x: Floats, times: Floats, normals: Callable[[in
     low, high = (limits + AT_LIMIT * abs(np.nan_to_num(limits, posinf=0, neginf=0)) * [1, -1]).T
     touched, at_limits = np.zeros(len(x), bool), np.zeros((len(x), len(limits), 2))
     moments = fly(loop.problem, loop.walls, loop.policy, x, times, normals)
-    stops, places = arrivals(times, [condition.time for condition in loop.problem.conditions]), []
+    stops, places = arrivals(times, loop.problem.condition_times), []
     for k, (moment, share) in enumerate(zip(moments, dual_lengths(times) / np.ptp(times), strict=True)):
         if loop.signalled():
             return None

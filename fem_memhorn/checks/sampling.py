@@ -85,7 +85,7 @@ class Sampling:
     def _fly(self, law: Law, times: Floats) -> tuple[Floats, list[Floats]]:
         """Each particle's cost, and its place at each condition."""
         problem, x, rng = self.loop.problem, self.starts[:PARTICLES], np.random.default_rng(self.seed)
-        stops, places = arrivals(times, [condition.time for condition in problem.conditions]), []
+        stops, places = arrivals(times, problem.condition_times), []
         moments = fly(problem, self.loop.walls, law, x, times, lambda p: rng.standard_normal((len(x), p)))
         for k, moment in enumerate(moments):
             places += [moment.x] * (k in stops)

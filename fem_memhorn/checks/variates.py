@@ -77,7 +77,7 @@ class Subsample:
         last, martingale = next(moments), np.zeros(count)
         bounced = np.zeros(self.starts.shape, bool)
         paths = [last.x[:SHOWN_PATHS].copy()]
-        stops = arrivals(times, [condition.time for condition in loop.problem.conditions])
+        stops = arrivals(times, loop.problem.condition_times)
         places = self.starts[:, None].repeat(len(stops), 1)
         for k, moment in enumerate(moments, 1):
             if loop.signalled():

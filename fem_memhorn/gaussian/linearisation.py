@@ -29,7 +29,7 @@ class Gaussians:
     slopes: Floats
 
     def arrivals(self, problem: Problem) -> list[int]:
-        return arrivals(self.times, [condition.time for condition in problem.conditions])
+        return arrivals(self.times, problem.condition_times)
 
     def distances(self, tube: Tube) -> Floats:
         """Of a route from the means, in standard deviations."""

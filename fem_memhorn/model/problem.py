@@ -105,6 +105,10 @@ class Problem:
         return [*self.waypoints, end]
 
     @property
+    def condition_times(self) -> list[float]:
+        return [condition.time for condition in self.conditions]
+
+    @property
     def is_targeted(self) -> bool:
         """Whether any density is asked for."""
         return any(condition.target is not None for condition in self.conditions)

@@ -104,7 +104,7 @@ class Flow:
     @property
     def stops(self) -> Ints:
         """Each condition's index among the times."""
-        return np.array(arrivals(self.times, [condition.time for condition in self.problem.conditions]))
+        return np.array(arrivals(self.times, self.problem.condition_times))
 
     def cost_at(self, condition: Condition, x: Floats) -> Floats:
         cost = condition.cost

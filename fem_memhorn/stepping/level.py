@@ -54,7 +54,7 @@ class SweptLevel[C: Context[Any, Any], G: Grid, A: Answer](abc.ABC):
 
     def __init__(self, context: C, grid: G, scratch: Path) -> None:
         self._context, self._grid, self._times, self._scratch = context, grid, grid.times, scratch
-        self._arrivals = arrivals(grid.times, [condition.time for condition in context.problem.conditions])
+        self._arrivals = arrivals(grid.times, context.problem.condition_times)
         self._swept: Floats | None = None
         self._answer: A | None = None
         self._team = team = Team(context.comm, self._useful_ranks())

@@ -93,7 +93,7 @@ def toward_waypoints(
     instants: Instants, problem: Problem, targets: list[Quadrature | None], jumps: Jumps, points: Floats
 ) -> Instants:
     """With short steps at each waypoint, where the control gathers the mass as it does at t1. Σ is read at `points`."""
-    times = np.array([problem.horizon[0], *(condition.time for condition in problem.conditions)])
+    times = np.array([problem.horizon[0], *problem.condition_times])
     steps = WAYPOINT_STEP * np.minimum(np.diff(times)[:-1], np.diff(times)[1:])
     for k, (waypoint, target) in enumerate(zip(problem.waypoints, targets, strict=False)):
         steps[k] *= 1 if waypoint.cost is None else SETTLING

@@ -115,7 +115,7 @@ def survey(problem: Problem) -> FrameSurvey:
         drift_rate=fit.drift_rate,
         settling=gaussian.settling_time(problem, fit, guess),
         returning=gaussian.returning_gains(fit, guess),
-        condition_times=[part.time for part in problem.conditions],
+        condition_times=problem.condition_times,
     )
 
 

@@ -108,7 +108,7 @@ class Planner:
     def _needs(self, times: Floats, density: PathField, control: PathField, axes: list[Floats]) -> Needs:
         """What a path needs, read on a lattice."""
         problem, count = self._problem, min(len(times), LOOKS)
-        stops = times[arrivals(times, [condition.time for condition in problem.conditions])]
+        stops = times[arrivals(times, problem.condition_times)]
         times = times[np.linspace(0, len(times) - 1, count).round().astype(int)]
         inside, x = self._chart.lattice(axes)
 
