@@ -10,6 +10,7 @@ import dolfinx
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from fem_memhorn import __version__
 from fem_memhorn.checks.arrival import distance_from_target
 from fem_memhorn.checks.crowding import crowd_warnings
 from fem_memhorn.checks.stability import contraction_ratio
@@ -98,12 +99,13 @@ def settings_table(settings: Settings) -> dict[str, Any]:
 
 def versions() -> dict[str, str]:
     found = {
+        "fem-memhorn": __version__,  # an editable install's metadata goes stale
         "python": platform.python_version(),
         "dolfinx": dolfinx.__version__,
         "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
         "mpi": " ".join(MPI.Get_library_version().rstrip("\0").splitlines()[0].split()),
     }
-    for name in ("fem-memhorn", "gmsh", "numpy", "scipy", "numba"):
+    for name in ("gmsh", "numpy", "scipy", "numba"):
         try:
             found[name] = metadata.version(name)
         except metadata.PackageNotFoundError:

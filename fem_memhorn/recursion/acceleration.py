@@ -14,7 +14,8 @@ DEPTH = 24  # secants kept; small noise has about this many slow modes
 MOST_NUMBERS, LEAST_DEPTH = 25_000_000, 4  # in all the moves; a crowd's field makes them long
 LEAST_RADIUS, MOST_RADIUS = 0.3, 1e4  # of the extrapolation, in units of λ
 SHARING = 0.5  # the power of the number of densities, by which each step is shortened; secants make up the rest
-CLEANING = 0.7  # of the plain step, for taking unresolved waves out of the multiplier; so the fixed point stays
+CLEANING = 0.7  # of the plain step, for taking unresolved waves out of the multiplier
+FINE_RESIDUAL, RESOLVED_SHARE = 0.025, 0.7  # below either, steps keep those waves
 WILD = 3  # a step that multiplies the residual by this has left the linear range, and is no secant
 HARMLESS_NEGATIVE = 1e-4  # negative mass below the usual floor
 
@@ -72,11 +73,21 @@ class Anderson(Plain):
             changes = objective.centred(best.damping * objective.update(np.array(secants.responses), moves), weights)
             mix = _least_squares(changes, best.update, weights)
             extra, left = -mix @ moves, best.update - mix @ changes
-        plain = share * objective.resolved(best.update, weights)
-        extra = extra + (share * objective.sharpen(objective.resolved(left, weights), weights) - plain)
-        extra = objective.centred(extra, weights)
-        cleaning, most = objective.resolved(best.multiplier, weights) - best.multiplier, self._length(plain, weights)
-        return plain + self._within(extra, weights, secants.radius) + self._within(cleaning, weights, CLEANING * most)
+        plain, cleaning = best.update, np.zeros(len(weights))
+        if (resolved := self._resolved_update(best)) is not None:
+            plain, left = resolved, objective.resolved(left, weights)
+            cleaning = objective.resolved(best.multiplier, weights) - best.multiplier
+            cleaning = self._within(cleaning, weights, CLEANING * share * self._length(plain, weights))
+        extra = objective.centred(extra + (share * objective.sharpen(left, weights) - share * plain), weights)
+        return share * plain + self._within(extra, weights, secants.radius) + cleaning
+
+    def _resolved_update(self, best: Figures) -> Floats | None:
+        """None once little else is left, since S may have kinks that need the short waves."""
+        if best.residual < FINE_RESIDUAL:
+            return None
+        resolved = self._objective.resolved(best.update, best.weights)
+        is_mostly = self._length(resolved, best.weights) > RESOLVED_SHARE * self._length(best.update, best.weights)
+        return resolved if is_mostly else None
 
     def _within(self, move: Floats, weights: Floats, length: float) -> Floats:
         return move * min(1, length / (self._length(move, weights) + 1e-300))

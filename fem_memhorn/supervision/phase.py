@@ -85,7 +85,11 @@ class PhaseEvidence:
             return last["hilbert_phi_hat"] is not None and max(last["hilbert_phi_hat"], last["hilbert_phi"]) <= hilbert
         if not self.request.hard:
             return self._is_close(last) and self._is_cost_settled()
-        is_balanced = figures.imbalance <= min(limit.PHASE_IMBALANCE, limit.BALANCE_SHARE * figures.error)
+        share = limit.BALANCE_SHARE
+        if figures.error < limit.DRAFT_TOLERANCE:  # the last of the imbalance can be slow, and hide the penalty's part
+            spent = len(self.state.epochs_since_change())
+            share = min(share * max(spent / limit.PATIENT_EPOCHS, 1), limit.MOST_BALANCE_SHARE)
+        is_balanced = figures.imbalance <= min(limit.PHASE_IMBALANCE, share * figures.error)
         return self.meets_target or is_balanced or self._is_flat()
 
     @property

@@ -9,6 +9,7 @@ GAP_OF_RESIDUAL = 2  # times λ residual²: the dual's remaining rise, where the
 SLOWEST_GAINS = 0.75  # the ratio of one gain to the last, when it is slow; the acceleration does at least this well
 MOST_CORRECTION = 20  # times the share below: beyond it the policy's own cost strays from the reported one
 BALANCE_SHARE = 0.3  # of the error sought: an imbalance below this share no longer changes it much
+PATIENT_EPOCHS, MOST_BALANCE_SHARE = 6, 0.6  # after so many epochs that share grows with them, up to this
 PHASE_IMBALANCE = 0.025  # phases must be this well solved for their errors to be compared
 COST_SHARE = 0.25  # of the cost's tolerance, left for the unfinished recursion
 EASING_EPOCHS = 15  # the last of the error can be costly, so that share grows by one in this many epochs

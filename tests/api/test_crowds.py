@@ -81,6 +81,7 @@ def test_terms_of_weight_zero_give_the_plain_answer(walls):
     assert crowded.control(0.5, x) == pytest.approx(plain.control(0.5, x), abs=1e-3)
 
 
+@in_ci
 def test_with_limits_and_a_waypoint_and_then_fifty_agents():
     crowd, gate = fm.Crowd("rho", pair_drift=["tanh(x_other - x)"]), fm.Waypoint(0.5, fm.Gaussian([0.2], 0.2))
     with brief_flights():
@@ -91,6 +92,7 @@ def test_with_limits_and_a_waypoint_and_then_fifty_agents():
         solution.simulate(3)
 
 
+@in_ci
 @SCHEMES
 def test_the_field_is_in_the_checkpoint(tmp_path, walls):
     case, tight = problem(crowd=MIXED, **walls), {"tolerance": 2e-3, "mesh_size": 0.35}

@@ -9,7 +9,7 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 import pytest
 import sympy
-from helpers import ROOT, TINY, brownian_bridge_cost, problem, sketch, solve
+from helpers import ROOT, TINY, brownian_bridge_cost, in_ci, problem, sketch, solve
 
 import fem_memhorn as fm
 
@@ -91,6 +91,7 @@ def test_a_solution_keeps_its_folder_while_that_holds_it(tmp_path, version):
         copy.simulate()
 
 
+@in_ci
 def test_a_sweep_in_a_process_pool():
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         for shift, solution in zip((1, 2), pool.map(solve, map(on_a_line, (1, 2))), strict=True):

@@ -99,6 +99,7 @@ def test_a_miss_names_its_waypoint():
     assert "error at waypoints[0] (t = 0.4)" in solution.message and "waypoints[0].penalty" in solution.message
 
 
+@in_ci
 @SCHEMES
 def test_checkpoints_and_warm_starts_cover_them(tmp_path, walls):
     case, tight = problem(waypoints=[GATE], **walls), {"tolerance": 5e-4, "steps": 12}

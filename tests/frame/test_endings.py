@@ -57,6 +57,7 @@ def test_a_frame_that_fails_gives_way_to_a_still_one():
     assert solution.cost == pytest.approx(BOWL, rel=1e-3)
 
 
+@in_ci
 def test_the_last_resort_is_monotone_and_its_error_is_known():
     with failing(lambda grid: grid.damping != Damping.MONOTONE):
         solution = quick(line(), dataclasses.replace(FEW, cost_tolerance=0.02))
@@ -72,6 +73,7 @@ def test_when_later_grids_fail_the_last_result_stands():
     )
 
 
+@in_ci
 def test_with_no_result_at_all_the_input_is_not_blamed(tmp_path):
     options = "[solver.petsc_options]\nbackward_snes_max_it = 0\n\n[initial]"
     run = cli(
@@ -97,6 +99,7 @@ def test_a_frame_turns_with_humps_that_circle_each_other():
     assert turning_of(times, start * (1 + times[:, None, None]) + 0.01 * circling**2, [0, 1]) is None
 
 
+@in_ci
 @pytest.mark.parametrize(
     "drift", ["6*{x}", "{x}**3", "-400*{x}", "2*tanh(50*{x})"], ids=["unstable", "explosive", "stiff", "saturating"]
 )

@@ -13,7 +13,7 @@ VALUES = {"x": 0.75, "y": -1.5, "t": 2.0}
 
 
 def value(text):
-    return float(Expression("key", text, list(VALUES))(VALUES))
+    return float(Expression("key", text, list(VALUES))(dict(VALUES)))
 
 
 def grow(parts):

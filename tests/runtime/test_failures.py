@@ -6,7 +6,7 @@ import os
 
 import numpy as np
 import pytest
-from helpers import PRELUDE, TINY_FILE, cli, on_ranks, python, summary
+from helpers import PRELUDE, TINY_FILE, cli, in_ci, on_ranks, python, summary
 from scipy.io import savemat
 
 import fem_memhorn as fm
@@ -116,6 +116,7 @@ def test_a_damaged_or_full_numba_cache_costs_a_recompile(tmp_path):
     assert run.returncode == 0, run.stderr
 
 
+@in_ci
 def test_another_projects_compiler_options_are_not_heeded(tmp_path, tiny_result):
     (tmp_path / "ffcx").mkdir()
     (tmp_path / "ffcx" / "ffcx_options.json").write_text(json.dumps({"table_atol": 10, "part": "diagonal"}))

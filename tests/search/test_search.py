@@ -60,6 +60,7 @@ def test_the_best_way_out_is_found(costs):
     assert low < -4 and high > 4 and saving < 1e-4 and "found no better route" in solution.message
 
 
+@in_ci
 def test_a_kink_that_the_noise_smooths_is_not_damped():
     wells = "min(3*({x} - 0.8)**2 + 0.1, 0.9*({x} + 1.2)**2 + 1.4)"
     exact = Regulator("0.4*({x} - {x}**3)", "0", wells, 0.6, 0.9, 0.04, duration=3).cost()
@@ -80,6 +81,7 @@ def test_a_linear_route_costs_what_the_regulator_does(aim, weight, duration):
     assert tube.means[-1, 0] == pytest.approx(aim * (1 - 1 / growth), abs=0.03)
 
 
+@in_ci
 def test_a_unicycle_finds_both_ways_to_park_from_rest():
     ends = {"initial": fm.Gaussian([0, 1, 0], 0.02), "target": fm.Gaussian([0, 0, 0], 0.02)}
     inputs = [["cos(a)", 0], ["sin(a)", 0], [0, 1]]

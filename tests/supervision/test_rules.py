@@ -60,6 +60,7 @@ CASES = {
     "the error is still falling": {
         "the first penalty": evidence(epoch(0.3)),
         "the error is flat though S creeps on": evidence(*improving(12, 0.3)),
+        "half of a small error is slow to balance": evidence(*improving(12, 0.008, imbalance=0.004)),
         "slow, but speeding up": evidence(epoch(0.8), lower=phases(0.9, 0.88)),
         "too soon to say that nothing arrives": evidence(epoch(0.99), lower=phases(0.99, 0.99)),
     },
@@ -77,7 +78,7 @@ CASES = {
     "the inputs are saturated": {"two rises gain nothing": evidence(epoch(0.5), lower=phases(0.5, 0.5), limited=True)},
     "the density meets the edge of the frame": {
         "once solved": evidence(epoch(leak=0.01), size=MOVING),
-        "a large leak, at once": evidence(unsolved(leak=0.1), size=MOVING),
+        "a large leak that outlasts the guess": evidence(*improving(2, 0.5, leak=0.1), size=MOVING),
     },
     "the density has ripples": {
         "on a frame for one hump": evidence(unsolved(negative_mass=0.1), size=DELICATE),

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
-from helpers import QUICK, brownian_bridge_cost, problem, sketch, solve, unflown
+from helpers import QUICK, brownian_bridge_cost, in_ci, problem, sketch, solve, unflown
 from scipy.integrate import solve_ivp
 
 import fem_memhorn as fm
@@ -125,6 +125,7 @@ def test_the_policy_jumps_with_the_input(domain):
     assert [early, late] == pytest.approx([before, at], rel=0.03)
 
 
+@in_ci
 def test_a_warm_start_keeps_to_this_problems_jumps():
     first = solve(line(drift=["5*(0.5 < t < 0.6)"], target=fm.Gaussian([0], 0.1)))
     for on in (0.5, 0.55):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import problem, solve, unflown
+from helpers import in_ci, problem, solve, unflown
 from hopf_cole import romberg, values
 from scipy.stats import norm
 
@@ -107,6 +107,7 @@ def test_the_estimate_covers_the_error_at_an_edge(change, states):
     assert abs(solution.cost / exact - 1) <= solution.summary["cost_error_estimate"] <= 0.005
 
 
+@in_ci
 @pytest.mark.parametrize("states, height", [(1, 0.3), (1, 8), (1, 300), (2, 2)])
 @pytest.mark.filterwarnings("ignore:.*touch the outer walls")
 def test_the_estimate_covers_the_error_at_a_step_in_the_terminal_cost(states, height):
