@@ -60,7 +60,7 @@ CASES = {
     "the error is still falling": {
         "the first penalty": evidence(epoch(0.3)),
         "the error is flat though S creeps on": evidence(*improving(12, 0.3)),
-        "half of a small error is slow to balance": evidence(*improving(12, 0.008, imbalance=0.004)),
+        "half of a small error is slow to balance": evidence(*improving(12, 0.02, imbalance=0.01)),
         "slow, but speeding up": evidence(epoch(0.8), lower=phases(0.9, 0.88)),
         "too soon to say that nothing arrives": evidence(epoch(0.99), lower=phases(0.99, 0.99)),
     },
