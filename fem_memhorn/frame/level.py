@@ -30,7 +30,9 @@ from fem_memhorn.storage.history import History
 from fem_memhorn.survey import cliff_cost, with_more_steps
 
 NODES_FOR_ONE = 3  # of a mesh, in the time that they take
-ACCURACY, ACCURACY_SHARE = 1e-4, 0.02  # of the forward solves; and of the tolerance, if that is less
+ACCURACY = 1e-5  # of the forward solves. The next frame is laid by the density's tails, which feel any less
+DEAR_WORK, DEAR_ACCURACY = 400_000, 1e-4  # from so many unknowns times steps, the time saved matters more
+ACCURACY_SHARE = 0.02  # of the tolerance, if that is less
 SLACK_FROM, MOST_SLACK = 8, 7  # a cost of more λ than the first lets Newton be rougher in proportion, up to the second
 SNUG = {1: 3e-4, 2: 3e-4, 3: 8e-4, 4: 1e-3}  # with less mass at its open ends, a frame is wide enough to keep
 UNMATCHED = 0.001  # of the cost: what the recursion leaves near the rim of a long tail, under the floor
@@ -193,5 +195,6 @@ class FrameLevel(SweptLevel[Context[FrameSurvey, Planner], FrameGrid, FrameAnswe
         operator = Operator(self._team.comm, dynamics, grid.frame, stage_times(grid.times), self._scratch, grid.damping)
         options = context.settings.petsc_options
         euler, creeps = grid.damping == Damping.MONOTONE and grid.pilot, not grid.is_fragile
-        accuracy = min(ACCURACY, ACCURACY_SHARE * context.settings.tolerance)
+        is_dear = grid.frame.counts.prod() * len(grid.times) > DEAR_WORK
+        accuracy = min(DEAR_ACCURACY if is_dear else ACCURACY, ACCURACY_SHARE * context.settings.tolerance)
         return Sweeps(operator, grid.times, self._scratch, options, accuracy, euler, creeps, self._arrivals[:-1])

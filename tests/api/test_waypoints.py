@@ -63,6 +63,7 @@ EXACT = {
 }
 
 
+@in_ci
 @pytest.mark.parametrize("name", EXACT)
 def test_costs_and_soft_densities_against_the_exact_chain(name):
     waypoint, stop = EXACT[name]

@@ -117,6 +117,7 @@ def test_the_first_guess_takes_awkward_drifts(drift):
     assert solution.cost == pytest.approx(exact, rel=3e-3)
 
 
+@in_ci
 def test_a_model_may_mean_nothing_where_no_mass_goes():
     entries = {"initial": fm.Gaussian([0.2], 0.002), "noise": 0.05, "terminal_cost": "5*(x - 1)^2"}
     rooted, mended = (quick(line(drift=[drift], **entries)) for drift in ("-0.5*sqrt(x)", "-0.5*sqrt(abs(x))"))

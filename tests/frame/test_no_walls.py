@@ -164,6 +164,7 @@ def test_a_target_on_one_state_leaves_the_other_alone(line_solution):
     assert solution.control(0.5, [3.2, 0.4])[0] == pytest.approx(0, abs=1e-3)
 
 
+@in_ci
 def test_a_warm_start_needs_no_pilot():
     case = line(target="exp(-(x - 1)^4)")
     cold = quick(case)

@@ -5,7 +5,7 @@ import codecs
 import gmsh
 import numpy as np
 import pytest
-from helpers import ROOT, problem, solve
+from helpers import ROOT, in_ci, problem, solve
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -67,6 +67,7 @@ def test_a_script_named_msh_is_not_run(tmp_path):
     assert not (tmp_path / "ran").exists()
 
 
+@in_ci
 def test_the_users_own_mesh_can_be_kept(tmp_path):
     path = save_msh(tmp_path / "a.msh", ROOT / "meshes" / "annulus.geo", MeshSizeMax=0.07)
     ends = {"initial": fm.Gaussian([-0.7, 0.7], 0.05), "target": fm.Gaussian([0.3, 0.9], 0.05)}

@@ -29,6 +29,7 @@ def mean_edge(mesh, near):
     return np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)[near(ends.mean(1))].mean()
 
 
+@in_ci
 def test_it_is_of_second_order_on_unstructured_tetrahedra():
     case, exact = manufactured(3)
     shape, errors, sizes = Shape(case.domain, 3), [], []

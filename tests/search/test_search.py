@@ -101,6 +101,7 @@ def test_a_far_gap_in_a_costly_wall_is_found():
     assert solution.cost == pytest.approx(planar_cost(wall, bowl, 0.5, [-1.2, 0], 0.05), rel=3e-3)
 
 
+@in_ci
 def test_the_challenge_widens_a_frame_that_missed_a_route():
     case, exact = regulator(TWO_WELLS)
     with blind_at_first(), brief_flights():

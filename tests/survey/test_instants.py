@@ -92,6 +92,7 @@ def test_short_steps_toward_an_end_are_no_jumps():
     assert not len(break_steps(np.r_[0, np.geomspace(1e-13, 1, 100)]))
 
 
+@in_ci
 @pytest.mark.parametrize(
     "weight, ends",
     [
