@@ -7,7 +7,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_memhorn.flight.particles import Law, Walls, fly
-from fem_memhorn.geometry import arrivals, dual_lengths
+from fem_memhorn.geometry import dual_lengths
 from fem_memhorn.model import Problem
 from fem_memhorn.runtime.arrays import Flags, Floats
 from fem_memhorn.runtime.parallel import together
@@ -59,13 +59,11 @@ def _fly_share(loop: ClosedLoop, x: Floats, times: Floats, normals: Callable[[in
     low, high = (limits + AT_LIMIT * abs(np.nan_to_num(limits, posinf=0, neginf=0)) * [1, -1]).T
     touched, at_limits = np.zeros(len(x), bool), np.zeros((len(x), len(limits), 2))
     moments = fly(loop.problem, loop.walls, loop.policy, x, times, normals)
-    stops, places = arrivals(times, loop.problem.condition_times), []
-    for k, (moment, share) in enumerate(zip(moments, dual_lengths(times) / np.ptp(times), strict=True)):
+    for moment, share in zip(moments, dual_lengths(times) / np.ptp(times), strict=True):
         if loop.signalled():
             return None
-        places += [moment.x] * (k in stops)
         bounced = np.flatnonzero(moment.x != moment.unreflected) // x.shape[1]
         touched[bounced] |= loop.walls.is_beyond_outer_walls(moment.unreflected[bounced])
         if len(limits):
             at_limits += share * np.stack([moment.u <= low, moment.u >= high], axis=2)
-    return Ensemble(np.stack(places, 1), moment.parts.T, touched, at_limits)
+    return Ensemble(np.stack(moment.places, 1), moment.parts.T, touched, at_limits)

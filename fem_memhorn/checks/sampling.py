@@ -1,6 +1,7 @@
 """How seldom a controller may read the policy: the same particles and noise, flown with and without a hold."""
 
 import math
+from collections import deque
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -12,7 +13,6 @@ from fem_memhorn.checks.ensemble import ClosedLoop
 from fem_memhorn.errors import InputError
 from fem_memhorn.flight.hold import held
 from fem_memhorn.flight.particles import Law, fly
-from fem_memhorn.geometry import arrivals
 from fem_memhorn.model import Problem
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.survey import space_of
@@ -62,8 +62,7 @@ class Sampling:
             period = max(wanted, affordable)
         if math.isinf(harms[min(harms)]):
             return None
-        shortest = min(harms)
-        period = shortest / harms[shortest] if min(harms.values()) > 1 else _crossing(harms, beyond=math.sqrt(CLOSE))
+        period = _crossing(harms, longer=math.sqrt(CLOSE), shorter=math.inf)
         return {"period": _rounded_down(min(period, span)), "trials": [asdict(trial) for trial in trials]}
 
     def _try(self, period: float) -> tuple[Trial, float]:
@@ -85,21 +84,19 @@ class Sampling:
     def _fly(self, law: Law, times: Floats) -> tuple[Floats, list[Floats]]:
         """Each particle's cost, and its place at each condition."""
         problem, x, rng = self.loop.problem, self.starts[:PARTICLES], np.random.default_rng(self.seed)
-        stops, places = arrivals(times, problem.condition_times), []
         moments = fly(problem, self.loop.walls, law, x, times, lambda p: rng.standard_normal((len(x), p)))
-        for k, moment in enumerate(moments):
-            places += [moment.x] * (k in stops)
-        return moment.cost, places
+        (last,) = deque(moments, maxlen=1)
+        return last.cost, last.places
 
 
-def _crossing(harms: dict[float, float], beyond: float = MOST_LONGER) -> float:
-    """The period at which the harm first reaches 1. Outside the trials it is taken to be in proportion."""
+def _crossing(harms: dict[float, float], longer: float = MOST_LONGER, shorter: float = MOST_SHORTER) -> float:
+    """The period at which the harm first reaches 1. Outside the trials it is in proportion, up to those factors."""
     bad = min((period for period, harm in harms.items() if harm > 1), default=math.inf)
     good = max((period for period in harms if period < bad), default=None)
     if good is None:
-        return bad / min(harms[bad], MOST_SHORTER)
+        return bad / min(harms[bad], shorter)
     if math.isinf(bad):
-        return good * min(1 / harms[good], beyond)
+        return good * min(1 / harms[good], longer)
     return float(good * (bad / good) ** (math.log(harms[good]) / math.log(harms[good] / min(harms[bad], 1e6))))
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from fem_memhorn.checks.ensemble import ClosedLoop
 from fem_memhorn.errors import InputError
 from fem_memhorn.flight.particles import Moment, fly
-from fem_memhorn.geometry import arrivals, cut_steps
+from fem_memhorn.geometry import cut_steps
 from fem_memhorn.runtime.arrays import Floats
 
 SHOWN_PATHS = 24
@@ -77,20 +77,16 @@ class Subsample:
         last, martingale = next(moments), np.zeros(count)
         bounced = np.zeros(self.starts.shape, bool)
         paths = [last.x[:SHOWN_PATHS].copy()]
-        stops = arrivals(times, loop.problem.condition_times)
-        places = self.starts[:, None].repeat(len(stops), 1)
-        for k, moment in enumerate(moments, 1):
+        for moment in moments:
             if loop.signalled():
                 break
-            if k in stops:
-                places[:, stops.index(k)] = moment.x
             martingale += self._martingale(last, moment)
             paths.append(moment.x[:SHOWN_PATHS].copy())
             bounced |= moment.x != moment.unreflected
             last = moment
         bounced[:, loop.problem.periodic] = False
         share = float(bounced.any(1).mean())
-        return Flight(times, last.cost, martingale, self.multiplier(places), np.array(paths), share)
+        return Flight(times, last.cost, martingale, self.multiplier(np.stack(last.places, 1)), np.array(paths), share)
 
     def _martingale(self, early: Moment, late: Moment) -> Floats:
         """What one step's noise adds to S, to second order, less its mean. S is read before the noise is known."""

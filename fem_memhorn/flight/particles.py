@@ -34,6 +34,7 @@ class Moment:
     u: Floats
     velocity: Floats
     parts: Floats  # of the cost: a row for each of `cost_parts`
+    places: list[Floats]  # at each condition, and for those still to come, now
     unreflected: Floats  # where the last step would have ended without walls
     kick: Floats  # the noise of that step
     diffusion: Floats  # its covariance, per unit time
@@ -62,8 +63,8 @@ def fly(
     only the control and the rates change. A waypoint's cost is paid there.
     """
 
-    rows, stops = len(cost_parts(problem)), arrivals(times, [waypoint.time for waypoint in problem.waypoints])
-
+    rows, stops = len(cost_parts(problem)), arrivals(times, problem.condition_times)
+    places = [x] * len(stops)
     crowd = None if problem.crowd is None else Interaction(problem.crowd, len(x))
 
     def closed_loop(t: float, x: Floats) -> tuple[Floats, Floats]:
@@ -86,7 +87,7 @@ def fly(
                 parts = parts + np.eye(rows)[:, 3:4] * cost(problem.waypoints[stops.index(k - 1)].time, x)
             u, velocity = closed_loop(within[k], x)
             rate = rates(within[k], x, u)
-            yield Moment(end, x, u, velocity, parts, x, np.zeros_like(x), np.zeros((1, x.shape[1], x.shape[1])))
+            yield Moment(end, x, u, velocity, parts, places, x, 0 * x, np.zeros((1, x.shape[1], x.shape[1])))
             continue
         start = times[k - 1]
         dt, sigma = end - start, problem.noise((start + end) / 2, x)
@@ -99,7 +100,8 @@ def fly(
         parts = parts + dt / 2 * (before + rate)
         if end == problem.horizon[1] and problem.terminal_cost is not None:
             parts[2] = problem.terminal_cost(end, x)
-        yield Moment(end, x, u, velocity, parts, unreflected, kick, diffusion)
+        places = [x if k <= stop else place for stop, place in zip(stops, places, strict=True)]
+        yield Moment(end, x, u, velocity, parts, places, unreflected, kick, diffusion)
 
 
 def apply_each(matrices: Floats, vectors: Floats) -> Floats:
