@@ -13,6 +13,7 @@ import numpy as np
 from fem_memhorn.errors import InputError
 from fem_memhorn.model import symbolic
 from fem_memhorn.model.checks import describe, number, table
+from fem_memhorn.model.evaluation import Evaluation
 from fem_memhorn.model.expressions import NO_CONSTANTS, Constants, Expression
 from fem_memhorn.model.functions import UserFunction, guarded
 from fem_memhorn.model.wording import suggest
@@ -77,8 +78,9 @@ class Coefficient:
             return self._function(t, x)
         names = dict(zip(self._states, x.T, strict=True), t=t)
         rows = np.empty((len(self._entries), len(x) if self.symbols - {"t"} else 1))
+        formulas = iter(self._formulas(names))
         for row, entry in zip(rows, self._entries, strict=True):
-            row[:] = entry(names)
+            row[:] = next(formulas) if isinstance(entry, Expression) else entry(names)
         values = self._arranged(rows.T.reshape(rows.shape[1], *self._layout))
         assert values is not None  # the layout was checked at the start
         return values
@@ -87,6 +89,10 @@ class Coefficient:
         """A point and a time, as a message gives them."""
         where = [f"{name} = {value:.4g}" for name, value in zip(self._states, point, strict=True)]
         return ", ".join(where + [f"t = {t:.4g}"] * ("t" in self.symbols))
+
+    @functools.cached_property
+    def _formulas(self) -> Evaluation:
+        return Expression.together([entry for entry in self._entries if isinstance(entry, Expression)])
 
     def _arranged(self, values: Floats) -> Floats | None:
         """Values for each point in this coefficient's shape, or None if theirs cannot stand for it."""

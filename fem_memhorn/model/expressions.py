@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from fem_memhorn.errors import InputError
+from fem_memhorn.model.evaluation import Evaluation, Program
 from fem_memhorn.model.notation import FUNCTIONS, MODULE_NUMBERS, MODULES, OTHER_FUNCTIONS, Operation, python_spelling
 from fem_memhorn.model.wording import brief, suggest
 from fem_memhorn.runtime.arrays import Floats
@@ -64,30 +65,23 @@ class Expression:
     def __init__(self, key: str, text: str, variables: Sequence[str], constants: Constants = NO_CONSTANTS) -> None:
         self._key, self._text, self._variables = key, text, list(variables)
         self._constants = {**_NUMBERS, **constants}
-        self._program: list[float | str | tuple[Operation, int]] = []
+        self._program: Program = []
         pending = [self._parse()]
         while pending:
             pending.extend(self._emit(pending.pop()))
         self._program.reverse()
         self.symbols = {step for step in self._program if isinstance(step, str)}
 
-    def __call__(self, values: dict[Any, Any]) -> Floats:
-        """A function of one variable, such as sin(x), is added to `values`, since mechanical models repeat theirs."""
-        stack: list[Any] = []
-        before: Any = None
-        with np.errstate(all="ignore"):
-            for step in self._program:
-                if not isinstance(step, tuple):
-                    stack.append(values[step] if isinstance(step, str) else step)
-                elif step[1] == 1 and isinstance(before, str):
-                    if (key := (step[0], before)) not in values:
-                        values[key] = step[0](stack[-1])
-                    stack[-1] = values[key]
-                else:
-                    operation, arity = step
-                    stack[-arity:] = [operation(*stack[-arity:])]
-                before = step
-        return np.asarray(stack[0], float)
+    def __call__(self, values: Mapping[str, Any]) -> Floats:
+        return np.asarray(self._evaluation(values)[0], float)
+
+    @staticmethod
+    def together(expressions: "Sequence[Expression]") -> Evaluation:
+        return Evaluation([expression._program for expression in expressions])
+
+    @functools.cached_property
+    def _evaluation(self) -> Evaluation:
+        return self.together([self])
 
     def _error(self, cause: str, kind: type[InputError] = InputError) -> InputError:
         return kind(f"{self._key}: in {brief(self._text)}: {cause}")

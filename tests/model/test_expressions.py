@@ -126,3 +126,14 @@ def test_slips_get_their_cure(text, cure):
 def test_limits(text, cause):
     with pytest.raises(InputError, match=cause):
         value(text)
+
+
+@given(st.integers(0, 2**32 - 1))
+def test_formulas_that_share_parts_agree_with_python(seed):
+    rng, texts = np.random.default_rng(seed), ["x", "y", "0.5"]
+    for _ in range(9):
+        form = rng.choice(["({} + {})", "({} - {})", "({} * {})", "tanh({} - {})", "max({}, {})"])
+        texts.append(form.format(*rng.choice(texts, 2)))
+    values = {"x": rng.uniform(-1, 1), "y": rng.uniform(-1, 1)}
+    found = Expression.together([Expression("key", text, list(values)) for text in texts[::-1]])(values)
+    assert found == [eval(text, {"tanh": np.tanh} | values) for text in texts[::-1]]
