@@ -31,7 +31,7 @@ from fem_memhorn.survey import cliff_cost, with_more_steps
 
 NODES_FOR_ONE = 3  # of a mesh, in the time that they take
 ACCURACY = 1e-5  # of the forward solves. The next frame is laid by the density's tails, which feel any less
-DEAR_WORK, DEAR_ACCURACY = 400_000, 1e-4  # from so many unknowns times steps, the time saved matters more
+LARGE_WORK, LARGE_ACCURACY = 400_000, 1e-4  # from so many unknowns times steps, the time saved matters more
 ACCURACY_SHARE = 0.02  # of the tolerance, if that is less
 SLACK_FROM, MOST_SLACK = 8, 7  # a cost of more λ than the first lets Newton be rougher in proportion, up to the second
 SNUG = {1: 3e-4, 2: 3e-4, 3: 8e-4, 4: 1e-3}  # with less mass at its open ends, a frame is wide enough to keep
@@ -140,7 +140,15 @@ class FrameLevel(SweptLevel[Context[FrameSurvey, Planner], FrameGrid, FrameAnswe
             else Robustness.STURDY
             if grid.kind == Kind.STILL
             else Robustness.FAIR,
-            errors=ErrorModel(order, next_order, grid.layout, grid.is_split, self.ends.rounding, bool(survey.instants)),
+            errors=ErrorModel(
+                order,
+                next_order,
+                grid.layout,
+                grid.is_split,
+                self.ends.rounding,
+                bool(survey.instants),
+                is_bang_bang=survey.is_bang_bang,
+            ),
         )
 
     def _answer_from(self, values: History, masses: History) -> FrameAnswer:
@@ -195,6 +203,6 @@ class FrameLevel(SweptLevel[Context[FrameSurvey, Planner], FrameGrid, FrameAnswe
         operator = Operator(self._team.comm, dynamics, grid.frame, stage_times(grid.times), self._scratch, grid.damping)
         options = context.settings.petsc_options
         euler, creeps = grid.damping == Damping.MONOTONE and grid.pilot, not grid.is_fragile
-        is_dear = grid.frame.counts.prod() * len(grid.times) > DEAR_WORK
-        accuracy = min(DEAR_ACCURACY if is_dear else ACCURACY, ACCURACY_SHARE * context.settings.tolerance)
+        is_large = grid.frame.counts.prod() * len(grid.times) > LARGE_WORK
+        accuracy = min(LARGE_ACCURACY if is_large else ACCURACY, ACCURACY_SHARE * context.settings.tolerance)
         return Sweeps(operator, grid.times, self._scratch, options, accuracy, euler, creeps, self._arrivals[:-1])

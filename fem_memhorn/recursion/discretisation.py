@@ -60,6 +60,7 @@ class ErrorModel:
     has_instants: bool = False  # the steps are laid on breaks or pulses in time
     ripples: float = 0.2  # of the tolerance: the negative mass that it may have without distorting the terminal error
     cell_size: float | None = None  # if the number of unknowns does not tell it
+    is_bang_bang: bool = False  # the control jumps from limit to limit
 
 
 @dataclass(frozen=True)

@@ -123,6 +123,8 @@ def _time_constant(levels: list[Level], smooth: bool) -> tuple[float, float | No
             share = max(TIME_DOUBT if smooth else ROUGH_DOUBT, (FEW_STEPS / early["steps"]) ** 2)
     if not constants:
         return 0.0, None
+    if levels[-1].get("is_bang_bang"):  # the switch falls anew among the nodes, so a change tells only a size
+        return 0.0, math.hypot(constants[-1], noise)
     doubt = share * abs(constants[-1])
     if len(constants) > 1:
         least = (CONFIRMED_DOUBT if smooth else ROUGH_DOUBT) * abs(constants[-1])

@@ -188,16 +188,19 @@ class Evidence:
 
     @property
     def is_futile(self) -> bool:
-        """Whether, at the rate seen so far, even the finest grid would miss a tolerance that the user never chose."""
+        """Whether neither the most nodes, at the rate seen so far, nor more steps would meet a default tolerance."""
         size, settings, error = self.size, self.request.settings, self.relative_error
         earlier = [level for level in solved_run(self.state.levels) if level["unknowns"] < size.unknowns]
         before = earlier[-1].get("cost_error_estimate") if earlier else None
-        if error is None or not before or error > limit.FAIR_ERROR:
+        if not error or not before or error > limit.FAIR_ERROR:
             return False
         if settings.cost_tolerance or settings.max_unknowns or size.unknowns * size.steps < limit.FUTILE_WORK:
             return False
         rises = math.log(size.room) / math.log(size.unknowns / earlier[-1]["unknowns"])
-        return bool(error * (error / before) ** rises > self.request.cost_tolerance(size))
+        assert self.estimate is not None
+        space, time = (error * (part or 0) / self.estimate.total for part in (self.estimate.space, self.estimate.time))
+        by_nodes, by_steps = max(error * (error / before) ** rises, time), space if self.doubts_steps else math.inf
+        return bool(min(by_nodes, by_steps) > self.request.cost_tolerance(size))
 
     @property
     def may_drop_steps(self) -> bool:

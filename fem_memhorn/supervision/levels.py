@@ -19,6 +19,7 @@ def entry(phase: PhaseEvidence, outcome: str, is_lost: bool) -> Level:
         "unknowns": size.unknowns,
         "steps": size.steps,
         "has_instants": size.errors.has_instants,
+        "is_bang_bang": size.errors.is_bang_bang,
         "ranks": size.ranks,
         "fineness": size.fineness,
         "cell_size": size.errors.cell_size,

@@ -36,7 +36,11 @@ RULES: list[Rule] = [
     (lambda e: e.has_settled and e.wants_challenge, Action.CHALLENGE, "the cost has settled within the frame"),
     (lambda e: e.has_settled and not e.flown, Action.FLY, "the cost has settled"),
     (lambda e: e.is_doubted and e.may_refine, Action.REFINE, "the particles disagree"),
-    (lambda e: not e.flown and e.doubts_steps, Action.SHORTEN_STEPS, "the error in time is in doubt"),
+    (
+        lambda e: not e.flown and e.doubts_steps and not e.is_futile,
+        Action.SHORTEN_STEPS,
+        "the error in time is in doubt",
+    ),
     (lambda e: not e.flown and e.wants_coarser, Action.COMPARE, "a finer grid would be dear"),
     (lambda e: not e.flown and e.may_refine and not e.is_futile, Action.REFINE, "the cost has not settled"),
     (lambda e: e.wants_challenge, Action.CHALLENGE, "there is no finer frame"),

@@ -51,6 +51,7 @@ class Level(TypedDict, total=False):
     unknowns: int
     steps: int
     has_instants: bool
+    is_bang_bang: bool
     ranks: int
     fineness: float
     cell_size: float | None

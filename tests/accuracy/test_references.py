@@ -1,4 +1,4 @@
-"""Two reference costs that have no closed form, computed without the solver. With -s the figures are printed."""
+"""Reference costs that have no closed form, computed without the solver. With -s the figures are printed."""
 
 import json
 
@@ -116,3 +116,37 @@ def test_the_weak_motor_by_dynamic_programming():
     costs = [swing_up_cost(128, 700), swing_up_cost(192, 1050)]
     print(costs)
     assert costs == pytest.approx([expected("objectives", "pendulum_weak_motor")] * 2, rel=2e-3)
+
+
+@numba.njit(fastmath=True)
+def shifted(values, cells, wraps):
+    """Each row read that many cells further on, by cubic interpolation."""
+    out, count = np.empty_like(values), values.shape[1]
+    for i in range(len(values)):
+        whole = int(np.floor(cells[i]))
+        f, places = cells[i] - whole, np.arange(whole - 1, whole + count + 2)
+        row = values[i][places % count if wraps else places.clip(0, count - 1)]
+        a, b, c, d = f + 1, f, f - 1, f - 2
+        out[i] = (a * b * c * row[3:] - b * c * d * row[:-3]) / 6 + (a * c * d * row[1:-2] - a * b * d * row[2:-1]) / 2
+    return out
+
+
+def bang_bang_cost(angles, rates, steps):
+    """Split steps: Lax and Wendroff's for the motor and the noise, then gravity's pull, then the turning."""
+    dt, across, h = 5 / steps, 2 * np.pi / angles, 16 / rates
+    angle, rate = -np.pi + across * np.arange(angles), -8 + h * (np.arange(rates) + 0.5)
+    value, cost = np.zeros((angles, rates)), angle[:, None] ** 2 + 0.1 * rate**2
+    for _ in range(steps):
+        padded = np.pad(value, ((0, 0), (1, 1)), "edge")
+        slope, bend = (padded[:, 2:] - padded[:, :-2]) / (2 * h), np.diff(padded, 2) / h**2
+        u = np.clip(-3 * slope / 0.002, -2, 2)
+        value += dt * (cost + 0.001 * u**2 + 3 * u * slope + (0.3**2 + dt * (3 * u) ** 2) / 2 * bend)
+        value = shifted(value, 15 * np.sin(angle) * dt / h, False)
+        value = shifted(value.T.copy(), rate * dt / across, True).T.copy()
+    return np.average(value, weights=np.exp(-((np.pi - abs(angle[:, None])) ** 2 + rate**2) / 0.1))
+
+
+def test_the_cheap_weak_motor_by_dynamic_programming():
+    costs = [bang_bang_cost(450, 900, 2800), bang_bang_cost(560, 1100, 5600)]
+    print(costs)
+    assert costs == pytest.approx([expected("textbook", "cheap_weak_motor")] * 2, rel=5e-4)

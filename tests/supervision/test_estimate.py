@@ -34,6 +34,13 @@ def test_errors_of_the_expected_orders_are_extrapolated_away():
     assert 0 < found.total < abs(grids()[-1]["cost_at_limit"] - 1) / 3
 
 
+def test_with_bang_bang_control_a_change_from_more_steps_is_doubted_and_not_extrapolated():
+    levels = grids(3, space=0.0, time=0.0, is_bang_bang=True)
+    levels[0]["cost_at_limit"] += 0.01  # by chance, on the coarsest nodes
+    found = of(levels, smooth=False)
+    assert found.cost == pytest.approx(1) and found.time == pytest.approx(0.01 / (1.6**2 - 1))
+
+
 def test_errors_in_space_and_time_that_cancel_are_both_seen():
     levels = grids(space=0.004 * (1 - 1.6**-2) / (1 - 1.4**-2), time=-0.004)
     assert levels[0]["cost_at_limit"] == pytest.approx(levels[-1]["cost_at_limit"])

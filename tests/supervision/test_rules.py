@@ -21,6 +21,8 @@ BETTER, NO_BETTER = Challenge(0.1, 0, 0, {}), Challenge(1e-5, 0, 0, {})
 DEAR, VAST = MOVING | {"unknowns": 100_000}, MOVING | {"unknowns": 500_000}
 SAME_NODES = [level(steps=10) | {"mesh": 0, "unknowns": 100_000}]
 ESTIMATED = [found | {"unknowns": 125_000, "cost_error_estimate": 0.02} for found in pair(1.02)]
+SWITCHING = {"errors": ErrorModel(is_bang_bang=True)}
+BANG_BANG = [found | {"unknowns": 125_000, "cost_error_estimate": 0.03} for found in pair(1.015, in_time=0.012)]
 TIMED = [Action.SHORTEN_STEPS]
 PLAIN = {"acceleration": "none", "hilbert_tolerance": 0.01}
 
@@ -135,6 +137,7 @@ CASES = {
     },
     "there is no finer frame": {
         "that would meet the default tolerance": evidence(epoch(), levels=ESTIMATED, size=VAST | {"room": 1.5}),
+        "nor would more steps": evidence(epoch(), levels=BANG_BANG, size=VAST | SWITCHING | {"room": 1000}),
         "by the settings": evidence(epoch(), levels=pair(1.02), size=MOVING, is_finest=True),
     },
     "there is no finer grid": {
