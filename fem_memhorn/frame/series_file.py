@@ -27,7 +27,7 @@ def write_frame_series(
 ) -> None:
     """ParaView sees the states `shown`, at most three. If the mesh is not the lattice itself, it gets copies."""
     is_marginal = len(shown) < len(frame.counts)
-    is_copy = is_marginal or bool(space.periodic.any())
+    is_copy, is_still = is_marginal or bool(space.periodic.any()), frame.is_still
     shape = [count + bool(frame.periods[k]) for k, count in enumerate(frame.counts) if k in shown]
     arrays = frame_arrays(frame, space) | {"shown": np.array(shown), "cells": _cells(shape)} | extras
     with series_file(folder, arrays) as series:
@@ -35,7 +35,9 @@ def write_frame_series(
             lattice = frame.lattice(row)
             fields_shown = _marginals(lattice, shown, whole) if is_marginal else whole
             points, nodes = _closed(lattice.of(shown))
-            series.data[f"points/{k}"] = np.pad(points, ((0, 0), (0, 3 - len(shown))))
+            is_link = k > 0 and is_still  # HDF5 then stores the points once
+            padded = series.data["points/0"] if is_link else np.pad(points, ((0, 0), (0, 3 - len(shown))))
+            series.data[f"points/{k}"] = padded
             copies = {name: values[nodes] for name, values in fields_shown.items()}
             series.add_time(k, frame.times[k], f"points/{k}", copies, "view/" if is_copy else "")
             for name, values in whole.items():

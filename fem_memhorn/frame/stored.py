@@ -24,6 +24,7 @@ class FrameLaw:
     def __init__(self, file: PolicyFile) -> None:
         self._series = FrameSeries(*read_frame(file), lambda k: file[f"control/{k}"])
         self._gains, self._limits = file["gains"], file["limits"]
+        self._series.at(float(self._series.frame.times[0]))  # compiles what only a call with many points needs
 
     def __call__(self, t: float, x: ArrayLike) -> Floats:
         times, points = self._series.frame.times, checked_points(t, x, self._gains.shape[2])

@@ -28,7 +28,7 @@ def interpolate(table: Floats, counts: Ints, periods: Floats, values: Floats, z:
             _weigh(table[k], counts[k], periods[k], stride, z[block, k], beyond[block, k], weights[row], nodes[row])
         out = found[block]
         if components >= MANY:
-            _sum_rows(values, weights, nodes, taps, out)
+            _sum_runs(values, weights, nodes, taps, out)
             continue
         for p in range(unsigned(len(out))):
             a, b, c, d = weights[3, p, 0], weights[3, p, 1], weights[3, p, 2], weights[3, p, 3]
@@ -47,18 +47,35 @@ def interpolate(table: Floats, counts: Ints, periods: Floats, values: Floats, z:
 
 
 @vectorised
-def _sum_rows(values: Floats, weights: Floats, nodes: Ints, taps: Ints, out: Floats) -> None:
+def mix(weights: Floats, a: Floats, b: Floats, c: Floats, d: Floats) -> Floats:
+    """The weighted sum of four fields of shape (nodes, components), in one pass over the memory."""
+    out, (p, q, r, s) = np.empty(a.size), weights
+    e, f, g, h = a.ravel(), b.ravel(), c.ravel(), d.ravel()
+    for i in range(unsigned(len(out))):
+        out[i] = p * e[i] + q * f[i] + r * g[i] + s * h[i]
+    return out.reshape(a.shape)
+
+
+@vectorised
+def _sum_runs(values: Floats, weights: Floats, nodes: Ints, taps: Ints, out: Floats) -> None:
+    """The last axis is summed last. Unless they wrap round, its four nodes are one run in memory, which vectorises."""
+    flat, width = values.ravel(), unsigned(values.shape[1])
+    sums = np.empty(4 * values.shape[1])
     for p in range(unsigned(len(out))):
-        e, f, g, h = nodes[3, p, 0], nodes[3, p, 1], nodes[3, p, 2], nodes[3, p, 3]
-        for i in range(taps[0]):
-            for j in range(taps[1]):
-                for m in range(taps[2]):
-                    at = nodes[0, p, i] + nodes[1, p, j] + nodes[2, p, m]
-                    outer, last = weights[0, p, i] * weights[1, p, j] * weights[2, p, m], weights[3, p]
-                    a, b, c, d = outer * last[0], outer * last[1], outer * last[2], outer * last[3]
-                    for part in range(unsigned(values.shape[1])):
-                        line = a * values[at + e, part] + b * values[at + f, part]
-                        out[p, part] += line + c * values[at + g, part] + d * values[at + h, part]
+        runs = unsigned(1 if nodes[3, p, 0] < nodes[3, p, 3] else 4)
+        length = unsigned(len(sums)) // runs
+        sums.fill(0.0)
+        for run in range(runs):
+            for i in range(taps[0]):
+                for j in range(taps[1]):
+                    for m in range(taps[2]):
+                        first = (nodes[0, p, i] + nodes[1, p, j] + nodes[2, p, m] + nodes[3, p, run]) * width
+                        weight = weights[0, p, i] * weights[1, p, j] * weights[2, p, m]
+                        for k in range(length):
+                            sums[run * length + k] += weight * flat[first + k]
+        for node in range(unsigned(4)):
+            for part in range(width):
+                out[p, part] += weights[3, p, node] * sums[node * width + part]
 
 
 @compiled

@@ -39,11 +39,12 @@ class History:
     def __getitem__(self, row: int) -> Floats:
         if self._memory is not None:
             return self._memory[row].copy()
-        values = np.zeros(self._width)
+        values, done = np.empty(self._width), 0
         try:
-            os.preadv(self._descriptor, [values.data], row * values.nbytes)
+            done = os.preadv(self._descriptor, [values.data], row * values.nbytes)
         except OSError as error:
             self._error = self._error or error
+        values[done // values.itemsize :] = 0
         return values
 
     def __setitem__(self, row: int, values: Floats) -> None:

@@ -158,3 +158,19 @@ def test_a_formula_is_found_at_any_scale(centre, width):
     assert (quadrature.mean - centre) / width == pytest.approx(0, abs=0.01)
     assert np.sqrt(quadrature.covariance.diagonal()) == pytest.approx(width, rel=0.01)
     assert not quadrature.has_jumps
+
+
+@pytest.mark.parametrize("pull", ["1", "(1 + t)"])
+def test_a_still_frame_follows_coefficients_that_change_in_time(pull):
+    """S = a(t) x with no input has a′ = pull · a."""
+    case = problem(drift=[f"-{pull}*x", "-y"], input=[[0], [1]], noise=0.3, state_cost=0, domain=None)
+    space, knots = space_of(case), np.linspace(0, 1, 5)
+    lattice = Lattice(np.zeros(2), np.eye(2), [np.linspace(-4, 4, 33)] * 2, space.periods)
+    frame = Frame.of(knots, [lattice] * 5, [Quadratic(0.0, np.zeros(2), np.zeros((2, 2)))] * 5)
+    times = np.r_[np.linspace(0, 1 - 1e-4, 60), 1]
+    operator = Operator(MPI.COMM_SELF, Dynamics(case, space, 1.0, Jumps()), frame, stage_times(times), None)
+    with contextlib.closing(Sweeps(operator, times, None, {}, 1e-13, euler=False)) as sweeps:
+        found = sweeps.backward(lattice.points[:, 0], 1e-11)
+    inner = abs(lattice.points).max(1) < 2
+    assert frame.is_still
+    assert found[inner] == pytest.approx(np.exp(-1 if pull == "1" else -1.5) * lattice.points[inner, 0], abs=1e-4)

@@ -46,6 +46,10 @@ class Frame:
     def has_reference(self) -> bool:
         return bool((self.rows != self.without_reference().rows).any())
 
+    @property
+    def is_still(self) -> bool:
+        return bool((abs(self.rows - self.rows[0]) <= 1e-13 * abs(self.rows[0])).all())
+
     def without_reference(self) -> "Frame":
         n = len(self.counts)
         return replace(self, rows=self.rows * (np.arange(self.rows.shape[1]) > n + n * n))

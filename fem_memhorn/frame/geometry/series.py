@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from fem_memhorn.frame.geometry.frame import Frame
 from fem_memhorn.geometry import Lattice, Space, cached_rows, checked_points, pieces
+from fem_memhorn.geometry.cubic import mix
 from fem_memhorn.runtime.arrays import Floats
 
 
@@ -63,7 +64,5 @@ class FrameSeries:
 
     def _blend(self, t: float) -> tuple[Lattice, Floats]:
         first, weights = self.weights(t)
-        values = weights[0] * self._read(first)
-        for k, weight in enumerate(weights[1:], first + 1):
-            values += weight * self._read(k)
-        return self._lattice(first, weights), values
+        rows, repeats = [self._read(first + k) for k in range(len(weights))], 4 // len(weights)
+        return self._lattice(first, weights), mix(np.tile(weights, repeats) / repeats, *rows * repeats)

@@ -1,6 +1,5 @@
 """The backward equation on a moving lattice, as −∂t S′ = K(t, S′) along the nodes."""
 
-import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,6 +12,7 @@ from fem_memhorn.frame.geometry.frame import Frame
 from fem_memhorn.frame.geometry.grid import Damping
 from fem_memhorn.frame.geometry.motion import Motion
 from fem_memhorn.frame.operator import kernels
+from fem_memhorn.frame.operator.hamiltonian import hamiltonian
 from fem_memhorn.frame.operator.limiter import beyond_noise, beyond_reference, roughness
 from fem_memhorn.frame.operator.open_ends import OpenEnds
 from fem_memhorn.frame.operator.slab import Slab
@@ -69,20 +69,22 @@ class Operator:
         self._units = [unit_stencils(*end, is_monotone) for end in ends]
         self._calm = CALM * frame.counts / np.ptp(frame.times)
         n = len(frame.counts)
-        outward = np.ascontiguousarray(sides(space.open_ends | space.walls, frame.counts)[:, slab.nodes])
+        outward = np.ascontiguousarray(sides(space.open_ends | space.walls, frame.counts)[:, slab.nodes], np.int8)
         open_sides = sides(space.open_ends, frame.counts)[:, slab.nodes]
         self._is_inner, self._open_ends = open_sides == 0, OpenEnds(open_sides, len(times), scratch)
         self._edges = outward, space.walls, dynamics.problem.input_limits is None
         self._shock = 0.0 if is_monotone else SHOCK
         self._padded = slab.padded()
-        self._differences, self._weights = np.empty((2, n, 3, slab.size))
+        # One array serves as both, since large frames outgrow the cache.
+        self._differences = self._weights = np.empty((n, 3, slab.size))
         self._spacings, self._rate = np.empty((n, slab.size)), np.empty(slab.size)
         self._linearised_at: Floats | None = None
         self._selected: tuple[int, float] | None = None
         is_limited = damping == Damping.LIMITED
         self._roughnesses = History(len(times), n * slab.size, scratch) if is_limited else None
-        self._rough, self._is_judged = np.zeros((n, slab.size)), False
+        self._rough, self._is_judged = np.zeros((n, slab.size if is_limited else 1)), False
         self._field: Callable[[int], Floats] | None = None
+        self._has_one_row = frame.is_still and dynamics.is_autonomous
         self._unstored = [] if frame.has_reference else ["push", "reference_slope"]  # half the table, and all zero
         self._tabulate(1.0)
 
@@ -95,19 +97,20 @@ class Operator:
             return
         if mismatch != self._mismatch:
             self._tabulate(mismatch)
-        row, first, parts = self._table[stage], 0, {}
+        index = 0 if self._has_one_row else stage
+        row, first, parts = self._table[index], 0, {}
         for name, shape in self._shapes.items():
             last = first + math.prod(shape)
             parts[name] = row[first:last].reshape(shape)
             first = last
-        self._terms, self._axes = Terms(**parts, **self._zeros), self._tables[stage]
+        self._terms, self._axes = Terms(**parts, **self._zeros), self._tables[index]
         if self._field is not None:
-            self._terms.add_field(self._field(stage)[:, self.nodes], self._unshears[stage])
+            self._terms.add_field(self._field(stage)[:, self.nodes], self._unshears[index])
         for k, axis in enumerate(self._axes):
             self._spacings[k].reshape(-1, len(axis.spacings), self.slab.strides[k])[:] = axis.spacings[:, None]
         if self._roughnesses is not None:
             self._rough = self._roughnesses[stage].reshape(self._rough.shape)
-        self._mixed = [term for k in sorted({k for k, _ in self._coupled}) for term in self._mixed_terms(k)]
+        self._mixed = [term for k in self._coupled for term in self._mixed_terms(k)]
         self._selected, self._linearised_at = (stage, mismatch), None
 
     def rate(self, value: Floats) -> Floats:
@@ -152,7 +155,7 @@ class Operator:
         self._is_judged |= may_judge
         fields = (terms.drift, terms.push, terms.source, terms.inputs, self._limits, terms.noise)
         damping = (self._spacings, self._calm, self._shock, self._is_steady, self._rough)
-        kernels.hamiltonian(self._differences, *fields, *damping, *self._edges, self._rate, self._weights)
+        hamiltonian(self._differences, *fields, *damping, *self._edges, self._rate)
         self._linearised_at = self._padded[slab.own]
 
     def _find_roughness(self) -> Floats:
@@ -166,7 +169,7 @@ class Operator:
         """Σ_kj ∂k ∂j S for j > k. Each half has its own form at a wall, which makes the reflection conormal."""
         a = self._axes[k]
         outer, local = (Mixed((table, a.run, a.offsets), []) for table in (a.outer, a.local[0]))
-        for j in (j for i, j in self._coupled if i == k):
+        for j in self._coupled[k]:
             b, weight = self._axes[j], self._terms.noise[k, j] * (self._is_inner[k] & self._is_inner[j])
             if self._dynamics.space.walls[[k, j]].any():
                 outer.then.append((weight / 2, (b.local[0], b.run, b.offsets)))
@@ -188,9 +191,10 @@ class Operator:
     def _tabulate(self, mismatch: float) -> None:
         n = len(self._units)
         is_coupled, spacings = np.zeros((n, n), bool), []
+        times = self._times[:1] if self._has_one_row else self._times
         self._unshears: list[Floats] = []
         with together(self.comm):
-            for stage, t in enumerate(self._times):
+            for stage, t in enumerate(times):
                 placed = self._motion.at(t)
                 spacings.append(placed[0].spacings)
                 self._unshears.append(placed[0].unshear)
@@ -200,7 +204,7 @@ class Operator:
                 row = np.concatenate([part.ravel() for part in parts.values()])
                 if stage == 0:
                     self._shapes = {name: part.shape for name, part in parts.items()}
-                    self._table = History(len(self._times), len(row), self._scratch)
+                    self._table = History(len(times), len(row), self._scratch)
                 self._table[stage] = row
                 sizes = abs(terms.noise).max(2)
                 is_coupled |= sizes > UNCOUPLED * np.sqrt(np.outer(sizes.diagonal(), sizes.diagonal()))
@@ -208,6 +212,6 @@ class Operator:
             self._is_steady = self._dynamics.is_bang_bang and mismatch == 1
         by_axis = [self._axis_tables(k, np.array(along)) for k, along in enumerate(zip(*spacings, strict=True))]
         self._tables = list(zip(*by_axis, strict=True))
-        is_coupled = np.any(self.comm.allgather(is_coupled), axis=0)
-        self._coupled = [pair for pair in itertools.combinations(range(n), 2) if is_coupled[pair]]
+        is_coupled = np.triu(np.any(self.comm.allgather(is_coupled), axis=0), 1)
+        self._coupled = {k: np.flatnonzero(row).tolist() for k, row in enumerate(is_coupled) if row.any()}
         self._mismatch = mismatch

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fem_memhorn.runtime.arrays import Floats, Ints
-from fem_memhorn.runtime.compiled import vectorised
+from fem_memhorn.runtime.compiled import unsigned, vectorised
 
 # At the shortest wave the sixth-order stencils are this strong against the first-order ones, roughly.
 DAMPING, DIFFUSION = 0.4, 1.25
@@ -16,12 +16,12 @@ class Upwind:
         size = int(np.prod(shape))
         self._strides = np.array([np.prod(shape[k + 1 :]) for k in range(len(shape))], np.int64)
         self._line = shape[-1]
-        self._has = np.ones((2, len(shape), *shape))  # a neighbour below, and above
+        self._has = np.ones((2, len(shape), *shape), np.int8)  # a neighbour below, and above
         for k in range(len(shape)):
             np.moveaxis(self._has[0, k], k, 0)[0] = 0
             np.moveaxis(self._has[1, k], k, 0)[-1] = 0
         self._has = self._has.reshape(2, len(shape), size)
-        self._rates, self._pivots = np.zeros(self._has.shape), np.ones(size)
+        self._rates, self._pivots = np.zeros(self._has.shape, np.float32), np.ones(size)
 
     def factorise(self, weights: Floats, spacings: Floats, step: float, transposed: bool) -> None:
         _jump_rates(weights, spacings, step, self._has, self._rates, self._pivots)
@@ -32,7 +32,7 @@ class Upwind:
 
 
 @vectorised
-def _jump_rates(weights: Floats, spacings: Floats, step: float, has: Floats, rates: Floats, diagonal: Floats) -> None:
+def _jump_rates(weights: Floats, spacings: Floats, step: float, has: Ints, rates: Floats, diagonal: Floats) -> None:
     diagonal[:] = 1
     for k in range(len(weights)):
         flow, damping, spread, h = weights[k, 0], weights[k, 1], weights[k, 2], spacings[k]
@@ -54,17 +54,17 @@ def _factorise(rates: Floats, strides: Ints, line: int, pivots: Floats, transpos
             down, up = rates[0, k, strides[k] :], rates[1, k]
             for i in range(len(down)):
                 down[i], up[i] = up[i], down[i]
-    for first in range(0, len(pivots), line):
-        own = pivots[first : first + line]
+    for start in range(0, len(pivots), line):
+        first = unsigned(start)
         for k in range(n - 1):
-            if first >= strides[k]:
-                down, up, before = rates[0, k, first:], rates[1, k, first - strides[k] :], pivots[first - strides[k] :]
-                for i in range(line):
-                    own[i] -= down[i] * up[i] * before[i]
-        down, up, carried = rates[0, n - 1, first:], rates[1, n - 1, first:], 0.0
-        for i in range(line):
-            own[i] = 1 / max(own[i] - down[i] * carried, 0.05)
-            carried = up[i] * own[i]
+            if start >= strides[k]:
+                before = unsigned(start - strides[k])
+                for i in range(unsigned(line)):
+                    pivots[first + i] -= pivots[before + i] * rates[0, k, first + i] * rates[1, k, before + i]
+        carried = 0.0
+        for node in range(first, first + unsigned(line)):
+            pivots[node] = 1 / max(pivots[node] - rates[0, n - 1, node] * carried, 0.05)
+            carried = rates[1, n - 1, node] * pivots[node]
     for side in range(2):
         for k in range(n):
             scaled = rates[side, k]
@@ -80,14 +80,13 @@ def _substitute(rates: Floats, strides: Ints, line: int, pivots: Floats, right: 
     for side in range(2):
         for start in range(0, size, line):
             first = size - line - start if side else start
-            own = out[first : first + line]
             for k in range(n - 1):
                 if start >= strides[k]:
-                    rate, done = rates[side, k, first:], out[first + strides[k] if side else first - strides[k] :]
-                    for i in range(line):
-                        own[i] += rate[i] * done[i]
-            rate, carried = rates[side, n - 1, first:], 0.0
+                    own, done = unsigned(first), unsigned(first + strides[k] if side else first - strides[k])
+                    for i in range(unsigned(line)):
+                        out[own + i] += rates[side, k, own + i] * out[done + i]
+            carried = 0.0
             for step in range(line):
-                node = np.uint64(line - 1 - step if side else step)
-                carried = own[node] + rate[node] * carried
-                own[node] = carried
+                node = unsigned(first + (line - 1 - step if side else step))
+                carried = out[node] + rates[side, n - 1, node] * carried
+                out[node] = carried

@@ -14,6 +14,7 @@ from scipy.ndimage import correlate1d
 
 from fem_memhorn.geometry import FIRST_DERIVATIVE, Lattice
 from fem_memhorn.runtime.arrays import Floats, Ints
+from fem_memhorn.runtime.compiled import unsigned, vectorised
 
 REACH = 3
 # Through the face between nodes 0 and 1, from the nodes −2 to 3.
@@ -68,20 +69,28 @@ def stretched(unit: Stencils, spacings: Floats) -> Stencils:
 
 def gradient(lattice: Lattice, values: Floats) -> Floats:
     """∇ in z, with one row for each axis."""
-    cube, rows = values.reshape(lattice.shape), []
+    values, rows = np.ascontiguousarray(values, float).ravel(), np.zeros((len(lattice.shape), values.size))
     for k, (spacings, period) in enumerate(zip(lattice.spacings, lattice.periods, strict=True)):
-        matrix = _first_derivative(len(spacings), bool(period)) / spacings[:, None]
-        lines = cube.reshape(-1, len(spacings), math.prod(lattice.shape[k + 1 :]))
-        rows.append((matrix @ lines if lines.shape[2] > 1 else lines[..., 0] @ matrix.T).ravel())
-    return np.array(rows)
+        unit = unit_stencils(len(spacings), bool(period), (False, False))
+        _add_along(unit.plain / spacings, unit.offsets, math.prod(lattice.shape[k + 1 :]), values, rows[k])
+    return rows
 
 
-@functools.lru_cache(8)
-def _first_derivative(count: int, periodic: bool) -> Floats:
-    unit, matrix = unit_stencils(count, periodic, (False, False)), np.zeros((count, count))
-    for offset, band in zip(unit.offsets, unit.plain, strict=True):
-        matrix[np.arange(count), (np.arange(count) + offset) % count] += band
-    return matrix
+@vectorised
+def _add_along(bands: Floats, offsets: Ints, stride: int, values: Floats, out: Floats) -> None:
+    """The bands' product along the axis with that stride."""
+    count = bands.shape[1]
+    for first in range(0, len(out), count * stride):
+        for band, offset in enumerate(offsets):
+            low, high = max(-offset, 0), min(count - offset, count)
+            for node in range(low, high if stride > 1 else min(low + 1, high)):
+                own, other = unsigned(first + node * stride), unsigned(first + (node + offset) * stride)
+                if stride > 1:
+                    for i in range(unsigned(stride)):
+                        out[own + i] += bands[band, node] * values[other + i]
+                else:
+                    for i in range(unsigned(high - low)):
+                        out[own + i] += bands[band, unsigned(low) + i] * values[other + i]
 
 
 def _bands(count: int, periodic: bool, taps: Floats) -> Floats:

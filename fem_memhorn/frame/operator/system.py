@@ -23,25 +23,28 @@ class Mixed:
     first: Derivative
     then: list[tuple[Floats, Derivative]]  # each with its weight
 
-    def add(self, slab: Slab, padded: Floats, out: Floats, scale: float = 1.0) -> None:
+    def add(self, slab: Slab, padded: Floats, out: Floats) -> None:
         inner, _, result = slab.scratch
         kernels.apply(*self.first, padded, slab.origin, inner[slab.own], False)
         for weight, derivative in self.then:
             kernels.apply(*derivative, inner, slab.origin, result, False)
-            kernels.weigh(result, weight, scale, out, True)
+            kernels.weigh(result, weight, out, True)
 
-    def add_transposed(self, slab: Slab, values: Floats, padded: Floats, scale: float) -> None:
+    def add_transposed(self, slab: Slab, values: Floats, padded: Floats) -> None:
         _, inner, weighted = slab.scratch
         inner[slab.own] = 0
         for weight, derivative in self.then:
-            kernels.weigh(values, weight, scale, weighted, False)
+            kernels.weigh(values, weight, weighted, False)
             kernels.apply(*derivative, inner, slab.origin, weighted, True)
         kernels.apply(*self.first, padded, slab.origin, inner[slab.own], True)
 
 
 @dataclass
 class Jacobian:
-    """K′: along each axis three stencils with a weight at each node, and the mixed derivatives."""
+    """K′: along each axis three stencils with a weight at each node, and the mixed derivatives.
+
+    The weights are the operator's own, and last until it is next evaluated.
+    """
 
     stencils: list[Derivative]
     weights: Floats
@@ -54,7 +57,6 @@ class ShellSystem:
 
     def __init__(self, comm: MPI.Comm, slab: Slab, linearise: Callable[[Floats], Jacobian], transposed: bool) -> None:
         self._slab, self._linearise, self._transposed = slab, linearise, transposed
-        self._weights = np.zeros((len(slab.shape), 3, slab.size))
         self._axes: list[tuple[Floats, int, Ints, Floats]] = []
         self._padded, self._upwind = slab.padded(), Upwind(slab.shape)
         self._mixed: list[Mixed] = []
@@ -64,8 +66,7 @@ class ShellSystem:
 
     def load(self, value: Floats, step: float) -> None:
         jacobian = self._linearise(value)
-        np.multiply(jacobian.weights, -step, out=self._weights)
-        self._axes = [(*stencils, weights) for stencils, weights in zip(jacobian.stencils, self._weights, strict=True)]
+        self._axes = [(*stencils, own) for stencils, own in zip(jacobian.stencils, jacobian.weights, strict=True)]
         self._upwind.factorise(jacobian.weights, jacobian.spacings, step, self._transposed)
         self._mixed, self._step = jacobian.mixed, step
 
@@ -83,19 +84,21 @@ class ShellSystem:
         slab, padded = self._slab, self._padded
         if self._transposed:
             padded[slab.own] = values
+            np.multiply(values, -self._step, out=out)
             for axis in self._axes:
-                kernels.multiply(*axis, padded, slab.origin, values, True)
+                kernels.multiply(*axis, padded, slab.origin, out, True)
             for term in self._mixed:
-                term.add_transposed(slab, values, padded, -self._step)
+                term.add_transposed(slab, out, padded)
             slab.collect(padded)
             out[:] = padded[slab.own]
         else:
-            slab.spread(values, padded)
+            np.multiply(values, -self._step, out=out)
+            slab.spread(out, padded)
             out[:] = values
             for axis in self._axes:
                 kernels.multiply(*axis, padded, slab.origin, out, False)
             for term in self._mixed:
-                term.add(slab, padded, out, -self._step)
+                term.add(slab, padded, out)
 
 
 class _Product:
@@ -103,7 +106,7 @@ class _Product:
         self._multiply = system.multiply
 
     def mult(self, _matrix: Any, x: Any, y: Any) -> None:
-        self._multiply(x.array_r.copy(), y.array_w)
+        self._multiply(x.array_r, y.array_w)
 
 
 class _Preconditioner:

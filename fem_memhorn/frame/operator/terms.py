@@ -49,6 +49,10 @@ class Dynamics:
     is_bang_bang: bool = False
     _means: dict[str, tuple[Floats, Floats]] = field(default_factory=dict)  # by key, with their places
 
+    @property
+    def is_autonomous(self) -> bool:
+        return not any("t" in part.symbols for part in self._coefficients)
+
     def limits(self, columns: int) -> Floats:
         """On the whitened inputs. Columns that stand in for the noise have none."""
         limits = np.tile([-np.inf, np.inf], (columns, 1))
@@ -63,8 +67,7 @@ class Dynamics:
         lattice, rates = (replace(part, axes=[part.axes[0][layers], *part.axes[1:]]) for part in (whole, rates))
         z, x, unshear = lattice.coordinates, self.space.fold(lattice.points), lattice.unshear
         slope = reference.gradient(z)
-        parts = (problem.drift, problem.input, problem.noise, problem.state_cost)
-        drift, g, sigma, cost = (self._at_nodes(part, t, whole, layers, x) for part in parts)
+        drift, g, sigma, cost = (self._at_nodes(part, t, whole, layers, x) for part in self._coefficients)
         carried = unshear @ (drift.T - rates.centre[:, None] - rates.shear @ z)
         sigma = _in_frame(unshear, sigma, problem.noise.symbols, len(x))
         noise = np.einsum("ipk,jpk->ijk", sigma, sigma)
@@ -77,6 +80,10 @@ class Dynamics:
         push = inputs[..., 0].T @ slope if inputs.shape[2] == 1 else np.einsum("ijk,ik->jk", inputs, slope)
         bend = np.maximum(reference.curvature.diagonal(), 0)[:, None]
         return Terms(carried - rates.coordinates, push, source, inputs, noise, slope, bend)
+
+    @property
+    def _coefficients(self) -> list[Coefficient]:
+        return [self.problem.drift, self.problem.input, self.problem.noise, self.problem.state_cost]
 
     def _at_nodes(self, part: Coefficient, t: float, whole: Lattice, layers: slice, x: Floats) -> Floats:
         problem, jumps = self.problem, self.jumps
