@@ -4,7 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
-from helpers import IN_CI, brief_flights, in_ci, on_ranks, problem, sketch, solve, unflown
+from helpers import brief_flights, in_ci, on_ranks, problem, sketch, solve, unflown
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import solve_bvp
@@ -60,7 +60,8 @@ def test_gaussian_crowds_with_one_state(name):
     assert not solution.summary["warnings"] and "crowd" in solution.summary["flown"]["cost_parts"]
 
 
-@pytest.mark.parametrize("limits", [None, pytest.param([[-40, 40]] * 2, marks=IN_CI)], ids=["on edges", "on cells"])
+@in_ci
+@pytest.mark.parametrize("limits", [None, [[-40, 40]] * 2], ids=["on edges", "on cells"])
 def test_all_three_terms_on_a_mesh_with_mismatched_channels(limits):
     crowd = fm.Crowd("0.2*log(rho)", "(x - x_other)^2", [0, "2*(y_other - y)"])
     domain = fm.Box([[-2, 2], [-1.5, 1.5]], [fm.Hole([1.7, 1.2], 0.1)] * bool(limits))  # where no mass goes
@@ -71,6 +72,7 @@ def test_all_three_terms_on_a_mesh_with_mismatched_channels(limits):
     assert solution.summary["scheme"] == "mesh" and solution.cost == pytest.approx(exact, rel=0.005)
 
 
+@in_ci
 @SCHEMES
 def test_terms_of_weight_zero_give_the_plain_answer(walls):
     nothing, tight = fm.Crowd("0*rho", "0*x_other", [0, "0*y_other"]), {"tolerance": 1e-4}

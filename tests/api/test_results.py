@@ -7,7 +7,7 @@ import shutil
 
 import numpy as np
 import pytest
-from helpers import IN_CI, SMALL, cli, problem, python, sketch, summary
+from helpers import SMALL, cli, in_ci, problem, python, sketch, summary
 from paraview_reader import FIELDS, seen_by_paraview
 from PIL import Image
 
@@ -103,15 +103,9 @@ def two_ranks(tiny_on_two_ranks):
 
 
 @pytest.mark.skipif(not shutil.which("pvpython"), reason="needs ParaView")
-@pytest.mark.parametrize(
-    ("result", "reader"),
-    [
-        ("two_ranks", "default"),
-        pytest.param("two_ranks", "legacy", marks=IN_CI),
-        pytest.param("three_states", "default", marks=IN_CI),
-        pytest.param("three_states", "legacy", marks=IN_CI),
-    ],
-)
+@in_ci
+@pytest.mark.parametrize("result", ["two_ranks", "three_states"])
+@pytest.mark.parametrize("reader", ["default", "legacy"])
 def test_paraview_sees_one_series_with_all_fields(tmp_path, request, result, reader):
     source = request.getfixturevalue(result)
     folder = shutil.copytree(source, tmp_path / "moved & <renamed>")

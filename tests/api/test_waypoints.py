@@ -113,6 +113,7 @@ def test_checkpoints_and_warm_starts_cover_them(tmp_path, walls):
     assert sketch(case, tight, start=whole).history[0]["terminal_error"] < 0.02
 
 
+@in_ci
 def test_a_coefficient_may_switch_at_the_same_time():
     with brief_flights():
         solution = solve(line(fm.Waypoint(0.5, fm.Gaussian([1], 0.1)), state_cost="2*(t > 0.5)"), ROUGH)

@@ -102,6 +102,7 @@ def test_a_target_with_edges():
     assert solve(line(target="abs(x - 1) < 0.5"), FEW).cost == pytest.approx(exact, rel=5e-3)
 
 
+@in_ci
 def test_on_a_ring_the_mass_goes_both_ways_and_the_policy_takes_any_angle():
     ring = fm.Box([[0, "2*pi"]], periodic=["x"])
     solution = solve(line(domain=ring, noise=0.8, target=fm.Gaussian([-3], 0.2)), FEW)

@@ -5,7 +5,7 @@ import dataclasses
 
 import numpy as np
 import pytest
-from helpers import IN_CI, fitted_rate, problem
+from helpers import IN_CI, fitted_rate, in_ci, problem
 from mpi4py import MPI
 
 import fem_memhorn as fm
@@ -72,6 +72,7 @@ def test_backward_sweep_is_second_order_in_space(dim, counts, bound):
     assert errors[-1] < bound
 
 
+@in_ci
 def test_both_sweeps_are_second_order_in_time():
     case, exact = manufactured(2)
     results = []

@@ -6,7 +6,7 @@ import os
 
 import numpy as np
 import pytest
-from helpers import PRELUDE, TINY_FILE, cli, in_ci, on_ranks, python, summary
+from helpers import IN_CI, PRELUDE, TINY_FILE, cli, in_ci, on_ranks, python, summary
 from scipy.io import savemat
 
 import fem_memhorn as fm
@@ -94,7 +94,7 @@ assert [run(0.25), run(0.25)] == [(0.5, False), (0.5, True)]
 @pytest.mark.parametrize(
     "place",
     [
-        ("fem_memhorn.mesh.operator.operator", "Operator", "rate"),
+        pytest.param(("fem_memhorn.mesh.operator.operator", "Operator", "rate"), marks=IN_CI),
         pytest.param(("fem_memhorn.mesh.operator.operator", "Operator", "select"), marks=pytest.mark.slow),
         pytest.param(("fem_memhorn.recursion.ends", "Ends", "observe"), marks=pytest.mark.slow),
     ],
@@ -110,6 +110,7 @@ def test_a_team_shares_errors_that_it_can_and_results_of_any_size():
     assert run.stdout.count("done") == 2
 
 
+@in_ci
 def test_a_damaged_or_full_numba_cache_costs_a_recompile(tmp_path):
     (tmp_path / "kernel.py").write_text(KERNEL)
     run = python("-c", CACHES, cwd=tmp_path, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")})

@@ -109,6 +109,7 @@ def test_a_brief_cost_is_paid_by_the_solver_and_the_particles(weight, ends):
     assert costs.mean() == pytest.approx(exact, abs=4 * costs.std() / np.sqrt(4000))
 
 
+@in_ci
 @pytest.mark.parametrize("domain", [None, fm.Box([[-2.5, 2.5]] * 2)])
 def test_a_gust_costs_what_the_further_distance_does(domain):
     with unflown():

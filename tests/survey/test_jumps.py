@@ -90,6 +90,7 @@ def test_a_terminal_cost_is_averaged_as_phi_where_an_input_acts_across_its_edge(
     assert cost_means(unsteered, unsteered.conditions[-1], 0.25, cells) @ VOLUMES == pytest.approx(1.36, abs=3e-3)
 
 
+@in_ci
 @pytest.mark.parametrize("states", [1, 2])
 @pytest.mark.parametrize(
     "change",
