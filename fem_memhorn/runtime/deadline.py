@@ -1,0 +1,43 @@
+"""The one deadline of a solve, which every long stage watches."""
+
+import contextlib
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from dataclasses import dataclass
+
+from fem_memhorn.errors import MemhornError
+
+
+class Stopped(MemhornError):
+    """A stage was left unfinished, because time ran out or a signal came."""
+
+
+@dataclass(frozen=True)
+class Deadline:
+    end: float = math.inf  # by `time.perf_counter`
+    is_signalled: Callable[[], bool] = lambda: False
+
+
+_current: ContextVar[Deadline | None] = ContextVar("deadline", default=None)
+
+
+@contextlib.contextmanager
+def watching(deadline: Deadline) -> Iterator[None]:
+    token = _current.set(deadline)
+    try:
+        yield
+    finally:
+        _current.reset(token)
+
+
+def check_deadline() -> None:
+    """Raise `Stopped` if the solve must end. It is not collective, so call it inside `together` or `on_root`."""
+    deadline = _current.get()
+    if deadline is None:
+        return
+    if deadline.is_signalled():
+        raise Stopped("the solve was interrupted")
+    if time.perf_counter() > deadline.end:
+        raise Stopped("solver.max_seconds ran out")
