@@ -8,13 +8,15 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from fem_memhorn.errors import InputError
+from fem_memhorn.errors import InputError, MemhornError
 
 # Put after a solver's prefix, this names its direct fallback, which the solver's own options must not reach.
 EXACT = "exact_"
 OUT_OF_MEMORY = 55  # PETSC_ERR_MEM
 # These take the name of a viewer, so PETSc would read `false` as one.
 _SHOWS = re.compile(r"_(monitor|view|converged_reason|converged_rate)(_|$)")
+# How PETSc says that a method needs more of a matrix than its product.
+_NEEDS_ENTRIES = re.compile(r"method \w+\(\)|type python|requires IJ|must be AIJ")
 
 
 @contextlib.contextmanager
@@ -26,11 +28,9 @@ def original_errors() -> Iterator[None]:
         cause: BaseException = error
         while isinstance(cause, PETSc.Error) and cause.__cause__ is not None:
             cause = cause.__cause__
-        if not isinstance(cause, PETSc.Error):
-            raise cause from cause.__cause__
-        if error.ierr == OUT_OF_MEMORY:
-            raise MemoryError(f"PETSc has run out of memory: {error}") from None
-        raise
+        if isinstance(cause, PETSc.Error) and cause.ierr == OUT_OF_MEMORY:
+            raise MemoryError(f"PETSc has run out of memory: {cause}") from None
+        raise cause from cause.__cause__
 
 
 class SolverOptions:
@@ -41,9 +41,11 @@ class SolverOptions:
     """
 
     def __init__(self, prefix: str, defaults: Mapping[str, Any], chosen: Mapping[str, Any]) -> None:
-        self._prefix, self._database = prefix, PETSc.Options()
-        self._outside = {name.lower(): value for name, value in self._database.getAll().items()}
-        self._chosen = _as_petsc_reads_them({name: chosen[name] for name in chosen if name.startswith(prefix)})
+        self._prefix = prefix
+        self._database = PETSc.Options()
+        environment = {name.lower(): value for name, value in self._database.getAll().items()}
+        self._outside = _with_prefix(prefix, environment)
+        self._chosen = _as_petsc_reads_them(_with_prefix(prefix, chosen))
         self._defaults = {prefix + name: value for name, value in defaults.items() if not self.is_chosen(name)}
         self._unread = {name for name in self._chosen if not name.startswith(prefix + EXACT)}
 
@@ -51,41 +53,73 @@ class SolverOptions:
         """Whether the user has set this option, in the settings or the environment."""
         return self._prefix + name in self._chosen or self._prefix + name in self._outside
 
-    def setting_up(self) -> contextlib.AbstractContextManager[None]:
+    @contextlib.contextmanager
+    def setting_up(self) -> Iterator[None]:
         """Wrap `setFromOptions` and `setUp` in this."""
-        return self._lent(self._defaults | self._chosen)
+        # An option can name a class in Python, and then the error need not be PETSc's.
+        with self._refusing(Exception), self._lent(self._defaults | self._chosen):
+            yield
 
     def solving(self) -> contextlib.AbstractContextManager[None]:
         """Wrap each `solve` in this, since options such as `snes_view` are read only then."""
-        return self._lent(self._chosen) if self._chosen else original_errors()
+        return self._solving_as_chosen() if self._chosen or self._outside else original_errors()
 
     def warn_of_unread(self) -> None:
         """Call it after a solve that took an iteration, and so has read all that it will.
 
         It is no error, because the number of ranks, and with it the preconditioner, varies from grid to grid.
         """
-        unread, self._unread = sorted(self._unread), set()
+        unread = sorted(self._unread)
+        self._unread = set()
         for name in unread:
             cause = "it is misspelt, or belongs to a method that is not in use on this grid"
             warnings.warn(f"solver.petsc_options: PETSc did not read '{name}': {cause}", stacklevel=1)
+
+    @contextlib.contextmanager
+    def _solving_as_chosen(self) -> Iterator[None]:
+        with self._refusing(PETSc.Error), self._lent(self._chosen):
+            yield
+
+    @contextlib.contextmanager
+    def _refusing(self, kind: type[Exception]) -> Iterator[None]:
+        """Blame errors of this kind on the user's options, if there are any."""
+        try:
+            with original_errors():
+                yield
+        except (MemhornError, MemoryError):
+            raise
+        except kind as error:
+            given = self._outside | self._chosen
+            if not given:
+                raise
+            listed = ", ".join(name if value is None else f"{name} = {value}" for name, value in given.items())
+            raise InputError(f"solver.petsc_options: PETSc refuses {listed}: {_cause(error)}") from None
 
     @contextlib.contextmanager
     def _lent(self, options: Mapping[str, Any]) -> Iterator[None]:
         try:
             for name, value in options.items():
                 self._database[name] = value
-            with original_errors():
-                yield
-        except PETSc.Error as error:
-            lines = [line.split("] ", 1)[-1] for line in str(error).splitlines() if "() at " not in line]
-            cause = " ".join(lines)
-            raise InputError(f"solver.petsc_options: PETSc refuses the {self._prefix} options: {cause}") from None
+            yield
         finally:
             self._unread = {name for name in self._unread if not self._database.used(name)}
             for name in options:
                 self._database.delValue(name)
                 if name in self._outside:
                     self._database[name] = self._outside[name]
+
+
+def _with_prefix(prefix: str, options: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if name.startswith(prefix)}
+
+
+def _cause(error: Exception) -> str:
+    """PETSc's own words, without its call stack."""
+    lines = [line.split("] ", 1)[-1] for line in str(error).splitlines() if "() at " not in line]
+    words = " ".join(lines)
+    if _NEEDS_ENTRIES.search(words):
+        return f"that needs more than the matrix's product, and a frame's matrix is never assembled ({words})"
+    return words
 
 
 def _as_petsc_reads_them(chosen: Mapping[str, Any]) -> dict[str, Any]:
@@ -95,8 +129,9 @@ def _as_petsc_reads_them(chosen: Mapping[str, Any]) -> dict[str, Any]:
         if not re.fullmatch(r"[\w.-]+", name, re.ASCII):
             raise InputError(f"solver.petsc_options: '{name}' is not the name of an option; write name = value")
         word = str(value).lower()
-        if word in ("true", "yes", "on") or (word == "1" and _SHOWS.search(name)):
+        is_viewer = bool(_SHOWS.search(name))
+        if word in ("true", "yes", "on") or (is_viewer and word == "1"):
             options[name.lower()] = None
-        elif not (word in ("false", "no", "off", "0") and _SHOWS.search(name)):
+        elif not (is_viewer and word in ("false", "no", "off", "0")):
             options[name.lower()] = value
     return options

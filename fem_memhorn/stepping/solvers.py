@@ -1,5 +1,6 @@
 """One implicit stage in each direction: SNES going backward, KSP going forward."""
 
+import contextlib
 import math
 import sys
 from collections.abc import Mapping
@@ -44,7 +45,9 @@ class _Stage:
             return  # this rank may be alone, and a parallel factorisation would wait for the others to free it too
         # Left to the garbage collector, parallel PETSc objects leak their communicators.
         for part in self._parts:
-            part.destroy()
+            # A refused option can leave a vector locked. The refusal is the error to report.
+            with contextlib.suppress(PETSc.Error):
+                part.destroy()
 
 
 class LinearStage(_Stage):
@@ -159,5 +162,7 @@ class NewtonStage(_Stage):
         value = x.array_r
         out.array_w[:] = value - self._right - self._step * self._operator.rate(value)
 
-    def _jacobian(self, _snes: Any, x: Any, _matrix: Any, _preconditioner: Any) -> None:
+    def _jacobian(self, _snes: Any, x: Any, matrix: Any, _preconditioner: Any) -> None:
         self.system.load(x.array_r, self._step)
+        if matrix != self._matrix:  # PETSc's own differences, by `snes_mf_operator`, learn their base from this
+            matrix.assemble()

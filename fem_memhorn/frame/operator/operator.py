@@ -75,8 +75,6 @@ class Operator:
         self._edges = outward, space.walls, dynamics.problem.input_limits is None
         self._shock = 0.0 if is_monotone else SHOCK
         self._padded = slab.padded()
-        # One array serves as both, since large frames outgrow the cache.
-        self._differences = self._weights = np.empty((n, 3, slab.size))
         self._spacings, self._rate = np.empty((n, slab.size)), np.empty(slab.size)
         self._linearised_at: Floats | None = None
         self._selected: tuple[int, float] | None = None
@@ -106,6 +104,7 @@ class Operator:
         self._terms, self._axes = Terms(**parts, **self._zeros), self._tables[index]
         if self._field is not None:
             self._terms.add_field(self._field(stage)[:, self.nodes], self._unshears[index])
+        self._spacings = np.empty_like(self._spacings)
         for k, axis in enumerate(self._axes):
             self._spacings[k].reshape(-1, len(axis.spacings), self.slab.strides[k])[:] = axis.spacings[:, None]
         if self._roughnesses is not None:
@@ -144,6 +143,8 @@ class Operator:
         assert self._selected is not None
         stage, must_judge = self._selected[0], may_judge and not self._is_judged
         slab.spread(value, self._padded)
+        # One array serves as both, since large frames outgrow the cache. It is new, as a matrix may hold the last.
+        self._differences = self._weights = np.empty((len(self._axes), 3, slab.size))
         for axis, differences in zip(self._axes, self._differences, strict=True):
             for table, out in zip(axis.local, differences, strict=True):
                 kernels.apply(table, axis.run, axis.offsets, self._padded, slab.origin, out, False)

@@ -41,10 +41,7 @@ class Mixed:
 
 @dataclass
 class Jacobian:
-    """K′: along each axis three stencils with a weight at each node, and the mixed derivatives.
-
-    The weights are the operator's own, and last until it is next evaluated.
-    """
+    """K′: along each axis three stencils with a weight at each node, and the mixed derivatives."""
 
     stencils: list[Derivative]
     weights: Floats
