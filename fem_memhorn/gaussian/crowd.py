@@ -7,6 +7,7 @@ import numpy as np
 from fem_memhorn.geometry import normal_points
 from fem_memhorn.model import Coefficient, CrowdTerms
 from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.runtime.deadline import check_deadline
 from fem_memhorn.survey import Field
 
 OTHERS = 16
@@ -28,6 +29,7 @@ def crowding(terms: CrowdTerms, times: Floats, means: Floats, factors: Floats, u
     found = Crowding(np.zeros((len(times), len(unit))), np.zeros((len(times), *unit.shape)), np.zeros(factors.shape))
     heights = np.exp(-(unit**2).sum(1) / 2) / (2 * np.pi) ** (n / 2)
     for j, (t, mean, factor) in enumerate(zip(times, means, factors, strict=True)):
+        check_deadline()
         x, y = (fold(mean + points @ factor.T) for points in (unit, others))
         pairs = np.hstack([x.repeat(len(y), 0), np.tile(y, (len(x), 1))])
         if terms.cost is not None:

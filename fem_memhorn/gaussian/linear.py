@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fem_memhorn.runtime.arrays import Floats, Ints
+from fem_memhorn.runtime.deadline import check_deadline
 
 NEWTON_STEPS = 100
 
@@ -78,6 +79,7 @@ def riccati(system: LinearSystem) -> Sweep:
     per_step = map(np.empty_like, (system.flows, system.defects, system.gramians))
     sweep = Sweep(np.empty((steps + 1, n, n)), np.empty((steps + 1, n)), *per_step)
     for j in reversed(range(steps)):
+        check_deadline()
         curvature = sweep.curvatures[j + 1] = curvature + system.cost_curvatures[j + 1]
         slope = sweep.slopes[j + 1] = slope - system.cost_slopes[j + 1]
         damping = np.linalg.inv(np.eye(n) + system.gramians[j] @ curvature)
@@ -114,6 +116,7 @@ def matching_curvature(gramians: Floats, spreads: Floats, owners: Ints, bases: F
 
     extra, best = 0 * base, dual(0 * base)
     for _ in range(NEWTON_STEPS):
+        check_deadline()
         shrink = np.linalg.inv(identity + gramians @ extra)
         parts = shrink @ spreads @ shrink.mT
         wanted = np.linalg.inv(identity - (base + extra) / penalties)

@@ -10,6 +10,7 @@ from fem_memhorn.gaussian.linear import LinearSystem
 from fem_memhorn.geometry import Space, arrivals, at_times, dual_lengths, from_within, middles, normal_points
 from fem_memhorn.model import Coefficient, Problem
 from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.runtime.deadline import check_deadline
 from fem_memhorn.search.tubes import Tube
 from fem_memhorn.survey import where_defined
 
@@ -137,9 +138,14 @@ class Linearisation:
         """At each time and point. The points' axis has length 1 if no state appears."""
         times, points = from_within(self._path.times), self.points
         if "t" in part.symbols:
-            found = (where_defined(part, *place) for place in zip(times, points, self._homes, strict=True))
+            found = (_read(part, *place) for place in zip(times, points, self._homes, strict=True))
             return np.array(np.broadcast_arrays(*found))
-        values = where_defined(part, times[0], *(x.reshape(-1, points.shape[2]) for x in (points, self._homes)))
+        values = _read(part, times[0], *(x.reshape(-1, points.shape[2]) for x in (points, self._homes)))
         if len(values) == 1:
             return np.broadcast_to(values, (len(times), *values.shape))
         return values.reshape(*points.shape[:2], *values.shape[1:])
+
+
+def _read(part: Coefficient, t: float, x: Floats, homes: Floats) -> Floats:
+    check_deadline()
+    return where_defined(part, t, x, homes)

@@ -105,7 +105,9 @@ class Steering:
         turns = abs(np.linalg.eigvals(fit.jacobians)).max(1).mean() * (t1 - t0)
         count = (24 + 4 * turns) * shares + 4 * np.log(early / late)
         even = np.linspace(count[0], count[-1], min(round(np.ptp(count)), MOST_TIMES))
-        return self.between_ends(with_instants(t0 + (t1 - t0) * np.interp(even, count, shares), features))
+        times = t0 + (t1 - t0) * np.interp(even, count, shares)
+        times[-1] = t1  # which t0 + (t1 − t0) can miss by round-off
+        return self.between_ends(with_instants(times, features))
 
     @np.errstate(all="ignore")
     def solve(

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_memhorn.runtime.arrays import Floats, Ints
+from fem_memhorn.runtime.deadline import check_deadline
 from fem_memhorn.search.flow import TINY, Flow
 from fem_memhorn.search.goals import Goals
 from fem_memhorn.search.routes import Routes
@@ -179,6 +180,7 @@ def riccati(
     own = np.multiply.outer(1 + damping, np.eye(m))
     is_limited = limits is not None and np.isfinite(limits).any()
     for k in reversed(range(len(steps))):
+        check_deadline()
         a, b, curvatures[k] = model.moves[k], model.pushes[k], curvature
         wish = steps[k] * v[k, :, :, None] + b.mT @ slope
         if is_limited:

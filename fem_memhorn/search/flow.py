@@ -13,6 +13,7 @@ from fem_memhorn.errors import InputError
 from fem_memhorn.geometry import Space, arrivals
 from fem_memhorn.model import Coefficient, Condition, Problem
 from fem_memhorn.runtime.arrays import Floats, Ints
+from fem_memhorn.runtime.deadline import check_deadline
 
 FEWEST_STEPS, MOST_STEPS = 24, 160
 STEPS_PER_TURN = 1.3  # for each radian or factor of e, which keeps Runge and Kutta's error near a thousandth
@@ -22,6 +23,7 @@ TINY = 1e-4  # of a width: the step of a derivative
 
 def evaluate(part: Coefficient, space: Space, t: float, x: Floats, shape: tuple[int, ...] = ()) -> Floats:
     """At points of any leading shape. It only broadcasts to that shape if no state appears."""
+    check_deadline()  # every loop that flies or prices a path comes through here
     try:
         values = part.unchecked(t, space.fold(x.reshape(-1, x.shape[-1])))
     except InputError:  # a function may raise where it means nothing

@@ -11,6 +11,7 @@ from fem_memhorn.frame.operator.stencils import gradient
 from fem_memhorn.frame.planning.alignment import Alignment
 from fem_memhorn.geometry import Lattice, Quadratic, lines_along, middles
 from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.runtime.deadline import check_deadline
 
 TAIL = 4.7  # standard deviations of a Gaussian, beyond which a millionth of the mass lies
 KINK = 40.0  # at the jump of a state cost the error is of low order, and nodes pay off more there
@@ -44,6 +45,7 @@ def path_envelopes(
     """`read(k)` gives the masses and the remainder S′ at the frame's k-th time."""
     envelopes, before = [], None
     for k, (t, row) in enumerate(zip(frame.times, frame.rows, strict=True)):
+        check_deadline()
         lattice, (masses, rest) = frame.lattice(row), read(k)
         value = rest + frame.reference(row)(lattice.coordinates)
         envelopes.append(_envelope(t, lattice, masses, value, rest, alignment, move_cost, has_kinks))

@@ -9,6 +9,7 @@ from fem_memhorn.frame.planning.placement import deviations, shears
 from fem_memhorn.frame.planning.survey import FrameSurvey
 from fem_memhorn.geometry import Lattice, Quadratic, middles
 from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.runtime.deadline import check_deadline
 from fem_memhorn.survey import Quadrature
 
 LOOK = {1: 1500, 2: 130, 3: 36, 4: 16}  # nodes along each axis, for a look at an end density
@@ -102,6 +103,7 @@ def _blend_ends(envelopes: list[Envelope], k: int, anchors: list[int]) -> None:
 def _profiles(
     envelope: Envelope, shear: Floats, alignment: Alignment, quadrature: Quadrature, states: list[int]
 ) -> dict[int, Profile]:
+    check_deadline()
     followed, block = alignment.followed[states], np.ix_(states, states)
     scales = np.where(followed, deviations(envelope.covariance, shear)[states], 1)
     centre = np.where(followed, envelope.mean[states], 0)

@@ -16,6 +16,7 @@ from fem_memhorn.geometry import Quadratic, Space, at_times
 from fem_memhorn.model import Problem
 from fem_memhorn.recursion.answer import NodalValues
 from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.runtime.deadline import check_deadline
 from fem_memhorn.search.routing import Routing
 from fem_memhorn.search.tubes import Tube
 from fem_memhorn.stepping.coupling import nodal_crowd, response
@@ -201,6 +202,7 @@ def _balanced(routing: Routing) -> tuple[list[dict[int, float]], Floats]:
         return np.take_along_axis(heights, goals.modes[used].T, 1).sum(0)
 
     for _ in range(BALANCING_ROUNDS if len(used) > 1 else 0):
+        check_deadline()
         worst = 0.0
         for k, (passed, wanted) in asked.items():
             logarithms = logsumexp(log_softmax(by_goal + of_goals(), axis=1), axis=0, b=1 / len(x))

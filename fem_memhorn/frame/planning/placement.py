@@ -14,6 +14,7 @@ from fem_memhorn.frame.planning.envelope import Envelope, Profile, extent
 from fem_memhorn.frame.planning.smoothing import Smoother
 from fem_memhorn.geometry import Lattice, Quadratic, middles, slowly_growing
 from fem_memhorn.runtime.arrays import Floats, Ints
+from fem_memhorn.runtime.deadline import check_deadline
 
 SAMPLES = 801
 SLIGHT_SHEAR = 0.15  # a correlation too slight to repay the mixed derivatives that removing it can bring
@@ -153,6 +154,7 @@ def deviations(covariance: Floats, shear: Floats) -> Floats:
 
 def _need(profiles: list[Profile], ends: Floats, period: float) -> Floats:
     """Means over equal parts of the axis, so that a need narrower than a part is not lost."""
+    check_deadline()
     low, faces = ends[0], np.linspace(ends[0], ends[1], SAMPLES + 1)
     found = np.zeros(SAMPLES)
     for profile in profiles:
@@ -167,6 +169,7 @@ def _need(profiles: list[Profile], ends: Floats, period: float) -> Floats:
 
 def _graded(need: Floats, cells: int, wraps: bool) -> Floats:
     """Shares of the way along the axis, with gaps that follow the need and change smoothly."""
+    check_deadline()
     need = need + max(cells / max(need.mean(), 1e-300) / 6 - 1, 0) * need.mean()
     gaps = need.mean() / (cells * need)
     gaps = np.tile(gaps, 3) if wraps else gaps

@@ -9,6 +9,7 @@ from fem_memhorn.frame.planning.placement import deviations, shears
 from fem_memhorn.gaussian.steering import Steered
 from fem_memhorn.geometry import Quadratic, dual_lengths
 from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.runtime.deadline import check_deadline
 
 THICKENING = 0.25  # of each state's variance, added so that the input's direction is not a thin one
 MEMORY = 0.02  # of the horizon, over which covariances are averaged
@@ -31,6 +32,7 @@ def swarm_envelopes(swarm: Swarm, alignment: Alignment) -> list[Envelope]:
         covariance = np.atleast_2d(np.cov(x.T))
         envelopes.append(Envelope(t, x.mean(0), covariance + np.diag(1e-4 * covariance.diagonal()) + least, flat, []))
     for j, places in reversed(list(enumerate(_places(swarm, envelopes, alignment)))):
+        check_deadline()
         origins, units = places.mean(0), places.std(0) + 1e-6 * np.sqrt(least.diagonal())
         z = (places - origins) / units
         for _ in range(FIRST_ROUNDS if later is None else ROUNDS):
@@ -64,6 +66,7 @@ def _places(swarm: Swarm, envelopes: list[Envelope], alignment: Alignment) -> li
     """At each time, in the units of a `Profile`. A ring is cut opposite to the particles' mean."""
     found = []
     for x, envelope, shear in zip(swarm.x, envelopes, shears(envelopes, alignment), strict=True):
+        check_deadline()
         z = (x - envelope.mean) @ np.linalg.inv(shear).T / deviations(envelope.covariance, shear)
         turn = 2 * np.pi / np.where(alignment.space.periodic, alignment.space.periods, 1)
         middle = np.angle(np.exp(1j * turn * x).sum(0)) / turn * alignment.space.periodic
