@@ -11,6 +11,7 @@ from pathlib import Path
 
 import fem_memhorn
 from fem_memhorn.errors import InputError, MemhornError, SweepFailed
+from fem_memhorn.runtime.deadline import Stopped
 from fem_memhorn.runtime.stack import require_stack
 
 BAD_INPUT, NOT_CONVERGED = 2, 3
@@ -92,7 +93,7 @@ def _solve(options: argparse.Namespace) -> int:
         if comm.rank == 0:
             _refuse(f"{where}{error}" if isinstance(error, InputError) else error)
         comm.Barrier()  # mpirun may end rank 0 as soon as another rank exits
-        return NOT_CONVERGED if isinstance(error, SweepFailed) else BAD_INPUT
+        return NOT_CONVERGED if isinstance(error, SweepFailed | Stopped) else BAD_INPUT
     except Exception:
         if comm.size > 1:  # the other ranks may be waiting for this one
             traceback.print_exc()

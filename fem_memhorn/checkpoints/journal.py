@@ -3,6 +3,7 @@
 import math
 import time
 import uuid
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from fem_memhorn.errors import StorageError
 from fem_memhorn.model import Problem, Settings
 from fem_memhorn.recursion.discretisation import Discretisation, Grid, Scheme
 from fem_memhorn.recursion.iteration import Secants
+from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.runtime.parallel import on_root
 from fem_memhorn.storage.folder import Folder
 from fem_memhorn.supervision.state import State
@@ -77,13 +79,21 @@ class Journal:
     def is_due(self) -> bool:
         return self._saves and bool(self._comm.bcast(time.monotonic() >= self._due))
 
-    def save(self, state: State, level: Discretisation) -> None:
-        if self._saves:
-            began = time.monotonic()
-            level.stream_history(
-                lambda rows: checkpoint.save(self.folder.checkpoint, self._scheme.name, self.identity, state, rows)
-            )
-            self._due = began + min((time.monotonic() - began) / SAVING_SHARE, LONGEST_PAUSE)
+    def save(self, state: State, level: Discretisation | None) -> None:
+        """Without a level no history is stored, and a resumed run sweeps it anew."""
+        if not self._saves:
+            return
+
+        def write(history: Iterator[Floats]) -> None:
+            checkpoint.save(self.folder.checkpoint, self._scheme.name, self.identity, state, history)
+
+        began = time.monotonic()
+        if level is None:
+            on_root(self._comm, lambda: write(iter([])))
+        else:
+            level.stream_history(write)
+        spent = time.monotonic() - began
+        self._due = began + min(spent / SAVING_SHARE, LONGEST_PAUSE)
 
     def close(self) -> None:
         if hasattr(self, "folder"):

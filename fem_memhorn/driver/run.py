@@ -2,8 +2,7 @@
 
 import contextlib
 import functools
-import math
-import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +12,7 @@ from fem_memhorn.checkpoints.checkpoint import holds_a_mesh
 from fem_memhorn.checkpoints.journal import Journal
 from fem_memhorn.checks.stability import Stability
 from fem_memhorn.checks.verification import ParticleCheck
+from fem_memhorn.driver.clock import Clock
 from fem_memhorn.driver.schemes import choose_scheme
 from fem_memhorn.driver.watcher import Listener, Watcher
 from fem_memhorn.errors import InputError
@@ -25,7 +25,9 @@ from fem_memhorn.recursion.answer import Answer
 from fem_memhorn.recursion.discretisation import Scheme
 from fem_memhorn.recursion.guess import Earlier, Start
 from fem_memhorn.recursion.iteration import Epoch, Iteration
+from fem_memhorn.runtime.deadline import Deadline, Stopped, watching
 from fem_memhorn.runtime.parallel import on_root, stop_requests
+from fem_memhorn.runtime.stages import stage, stage_of
 from fem_memhorn.storage.archive import add_member
 from fem_memhorn.storage.folder import CHECKPOINT
 from fem_memhorn.storage.policy_file import FILE_NAME
@@ -47,14 +49,16 @@ def solve_into(
     progress: bool | Listener,
 ) -> None:
     """Solve, and leave the results in `folder`. Collective."""
-    began = time.perf_counter()
-    deadline, scratch = began + (settings.max_seconds or math.inf), folder / CHECKPOINT.parent
+    scratch = folder / CHECKPOINT.parent
     with contextlib.ExitStack() as stack:
-        signalled = stack.enter_context(stop_requests(comm))
+        clock = Clock(settings.max_seconds, stack.enter_context(stop_requests(comm)))
+        stack.enter_context(_explaining_a_stop(clock))
+        stack.enter_context(watching(clock.for_first_result()))
         is_shown = bool(progress) and not callable(progress) and comm.rank == 0
         display = stack.enter_context(contextlib.closing(Progress(is_shown, problem.is_targeted)))
         keep_mesh = on_root(comm, lambda: resume and holds_a_mesh(folder / CHECKPOINT))
-        scheme = choose_scheme(comm, problem, settings, display.say, keep_mesh)
+        with stage("surveying the problem and searching for routes"):
+            scheme = choose_scheme(comm, problem, settings, display.say, keep_mesh)
         is_limited, has_soft = problem.input_limits is not None, any(part.penalty for part in problem.conditions)
         request = Request(settings, scheme.traits, scheme.lam, problem.soft_penalty, is_limited, has_soft)
         journal = stack.enter_context(contextlib.closing(Journal(comm, problem, settings, scheme, checkpoints)))
@@ -62,9 +66,10 @@ def solve_into(
         if stored and journal.has_finished(report.settings_table(settings)):
             display.say(f"{folder} holds the finished result; overwrite it to solve again")
             return
-        state, first_epochs = (stored, []) if stored else _first_state(problem, scheme, request, start, scratch)
+        with stage("laying the first grid"):
+            state, first_epochs = (stored, []) if stored else _first_state(problem, scheme, request, start, scratch)
         listener = progress if callable(progress) else None
-        watcher = Watcher(comm, display, journal, signalled, began - state.seconds, deadline, listener)
+        watcher = Watcher(comm, display, journal, clock, state.seconds, listener)
         supervisor = Supervisor(request, state, lambda grid: scheme.discretise(grid, scratch), watcher)
         stack.callback(supervisor.close)
         if stored:
@@ -75,17 +80,34 @@ def solve_into(
             for epoch in first_epochs:
                 watcher.after_epoch(state, epoch)
             state.note(Action.BEGIN, "the first guess is ready")
-        check = ParticleCheck(comm, problem, settings, lambda: signalled() or time.perf_counter() > deadline)
+        check = ParticleCheck(comm, problem, settings, clock.for_flight().has_passed)
 
         def inspect(answer: Answer, evidence: Evidence) -> dict[str, Any] | None:
-            file = on_root(comm, lambda: _export(answer, journal))
-            flown = check.fly(answer, file, evidence.prediction)
+            with watching(Deadline()):
+                file = on_root(comm, lambda: _export(answer, journal))
+            try:
+                with watching(clock.for_flight()), stage("flying particles"):
+                    flown = check.fly(answer, file, evidence.prediction)
+            except Stopped:
+                return None
             if flown is not None:
                 display.say(flight_line(flown, problem.target is not None))
             return flown
 
         result = supervisor.run(inspect)
-        on_root(comm, lambda: _publish(problem, scheme, result, check, journal, watcher))
+        with watching(Deadline()), stage("writing the results"):
+            on_root(comm, lambda: _publish(problem, scheme, result, check, journal, watcher))
+
+
+@contextlib.contextmanager
+def _explaining_a_stop(clock: Clock) -> Iterator[None]:
+    """A stop gets this far only if there is no result to end with."""
+    try:
+        yield
+    except Stopped as error:
+        advice = " Raise it, or ask for a smaller grid." if clock.is_late() else ""
+        error.args = (f"{error} while {stage_of(error)}, before this run had any result.{advice}",)
+        raise
 
 
 def _first_state(
@@ -108,6 +130,18 @@ def _export(answer: Answer, journal: Journal) -> Path:
     return file
 
 
+def _longest_hold(result: Result, check: ParticleCheck, clock: Clock) -> dict[str, Any] | None:
+    evidence = result.evidence
+    if not evidence.is_confirmed or result.status == "max_seconds":
+        return None
+    work = evidence.size.unknowns * evidence.size.steps
+    try:
+        with watching(clock.for_flight()):
+            return check.longest_hold(evidence.request.cost_scale(evidence.cost), work)
+    except Stopped:
+        return None
+
+
 def _publish(
     problem: Problem, scheme: Scheme, result: Result, check: ParticleCheck, journal: Journal, watcher: Watcher
 ) -> None:
@@ -115,8 +149,8 @@ def _publish(
     extras = check.samples if evidence.flown else {}
     if not evidence.flown:
         _export(answer, journal)
-    scale, work = evidence.request.cost_scale(evidence.cost), evidence.size.unknowns * evidence.size.steps
-    if hold := check.longest_hold(scale, work) if evidence.is_confirmed else None:
+    hold = _longest_hold(result, check, watcher.clock)
+    if hold:
         add_member(journal.folder.staging / FILE_NAME, "hold", hold["period"])
     stability = Stability(problem, answer.times, scheme.lam)
     fields_of = functools.partial(fields_at, problem, answer.times, scheme.lam, stability)

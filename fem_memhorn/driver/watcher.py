@@ -1,6 +1,5 @@
 """The clock, the display and the checkpoints of a running solve."""
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -8,10 +7,12 @@ from typing import Any
 from mpi4py import MPI
 
 from fem_memhorn.checkpoints.journal import Journal
+from fem_memhorn.driver.clock import Clock
 from fem_memhorn.output import report
 from fem_memhorn.output.progress import Progress
 from fem_memhorn.recursion.discretisation import Discretisation
 from fem_memhorn.recursion.iteration import Epoch
+from fem_memhorn.runtime.deadline import Deadline
 from fem_memhorn.runtime.parallel import on_root
 from fem_memhorn.supervision.state import Action, State
 
@@ -25,20 +26,22 @@ class Watcher:
     comm: MPI.Comm
     display: Progress
     journal: Journal
-    signalled: Callable[[], bool]
-    began: float
-    deadline: float
+    clock: Clock
+    earlier_seconds: float  # of the runs that this one resumes
     listener: Listener | None
 
     @property
     def seconds(self) -> float:
-        return time.perf_counter() - self.began
+        return self.earlier_seconds + self.clock.seconds
 
     def must_stop(self) -> bool:
-        return bool(self.comm.allreduce(self.signalled(), MPI.LOR))
+        return bool(self.comm.allreduce(self.clock.is_signalled(), MPI.LOR))
 
     def is_late(self) -> bool:
-        return bool(self.comm.allreduce(time.perf_counter() > self.deadline, MPI.LOR))
+        return bool(self.comm.allreduce(self.clock.is_late(), MPI.LOR))
+
+    def deadline(self, has_result: bool) -> Deadline:
+        return self.clock.for_better_result() if has_result else self.clock.for_first_result()
 
     def on_root[T](self, work: Callable[[], T]) -> T:
         return on_root(self.comm, work)
@@ -54,7 +57,7 @@ class Watcher:
         if self.journal.is_due():
             self.checkpoint(state, level)
 
-    def checkpoint(self, state: State, level: Discretisation) -> None:
+    def checkpoint(self, state: State, level: Discretisation | None) -> None:
         self.journal.save(state, level)
 
     def after_epoch(self, state: State, record: Epoch) -> None:

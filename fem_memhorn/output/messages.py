@@ -48,8 +48,8 @@ def message(problem: Problem, summary: Summary, evidence: Evidence) -> str:
             )
         case "max_seconds":
             return (
-                f"Stopped at the limit of {settings.max_seconds:g} seconds{at_error}, with the best result so far, "
-                "which no particles have checked. Raise solver.max_seconds and resume."
+                f"Stopped at the limit of {settings.max_seconds:g} seconds{at_error}, with the best result so far"
+                f"{_short_flight(flown, error is not None)}. Raise solver.max_seconds and resume."
             )
         case "interrupted":
             return "Stopped on request. The checkpoint is saved: resume to go on."
@@ -95,6 +95,15 @@ def warnings(summary: Summary, evidence: Evidence) -> list[str]:
             )
         )
     return found
+
+
+def _short_flight(flown: dict[str, Any] | None, has_target: bool) -> str:
+    if flown is None:
+        return ", which no particles have checked"
+    text = f". Under its policy, flown particles cost {flown['cost']:.5g}"
+    if has_target:
+        text += f" and end {flown['terminal_error']:.2g} from the target"
+    return text
 
 
 def _success(summary: Summary, evidence: Evidence) -> str:

@@ -28,7 +28,7 @@ def finite(value: float) -> float | None:
 
 def summary(problem: Problem, result: Result, stability: dict[str, Any]) -> dict[str, Any]:
     status, evidence, has_target = result.status, result.evidence, problem.target is not None
-    request, state, size, figures = evidence.request, evidence.state, evidence.size, evidence.phase.figures
+    request, state, size, figures = evidence.request, result.state, evidence.size, evidence.phase.figures
     found: dict[str, Any] = {
         "status": status,
         "message": "",

@@ -19,6 +19,9 @@ class Deadline:
     end: float = math.inf  # by `time.perf_counter`
     is_signalled: Callable[[], bool] = lambda: False
 
+    def has_passed(self) -> bool:
+        return self.is_signalled() or time.perf_counter() > self.end
+
 
 _current: ContextVar[Deadline | None] = ContextVar("deadline", default=None)
 
@@ -41,3 +44,11 @@ def check_deadline() -> None:
         raise Stopped("the solve was interrupted")
     if time.perf_counter() > deadline.end:
         raise Stopped("solver.max_seconds ran out")
+
+
+def seconds_left() -> float:
+    """Until `check_deadline` raises for want of time: never negative, and infinite with no limit. Not collective."""
+    deadline = _current.get()
+    if deadline is None:
+        return math.inf
+    return max(deadline.end - time.perf_counter(), 0.0)

@@ -104,6 +104,17 @@ class Evidence:
         is_draft = self.size.draft or self.outcome in ("astray", "blurred", "broken") or self.is_beaten
         return "draft" if is_draft else self.outcome
 
+    def supersedes(self, earlier: "Evidence") -> bool:
+        """Whether a stopped solve should end with this result, and not with that one."""
+        finished = ("done", "unreachable")
+        if self.label in finished:
+            return True
+        if earlier.label in finished or self.outcome == "broken":
+            return False
+        if self.state.grid is earlier.state.grid or earlier.outcome == "broken":
+            return True
+        return self.phase.miss <= earlier.phase.miss
+
     @property
     def wants_challenge(self) -> bool:
         return self.size.is_partial and self.challenge is None and not self.flown and self.outcome == "done"

@@ -69,9 +69,13 @@ class PhaseEvidence:
         return self.leak > limit.LEAK_AT_ONCE and not (is_guess and self.figures.residual > limit.ROUGH_RESIDUAL)
 
     @property
+    def miss(self) -> float:
+        """What the tolerance bounds."""
+        return self.figures.error if self.request.hard else self.figures.imbalance
+
+    @property
     def is_within_tolerance(self) -> bool:
-        figures = self.figures
-        return (figures.error if self.request.hard else figures.imbalance) <= self.tolerance
+        return self.miss <= self.tolerance
 
     @cached_property
     def is_solved(self) -> bool:

@@ -2,12 +2,12 @@
 
 import enum
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypedDict
 
 from fem_memhorn.model import Settings
 from fem_memhorn.recursion.discretisation import FIRST_PENALTY, Grid, Size, Traits
-from fem_memhorn.recursion.iteration import Epoch, Iteration
+from fem_memhorn.recursion.iteration import Epoch, Iteration, Secants
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.supervision import thresholds as limit
 
@@ -97,6 +97,17 @@ class State:
     decisions: list[Decision] = field(default_factory=list)  # each change of course
     seconds: float = 0.0
     coarser: Comparison | None = None
+
+    def snapshot(self) -> "State":
+        """A copy that later epochs leave alone, without what only the acceleration needs."""
+        iteration = replace(self.iteration, secants=Secants())
+        return replace(
+            self,
+            iteration=iteration,
+            levels=list(self.levels),
+            records=list(self.records),
+            decisions=list(self.decisions),
+        )
 
     def note(self, action: Action, reason: str) -> None:
         self.decisions.append({"epoch": len(self.records), "action": action.value, "reason": reason})

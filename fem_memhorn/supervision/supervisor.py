@@ -1,5 +1,6 @@
 """Carrying out the decisions, until one of them is to stop."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -9,13 +10,15 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from fem_memhorn.errors import SweepFailed
+from fem_memhorn.errors import MemhornError, SweepFailed
 from fem_memhorn.recursion.acceleration import Anderson, OnOneRank, Plain
 from fem_memhorn.recursion.algorithm import sinkhorn_with_memory
 from fem_memhorn.recursion.answer import Answer
 from fem_memhorn.recursion.discretisation import Coverage, Discretisation, Grid, Successor
 from fem_memhorn.recursion.iteration import Epoch, Iterate, Iteration, Secants
 from fem_memhorn.recursion.objective import Figures, Objective
+from fem_memhorn.runtime.deadline import Deadline, Stopped, watching
+from fem_memhorn.runtime.stages import stage
 from fem_memhorn.supervision import thresholds as limit
 from fem_memhorn.supervision.evidence import Evidence
 from fem_memhorn.supervision.rules import decide
@@ -29,10 +32,11 @@ type Inspector = Callable[[Answer, Evidence], dict[str, Any] | None]  # flies pa
 class Observer(Protocol):
     def must_stop(self) -> bool: ...
     def is_late(self) -> bool: ...
+    def deadline(self, has_result: bool) -> Deadline: ...
     def on_root[T](self, work: Callable[[], T]) -> T: ...
     def on_grid(self, level: Discretisation) -> None: ...
     def before_epoch(self, state: State, level: Discretisation) -> None: ...
-    def checkpoint(self, state: State, level: Discretisation) -> None: ...
+    def checkpoint(self, state: State, level: Discretisation | None) -> None: ...
     def after_epoch(self, state: State, record: Epoch) -> None: ...
     def on_decision(self, action: Action, reason: str) -> None: ...
 
@@ -40,6 +44,15 @@ class Observer(Protocol):
 @dataclass
 class Result:
     status: str
+    evidence: Evidence
+    answer: Answer
+    state: State  # as the result was reached, but with all the epochs and decisions
+
+
+@dataclass
+class Standby:
+    """The result that a stop would end with. It needs no sweep, since there may be no time for one."""
+
     evidence: Evidence
     answer: Answer
 
@@ -54,15 +67,26 @@ class Supervisor:
         self._discretise, self._observer = discretise, observer
         self._is_finest = self._is_safest = False
         self._earlier: State | None = None  # as the last grid with a sound result was left
+        self._standby: Standby | None = None
         self._enter(state.grid)
 
     def run(self, inspect: Inspector) -> Result:
+        try:
+            return self._run_to_end(inspect)
+        except Stopped:
+            if self._standby is None:
+                raise
+        self._observer.checkpoint(self._state, None)  # the level is half built or half swept
+        return self._end_with(self._standby, inspect)
+
+    def _run_to_end(self, inspect: Inspector) -> Result:
         try:
             return self._decide_and_act(inspect)
         except SweepFailed:
             if self._earlier is None:
                 raise
-        return self._finish("stalled", self._go_back(), inspect)
+        with self._watched():
+            return self._finish("stalled", self._go_back(), inspect)
 
     def close(self) -> None:
         self.level.close()
@@ -71,33 +95,67 @@ class Supervisor:
         evidence = self._evidence()
         while True:
             action, reason = decide(evidence)
-            if action is Action.GO_ON:
-                evidence = self._iterate()
-            elif action is Action.STOP:
-                return self._finish(reason, evidence, inspect)
-            elif action is Action.CHALLENGE:
-                found = self._coverage.challenge(self._state.iteration.multiplier, evidence.cost)
-                evidence = dataclasses.replace(evidence, challenge=found)
-            elif action is Action.COMPARE:
-                unknowns, change = self.level.coarser(self._state.iteration.multiplier)
-                self._state.coarser = {"mesh": self._state.count(Action.REFINE), "unknowns": unknowns, "change": change}
-                self._observer.on_decision(action, reason)
-                evidence = self._evidence()
-            elif action is Action.FLY:
-                self._observer.checkpoint(self._state, self.level)  # the flight can be long, and may be the end
-                evidence = self._with_result(evidence)
-                if (flown := inspect(self._path(), evidence)) is None:
-                    return self._finish("max_seconds" if self._observer.is_late() else "interrupted", evidence, inspect)
-                evidence = dataclasses.replace(evidence, flown=flown)
-            elif self._change_course(action, reason, evidence):
-                evidence = self._evidence()
-            else:
-                self._is_finest |= action is Action.REFINE
-                self._is_safest |= action is Action.FALL_BACK
-                is_widest = evidence.is_widest or action is Action.WIDEN
-                evidence = dataclasses.replace(
-                    evidence, is_finest=self._is_finest, is_safest=self._is_safest, is_widest=is_widest
-                )
+            with self._watched():
+                if action is Action.GO_ON:
+                    evidence = self._iterate()
+                elif action is Action.STOP:
+                    return self._finish(reason, evidence, inspect)
+                elif action is Action.CHALLENGE:
+                    found = self._coverage.challenge(self._state.iteration.multiplier, evidence.cost)
+                    evidence = dataclasses.replace(evidence, challenge=found)
+                elif action is Action.COMPARE:
+                    unknowns, change = self.level.coarser(self._state.iteration.multiplier)
+                    self._state.coarser = {
+                        "mesh": self._state.count(Action.REFINE),
+                        "unknowns": unknowns,
+                        "change": change,
+                    }
+                    self._observer.on_decision(action, reason)
+                    evidence = self._evidence()
+                elif action is Action.FLY:
+                    self._observer.checkpoint(self._state, self.level)  # the flight can be long, and may be the end
+                    evidence = self._with_result(evidence)
+                    if (flown := inspect(self._path(), evidence)) is None:
+                        return self._stop(evidence, inspect)
+                    evidence = dataclasses.replace(evidence, flown=flown)
+                elif self._change_course(action, reason, evidence):
+                    evidence = self._evidence()
+                else:
+                    self._is_finest |= action is Action.REFINE
+                    self._is_safest |= action is Action.FALL_BACK
+                    is_widest = evidence.is_widest or action is Action.WIDEN
+                    evidence = dataclasses.replace(
+                        evidence, is_finest=self._is_finest, is_safest=self._is_safest, is_widest=is_widest
+                    )
+
+    def _watched(self) -> contextlib.AbstractContextManager[None]:
+        return watching(self._observer.deadline(has_result=self._standby is not None))
+
+    def _stand_by(self, evidence: Evidence) -> None:
+        """The best iterate has just been swept, so its answer costs only a copy."""
+        if self._standby is None or evidence.supersedes(self._standby.evidence):
+            self._standby = Standby(dataclasses.replace(evidence, state=self._state.snapshot()), self._path())
+
+    def _stop(self, evidence: Evidence, inspect: Inspector) -> Result:
+        """For want of time, or on a signal."""
+        self._observer.checkpoint(self._state, self.level)
+        if self._standby is None:
+            self._stand_by(self._with_result(evidence))
+        assert self._standby is not None
+        return self._end_with(self._standby, inspect)
+
+    def _end_with(self, standby: Standby, inspect: Inspector) -> Result:
+        evidence = standby.evidence
+        status = "max_seconds" if self._observer.is_late() else "interrupted"
+        if evidence.outcome == "running":
+            evidence = dataclasses.replace(evidence, ending=status)
+        if status == "max_seconds":
+            with contextlib.suppress(MemhornError):  # a rough policy may throw particles to infinity
+                evidence.flown = inspect(standby.answer, evidence)
+        self._keep(evidence)
+        now = self._state
+        state = dataclasses.replace(evidence.state, records=now.records, decisions=now.decisions, seconds=now.seconds)
+        return Result(status, evidence, standby.answer, state)
 
     def _iterate(self) -> Evidence:
         """Run epochs for as long as the rules say so."""
@@ -108,13 +166,16 @@ class Supervisor:
         epochs = sinkhorn_with_memory(state.iteration, backward, level.forward, objective, stepper)
         while True:
             self._observer.before_epoch(state, level)
-            record, figures = next(epochs)
+            with self._watched(), stage("sweeping"):
+                record, figures = next(epochs)
             if record["accepted"] and level.coverage:
                 record["leak"] = level.coverage.leak()
             self._observer.after_epoch(state, record)
             evidence = self._evidence(figures)
             if evidence.outcome == "done" and record["accepted"] and not (level.size.pilot or level.size.draft):
                 state.records[-1]["upwinding"] = level.bias()
+            if record["accepted"] and state.mismatch == 1:
+                self._stand_by(evidence)
             if decide(evidence)[0] is not Action.GO_ON:
                 return evidence
 
@@ -149,11 +210,12 @@ class Supervisor:
         elif action is Action.MATCH_CHANNELS:
             state.iteration, state.mismatch = Iteration(np.zeros_like(multiplier)), limit.MISMATCHES[0]
         else:
+            more_steps = self.level.with_steps(math.ceil(limit.MORE_STEPS * self.level.size.steps))
             state.iteration = Iteration(multiplier)
             if action is Action.SHORTEN_STEPS:
                 self._keep(evidence)
                 state.iteration.secants = secants
-            state.grid = self.level.with_steps(math.ceil(limit.MORE_STEPS * self.level.size.steps))
+            state.grid = more_steps
         state.note(action, reason)
         self._observer.on_decision(action, reason)
         if state.grid is not grid:
@@ -204,24 +266,25 @@ class Supervisor:
         return True
 
     def _finish(self, status: str, evidence: Evidence, inspect: Inspector) -> Result:
-        if status in ("interrupted", "max_epochs", "max_seconds"):
+        if status in ("interrupted", "max_seconds"):
+            return self._stop(evidence, inspect)
+        if status == "max_epochs":
             self._observer.checkpoint(self._state, self.level)
-        if status == "max_seconds" and self._earlier and (evidence.figures is None or evidence.outcome == "broken"):
-            evidence = self._go_back()
         if evidence.outcome == "running" or evidence.figures is None:
             evidence = dataclasses.replace(self._with_result(evidence), ending=status)
         if status == "max_epochs":
             evidence.flown = inspect(self._path(), evidence)
             if evidence.flown is None and not self._observer.is_late():
                 status = "interrupted"
+        answer = self._path()
         self._keep(evidence)
-        return Result(status, evidence, self._path())
+        return Result(status, evidence, answer, self._state)
 
     def _keep(self, evidence: Evidence) -> None:
         """Record the result of the grid and penalty that are being left."""
         if evidence.outcome in ("done", "unreachable", "stuck") and not evidence.size.pilot:
-            self._state.phases = evidence.phase.phases
-        self._state.levels.append(evidence.level | {"flown": evidence.flown} if evidence.flown else evidence.level)
+            evidence.state.phases = evidence.phase.phases
+        evidence.state.levels.append(evidence.level | {"flown": evidence.flown} if evidence.flown else evidence.level)
 
     def _with_result(self, evidence: Evidence) -> Evidence:
         """The evidence with figures for the true problem. There are none yet if it stopped between phases."""
@@ -229,7 +292,8 @@ class Supervisor:
         if evidence.figures is not None and self._state.mismatch == 1:
             return evidence
         try:
-            iterate = Iterate(multiplier, level.backward(multiplier, RESULT_RESIDUAL, 1.0), level.forward())
+            with stage("sweeping"):
+                iterate = Iterate(multiplier, level.backward(multiplier, RESULT_RESIDUAL, 1.0), level.forward())
         except SweepFailed as error:
             raise SweepFailed(
                 f"{error}. No grid gave a result: check any solver.steps and solver.petsc_options, or add noise"
@@ -256,7 +320,8 @@ class Supervisor:
         return Objective(self.level.ends, self._request.lam, self._state.penalty)
 
     def _enter(self, grid: Grid) -> None:
-        self.level = self._discretise(grid)
+        with stage("setting up a grid"):
+            self.level = self._discretise(grid)
         state, fitted = self._state, self.level.ends.fitted
         iteration, secants = state.iteration, state.iteration.secants
         iteration.guess, secants.moves = fitted(iteration.guess), list(map(fitted, secants.moves))

@@ -141,7 +141,8 @@ def test_the_time_limit_leaves_a_result_that_can_be_resumed(tmp_path, checks):
     with mock.patch.object(Watcher, "is_late", lambda _: next(is_late)):
         early = quick(line(), dataclasses.replace(FEW, max_seconds=500), output=tmp_path, check=False)
     assert early.status == "max_seconds" and "limit of 500 seconds" in early.message
-    assert early.cost == pytest.approx(BOWL, rel=0.02) and early.summary["flown"] is None
+    assert early.cost == pytest.approx(BOWL, rel=0.02)
+    assert early.summary["flown"]["cost"] == pytest.approx(BOWL, rel=0.1)
     assert quick(line(), output=tmp_path, resume=True).cost == pytest.approx(BOWL, rel=2e-4)
 
 
