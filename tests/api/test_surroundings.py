@@ -13,7 +13,7 @@ import h5py
 import numpy as np
 import pytest
 import pyvista
-from helpers import ROOT, python
+from helpers import ROOT, TINY_FILE, cli, in_ci, python
 
 import fem_memhorn as fm
 from fem_memhorn.mesh.geometry.mesh import lattice_simplices
@@ -124,6 +124,16 @@ def test_a_file_system_without_locks(tmp_path, monkeypatch):
     # Unlocked, the shared cache is not safe to clean or to write.
     with compiler._cache_folder() as cache:
         assert cache.is_dir() and tmp_path not in cache.parents
+
+
+@in_ci
+def test_a_home_that_cannot_be_read_does_not_stop_a_solve(tmp_path, monkeypatch):
+    (tmp_path / "home").write_text("a file, which not even root can open as a folder")
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    monkeypatch.delenv("XDG_CACHE_HOME", raising=False)
+    monkeypatch.delenv("XDG_CONFIG_HOME", raising=False)
+    run = cli("solve", TINY_FILE, "-o", tmp_path / "out")
+    assert run.returncode == 0, run.stderr
 
 
 @pytest.mark.parametrize(

@@ -57,6 +57,21 @@ def _cache_folder() -> Iterator[Path]:
         yield folder if lock is Lock.TAKEN else _private_folder()
 
 
+def _read_ffcx_options() -> None:
+    """FFCx reads its configuration once, and fails if the home folder cannot be read. We use none of it."""
+    try:
+        ffcx.options.get_options(OPTIONS)
+    except OSError:
+        own = os.environ.get("XDG_CONFIG_HOME")
+        os.environ["XDG_CONFIG_HOME"] = str(_private_folder())
+        try:
+            ffcx.options.get_options(OPTIONS)
+        finally:
+            del os.environ["XDG_CONFIG_HOME"]
+            if own is not None:
+                os.environ["XDG_CONFIG_HOME"] = own
+
+
 def from_cache[T](load: Callable[[Path], T]) -> T:
     """`load` takes a module from a folder, and builds it if it is not there. A damaged cache is made anew."""
     with _cache_folder() as folder:
@@ -71,6 +86,8 @@ def from_cache[T](load: Callable[[Path], T]) -> T:
             raise MemhornError(
                 f"FFCx cannot read ffcx_options.json, in the working folder or in ~/.config/ffcx ({error})"
             ) from None
+        except OSError as error:
+            raise MemhornError(f"the weak forms cannot be compiled: {error}") from error
         except Exception as error:
             raise MemhornError(f"the weak forms do not compile; is a C compiler installed? ({error})") from error
 
@@ -81,6 +98,7 @@ def _compile(form: Any, modules: Path) -> Any:
         if not source.with_suffix(".c.cached").exists():
             for leftover in modules.glob(f"{source.stem}.*"):
                 leftover.unlink()
+    _read_ffcx_options()
     # Not through DOLFINx, which would add options from files of its own.
     (compiled,), module, code = ffcx.codegeneration.jit.compile_forms(
         [form], OPTIONS, modules, timeout=1, cffi_extra_compile_args=FLAGS
