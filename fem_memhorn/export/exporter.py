@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from fem_memhorn.errors import InputError, MemhornError
+from fem_memhorn.export.files import refuse_to_replace_other_code, write_together
 from fem_memhorn.export.source import check_name, files_of
 from fem_memhorn.export.tables import FrameSource, MeshSource, Source
 from fem_memhorn.export.thinning import size_of, thinned
@@ -17,7 +18,6 @@ from fem_memhorn.frame.stored import FrameFields
 from fem_memhorn.mesh.stored import MeshFields
 from fem_memhorn.model import checks
 from fem_memhorn.runtime.arrays import Floats
-from fem_memhorn.storage.archive import writing
 from fem_memhorn.storage.policy_file import PolicyFile
 from fem_memhorn.storage.versions import scheme_of
 
@@ -39,6 +39,7 @@ def export(
 ) -> Export:
     """The density in the `result` folder, if there is one, says where the error matters."""
     check_name(name)
+    refuse_to_replace_other_code(folder, name)
     states, is_mesh, width = file.header["states"], scheme_of(file.header) == "mesh", 8 if double else 4
     most = MOST_BYTES[len(states)] if max_bytes is None else checks.count("max_bytes", max_bytes, 1, 10**9)
     source: Source = MeshSource(file) if is_mesh else FrameSource(file)
@@ -52,10 +53,7 @@ def export(
         warnings.warn(text, stacklevel=3)
     written = files_of(tables, name, states, error, double, file.get("hold"))
     texts = {folder / f"{name}{end}": text for end, text in written.items()}
-    with writing(folder):
-        folder.mkdir(parents=True, exist_ok=True)
-        for path, text in texts.items():
-            path.write_text(text, encoding="ascii")
+    write_together(folder, texts)
     return Export(list(texts), size_of(tables, width), error)
 
 

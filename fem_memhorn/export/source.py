@@ -49,7 +49,7 @@ def files_of(
 
     def arrays(ctype: str, named: dict[str, np.ndarray]) -> list[str]:
         words = {key: map(real if ctype == "real" else str, own.ravel().tolist()) for key, own in named.items()}
-        return [f"static const {ctype} {key}[] = {{\n{_wrapped(list(own))}\n}};" for key, own in words.items()]
+        return [f"static const IN_FLASH {ctype} {key}[] = {{\n{_wrapped(list(own))}\n}};" for key, own in words.items()]
 
     constants = [f"static const real start_time = {real(float(start))};", *arrays("long", whole)]
     entries = {

@@ -1,8 +1,10 @@
 """The policy as C, compiled strictly and called as a controller would."""
 
 import ctypes
+import errno
 import shutil
 import subprocess
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -15,9 +17,9 @@ STORED = ROOT / "tests" / "stored"
 STRICT = ["-pedantic", "-Wall", "-Wextra", "-Wdouble-promotion", "-Werror", "-O1", "-fPIC"]
 
 
-def compiled(folder, name="policy", real=ctypes.c_float, others=()):
+def compiled(folder, name="policy", real=ctypes.c_float, others=(), flags=()):
     sources = [f"{own}.c" for own in (name, *others)]
-    subprocess.run(["cc", "-std=c99", *STRICT, "-shared", *sources, "-o", f"{name}.so"], cwd=folder, check=True)
+    subprocess.run(["cc", "-std=c99", *STRICT, *flags, "-shared", *sources, "-o", f"{name}.so"], cwd=folder, check=True)
     function = getattr(ctypes.CDLL(str(folder / f"{name}.so")), f"{name}_control")
 
     def law(t, points, inputs=1):
@@ -28,6 +30,10 @@ def compiled(folder, name="policy", real=ctypes.c_float, others=()):
         return np.array(found)
 
     return law
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
 
 
 def relative_error(found, exact):
@@ -70,6 +76,21 @@ def test_it_wraps_jumps_and_keeps_its_digits(tmp_path, awkward):
         assert np.isfinite(u := law(t, wild, 2)).all() and abs(u[:, 0]).max() <= 0.1
 
 
+@pytest.mark.parametrize("double", [False, True])
+def test_fast_arithmetic_treats_wild_readings_alike(tmp_path, awkward, double):
+    real = ctypes.c_double if double else ctypes.c_float
+    awkward.policy.export(tmp_path / "plain", double=double, max_bytes=8000)
+    shutil.copytree(tmp_path / "plain", tmp_path / "fast")
+    plain = compiled(tmp_path / "plain", real=real)
+    # The parts of -Ofast. Linked with that flag itself, a library may change the arithmetic of the whole process.
+    flags = ["-O3", "-ffinite-math-only", "-fassociative-math", "-freciprocal-math", "-fno-signed-zeros"]
+    fast = compiled(tmp_path / "fast", real=real, flags=[*flags, "-fno-trapping-math"])
+    readings = [[x, y] for x in (np.nan, -np.nan, np.inf, 2.8) for y in (np.nan, -np.inf, 3e38, 5000)]
+    for t in (np.nan, np.inf, 0.5):
+        assert fast(t, readings, 2) == pytest.approx(plain(t, readings, 2), rel=1e-3, abs=1e-3)
+    assert abs(fast(0.5, [np.nan, np.nan], 2)).max() < 5
+
+
 def test_two_exports_link_together_in_either_precision_and_language(tmp_path):
     policy = fm.load_policy(STORED / "v2" / "result" / "policy.npz")  # with no density beside it
     policy.export(tmp_path, "one", double=True)
@@ -94,6 +115,47 @@ def test_bad_options_are_refused_and_nothing_is_written(tmp_path, options):
     with pytest.raises(fm.InputError, match=next(iter(options))):
         fm.load_policy(STORED / "v1" / "result").export(tmp_path / "new", **options)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("own", ["motor.c", "motor.h"])
+def test_hand_written_code_is_never_replaced(tmp_path, own):
+    (tmp_path / own).write_text("int speed; /* Written by fem-memhorn. */\n")
+    before = contents(tmp_path)
+    with pytest.raises(fm.StorageError, match=f"{own}: exists, and is not an earlier export"):
+        fm.load_policy(STORED / "v1" / "result").export(tmp_path, "motor")
+    assert contents(tmp_path) == before
+
+
+def test_earlier_exports_are_replaced_through_their_links(tmp_path):
+    # As release 0.3.0 began them, on Windows.
+    (tmp_path / "kept.c").write_bytes(b'/* Written by fem-memhorn. See law.h. */\r\n#include "law.h"\r\n')
+    (tmp_path / "law.h").write_bytes(b"/* A feedback policy, written by fem-memhorn.\r\n *\r\n")
+    (tmp_path / "law.c").symlink_to("kept.c")
+    policy = fm.load_policy(STORED / "v1" / "result")
+    for real in ("float", "double"):
+        policy.export(tmp_path, "law", double=real == "double", max_bytes=8000)
+        assert f"typedef {real} real" in (tmp_path / "kept.c").read_text()
+        assert f"law_control({real} t" in (tmp_path / "law.h").read_text()
+
+
+@pytest.mark.parametrize("files_that_fit", [0, 1])
+def test_a_full_disk_leaves_the_last_export_whole(tmp_path, files_that_fit):
+    policy = fm.load_policy(STORED / "v1" / "result")
+    policy.export(tmp_path, max_bytes=8000)
+    before = contents(tmp_path)
+    outcomes = [None] * files_that_fit + [OSError(errno.ENOSPC, "full")]
+    with mock.patch("os.fsync", side_effect=outcomes), pytest.raises(fm.StorageError, match="No space left"):
+        policy.export(tmp_path, double=True, max_bytes=8000)
+    assert contents(tmp_path) == before
+
+
+@pytest.mark.skipif(not shutil.which("avr-gcc"), reason="needs avr-gcc")
+def test_an_avr_keeps_the_tables_in_flash(tmp_path):
+    fm.load_policy(STORED / "v1" / "result").export(tmp_path, max_bytes=20_000)
+    build = ["avr-gcc", "-mmcu=atmega328p", "-std=gnu99", "-Os", "-Wall", "-Waddr-space-convert", "-Werror"]
+    subprocess.run([*build, "-c", "policy.c"], cwd=tmp_path, check=True)
+    sections = subprocess.check_output(["avr-size", "-A", "policy.o"], cwd=tmp_path, text=True)
+    assert ".progmem" in sections and ".rodata" not in sections
 
 
 def test_the_manuals_loop_compiles(tmp_path):
