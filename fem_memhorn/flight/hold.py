@@ -18,7 +18,9 @@ def held(policy: Law, times: Floats, period: float) -> tuple[Law, Floats]:
     span, hair = float(np.ptp(times)), hair_length(times)
     if span / period > MOST_READINGS:
         raise InputError(f"period: {period:g} would take more than {MOST_READINGS:,} readings over the horizon")
-    readings, near = np.arange(times[0], times[-1] - NEAR * span, period), max(NEAR * span, 100 * hair)
+    near = max(NEAR * span, 100 * hair)
+    # Counted from zero: on a late horizon, a sum of rounded periods would drift.
+    readings = times[0] + np.arange(0, max(span - near, span * NEAR), period)
     for t in break_times(times):
         readings[abs(readings - t) < near] = t
     ends, parts = np.union1d(readings, [*break_times(times), times[-1]]), []

@@ -98,8 +98,9 @@ def fly(
         u, velocity = closed_loop(within[k], x)
         before, rate = rate, rates(within[k], x, u)
         parts = parts + dt / 2 * (before + rate)
-        if end == problem.horizon[1] and problem.terminal_cost is not None:
-            parts[2] = problem.terminal_cost(end, x)
+        # By the index, since a stored last time can differ from t1 by round-off.
+        if k == stops[-1] and problem.terminal_cost is not None:
+            parts[2] = problem.terminal_cost(problem.horizon[1], x)
         places = [x if k <= stop else place for stop, place in zip(stops, places, strict=True)]
         yield Moment(end, x, u, velocity, parts, places, unreflected, kick, diffusion)
 
