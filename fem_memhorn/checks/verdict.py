@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_memhorn.checks.arrival import compare_ends
+from fem_memhorn.checks.arrival import Arrival, compare_ends
 from fem_memhorn.checks.ensemble import ClosedLoop, Ensemble
 from fem_memhorn.checks.variates import Flight, Subsample
 from fem_memhorn.flight.particles import cost_parts
@@ -68,7 +68,9 @@ class Verdict:
         if self._loop.problem.input_limits is not None:
             found["share_at_limits"] = ensemble.at_limits.mean(0).tolist()
         compared = {k: self._compare(k, ensemble.places[:, k]) for k in self.targets}
-        found |= compared[last] | ({"waypoints": [compared.get(k) for k in range(last)]} if last else {})
+        found.update(compared[last])
+        if self._loop.problem.waypoints:
+            found["waypoints"] = [compared.get(k) for k in range(last)]
         is_optimal = abs(found["optimum"] - self._prediction.optimum) <= found["optimum_allowed_difference"]
         agrees = (
             abs(found["cost"] - self._prediction.cost) <= found["cost_allowed_difference"]
@@ -78,7 +80,7 @@ class Verdict:
         )
         return {"agrees": bool(agrees)} | found
 
-    def _compare(self, k: int, x: Floats) -> dict[str, float]:
+    def _compare(self, k: int, x: Floats) -> Arrival:
         densities = self._densities[k]
         return compare_ends(densities, x[:, densities.observed], np.vstack(self.targets[k]), self.rng)
 
