@@ -1,15 +1,17 @@
 """The flight of all the particles, shared among the ranks."""
 
-from collections.abc import Callable
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
 from mpi4py import MPI
 
+from fem_memhorn.checks.batches import BATCH
 from fem_memhorn.flight.particles import Law, Walls, fly
 from fem_memhorn.geometry import dual_lengths
 from fem_memhorn.model import Problem
 from fem_memhorn.runtime.arrays import Flags, Floats
+from fem_memhorn.runtime.deadline import check_deadline
 from fem_memhorn.runtime.parallel import together
 
 BLOCKS = 32  # each with its own random stream, so that the number of ranks does not matter
@@ -23,7 +25,6 @@ class ClosedLoop:
     problem: Problem
     walls: Walls
     policy: Law
-    signalled: Callable[[], bool]
 
 
 @dataclass
@@ -37,31 +38,35 @@ class Ensemble:
 
 
 def fly_ensemble(comm: MPI.Comm, loop: ClosedLoop, starts: Floats, times: Floats, seed: list[int]) -> Ensemble | None:
-    """The whole ensemble on rank 0, unless a rank was asked to stop. Collective."""
-    blocks, mine = np.array_split(starts, BLOCKS), np.array_split(np.arange(BLOCKS), comm.size)[comm.rank]
-    if loop.problem.crowd is not None:  # its agents feel each other, so they fly together
-        mine = np.arange(BLOCKS * (comm.rank == 0))
-    streams = [(np.random.default_rng([*seed, int(block)]), len(blocks[block])) for block in mine]
+    """The whole ensemble on rank 0, and None on the others. Collective."""
+    blocks = np.array_split(starts, BLOCKS)
+    if loop.problem.crowd is None:
+        mine = np.array_split(np.arange(BLOCKS), comm.size)[comm.rank].tolist()
+        at_once = max(BATCH // len(blocks[-1]), 1)
+    else:  # its agents feel each other, so they fly together
+        mine = list(range(BLOCKS)) if comm.rank == 0 else []
+        at_once = BLOCKS
+    with together(comm):
+        groups = [{block: blocks[block] for block in group} for group in itertools.batched(mine, at_once)]
+        flown = [_fly_blocks(loop, group, times, seed) for group in groups]
+    shares = [vars(part).values() for own in comm.gather(flown) or [] for part in own]
+    return Ensemble(*map(np.concatenate, zip(*shares, strict=True))) if shares else None
+
+
+def _fly_blocks(loop: ClosedLoop, blocks: dict[int, Floats], times: Floats, seed: list[int]) -> Ensemble:
+    """`blocks` are the starts, by each block's number."""
+    x = np.vstack(list(blocks.values()))
+    streams = [(np.random.default_rng([*seed, number]), len(block)) for number, block in blocks.items()]
 
     def normals(p: int) -> Floats:
         return np.vstack([rng.standard_normal((size, p)) for rng, size in streams])
 
-    with together(comm):
-        share = _fly_share(loop, np.vstack([blocks[block] for block in mine]), times, normals) if len(mine) else None
-    if comm.allreduce(loop.signalled(), MPI.LOR):
-        return None
-    shares = [vars(part).values() for part in comm.gather(share) or [] if part is not None]
-    return Ensemble(*map(np.concatenate, zip(*shares, strict=True))) if shares else None
-
-
-def _fly_share(loop: ClosedLoop, x: Floats, times: Floats, normals: Callable[[int], Floats]) -> Ensemble | None:
     limits = np.zeros((0, 2)) if loop.problem.input_limits is None else loop.problem.input_limits
     low, high = (limits + AT_LIMIT * abs(np.nan_to_num(limits, posinf=0, neginf=0)) * [1, -1]).T
     touched, at_limits = np.zeros(len(x), bool), np.zeros((len(x), len(limits), 2))
     moments = fly(loop.problem, loop.walls, loop.policy, x, times, normals)
     for moment, share in zip(moments, dual_lengths(times) / np.ptp(times), strict=True):
-        if loop.signalled():
-            return None
+        check_deadline()
         bounced = np.flatnonzero(moment.x != moment.unreflected) // x.shape[1]
         touched[bounced] |= loop.walls.is_beyond_outer_walls(moment.unreflected[bounced])
         if len(limits):

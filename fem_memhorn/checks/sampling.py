@@ -1,7 +1,6 @@
 """How seldom a controller may read the policy: the same particles and noise, flown with and without a hold."""
 
 import math
-from collections import deque
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -15,6 +14,7 @@ from fem_memhorn.flight.hold import held
 from fem_memhorn.flight.particles import Law, fly
 from fem_memhorn.model import Problem
 from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.runtime.deadline import check_deadline
 from fem_memhorn.survey import space_of
 
 COST_SHARE = 0.02
@@ -49,8 +49,6 @@ class Sampling:
         span, left = float(np.ptp(self.times)), LEAST_STEPS + work / WORK_PER_STEP
         period, harms, trials = span / FIRST_READINGS, {}, []
         for _ in range(TRIALS):
-            if self.loop.signalled():
-                return None
             trial, harms[period] = self._try(period)
             trials += [trial] * math.isfinite(harms[period])
             left -= len(self.times) + span / period
@@ -85,7 +83,10 @@ class Sampling:
         """Each particle's cost, and its place at each condition."""
         problem, x, rng = self.loop.problem, self.starts[:PARTICLES], np.random.default_rng(self.seed)
         moments = fly(problem, self.loop.walls, law, x, times, lambda p: rng.standard_normal((len(x), p)))
-        (last,) = deque(moments, maxlen=1)
+        last = next(moments)
+        for moment in moments:
+            check_deadline()
+            last = moment
         return last.cost, last.places
 
 

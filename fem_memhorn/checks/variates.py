@@ -16,6 +16,7 @@ from fem_memhorn.errors import InputError
 from fem_memhorn.flight.particles import Moment, fly
 from fem_memhorn.geometry import cut_steps
 from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.runtime.deadline import check_deadline
 
 SHOWN_PATHS = 24
 MOST_HALVINGS = 4
@@ -58,7 +59,7 @@ class Subsample:
                 if halvings >= MOST_HALVINGS - 1:
                     raise
                 found.clear()
-            if self.loop.signalled() or (len(found) > 1 and is_enough(*found[-2:])):
+            if len(found) > 1 and is_enough(*found[-2:]):
                 break
         return found
 
@@ -78,8 +79,7 @@ class Subsample:
         bounced = np.zeros(self.starts.shape, bool)
         paths = [last.x[:SHOWN_PATHS].copy()]
         for moment in moments:
-            if loop.signalled():
-                break
+            check_deadline()
             martingale += self._martingale(last, moment)
             paths.append(moment.x[:SHOWN_PATHS].copy())
             bounced |= moment.x != moment.unreflected

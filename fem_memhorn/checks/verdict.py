@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from fem_memhorn.checks.arrival import Arrival, compare_ends
+from fem_memhorn.checks.batches import batches
 from fem_memhorn.checks.ensemble import ClosedLoop, Ensemble
 from fem_memhorn.checks.variates import Flight, Subsample
 from fem_memhorn.flight.particles import cost_parts
@@ -40,11 +41,14 @@ class Verdict:
         self._multipliers = [own - own @ nodal.target for own, nodal in parts]  # beyond the nodes each is its mean
         self._start_values = self._value.start - self._value.start @ answer.ends.initial
 
-    def fly_subsample(self, starts: Floats, times: Floats, seed: list[int]) -> Floats:
-        """Fly the subsample, and give the longest steps that will do for the ensemble."""
+    def fly_subsample(self, starts: Floats, times: Floats, seed: list[int], is_brief: bool) -> Floats:
+        """Fly the subsample, and give the longest steps that will do for the ensemble.
+
+        A brief flight halves its steps only once, which measures their error but may leave it large.
+        """
         subsample = Subsample(self._loop, self._value.derivatives, self._multiplier, starts, seed)
         self._subsample_values = self._start_value(starts)
-        self.flights = subsample.flights(times, self._is_enough)
+        self.flights = subsample.flights(times, lambda coarse, fine: is_brief or self._is_enough(coarse, fine))
         near = (flight for flight in self.flights if self._is_near(flight, self.flights[-1], ENSEMBLE_SHARE))
         self._like_ensemble = next(near)
         return self._like_ensemble.times
@@ -123,8 +127,11 @@ class Verdict:
         return self.start.nodes.interpolate(self._start_values, x)
 
     def _multiplier(self, places: Floats) -> Floats:
-        parts = (self._multiplier_of(k, places[:, k, self._densities[k].observed]) for k in self._asked)
-        return sum(parts, np.zeros(len(places)))
+        total = np.zeros(len(places))
+        for rows in batches(len(places)):
+            for k in self._asked:
+                total[rows] += self._multiplier_of(k, places[rows, k, self._densities[k].observed])
+        return total
 
     def _multiplier_of(self, k: int, observed: Floats) -> Floats:
         return self._densities[k].end.nodes.interpolate(self._multipliers[k], observed)

@@ -80,7 +80,7 @@ def solve_into(
             for epoch in first_epochs:
                 watcher.after_epoch(state, epoch)
             state.note(Action.BEGIN, "the first guess is ready")
-        check = ParticleCheck(comm, problem, settings, clock.for_flight().has_passed)
+        check = ParticleCheck(comm, problem, settings)
 
         def inspect(answer: Answer, evidence: Evidence) -> dict[str, Any] | None:
             with watching(Deadline()):

@@ -9,8 +9,10 @@ from helpers import IN_CI, brownian_bridge_cost, in_ci, problem, sketch, solve, 
 from mpi4py import MPI
 
 import fem_memhorn as fm
-from fem_memhorn.checks import verification
+from fem_memhorn.checks import batches, ensemble, verification
+from fem_memhorn.geometry import Lattice
 from fem_memhorn.policy import Policy
+from fem_memhorn.runtime.deadline import Deadline, Stopped, watching
 
 ONE_STATE = {"states": ["x"], "drift": [0], "input": 1, "noise": 0.6, "domain": None}
 ONE_STATE |= {"initial": fm.Gaussian([-0.5], 0.1), "target": fm.Gaussian([0.5], 0.1)}
@@ -27,12 +29,12 @@ class Check:
             self._file = solve(case, fm.Settings(), output=folder).folder / "policy.npz"
         self._case, (self._answer, _, self._promise) = case, fly.call_args.args
 
-    def __call__(self, scale=1.0, markup=1.0, seed=0):
+    def __call__(self, scale=1.0, markup=1.0, seed=0, particles=20_000, flight="fly"):
         policy = Policy(self._file)
         promise = dataclasses.replace(self._promise, optimum=markup * self._promise.optimum)
-        inspection = verification.ParticleCheck(MPI.COMM_SELF, self._case, fm.Settings(seed=seed), lambda: False)
+        inspection = verification.ParticleCheck(MPI.COMM_SELF, self._case, fm.Settings(seed=seed, particles=particles))
         with mock.patch.object(verification, "Policy", return_value=lambda t, x: scale * policy(t, x)):
-            return inspection.fly(self._answer, self._file, promise)
+            return getattr(inspection, flight)(self._answer, self._file, promise)
 
 
 @pytest.fixture(scope="module")
@@ -56,6 +58,31 @@ def test_a_sound_policy_flies_at_the_exact_cost(checks):
     assert flown["optimum"] == pytest.approx(EXACT, rel=1e-3) and flown["optimum_sampling_error"] < 1e-3 * EXACT
     assert abs(flown["cost"] - EXACT) < 3 * flown["cost_sampling_error"]
     assert flown["cost_parts"] == pytest.approx({"control": flown["cost"], "state": 0, "terminal": 0})
+
+
+def test_a_brief_flight_tells_the_cost_however_many_particles_were_asked_for(checks):
+    flown = checks("one state")(particles=10**7, flight="fly_briefly")
+    assert flown["agrees"] and flown["particles"] == 1000
+    assert abs(flown["cost"] - EXACT) < 3 * flown["cost_sampling_error"] < 0.2 * EXACT
+
+
+def test_a_brief_flight_of_a_policy_that_blows_up_gives_nothing(checks):
+    assert checks("one state")(scale=np.inf, flight="fly_briefly") is None
+
+
+def test_a_flight_of_millions_stops_while_it_draws_them(checks):
+    check = checks("one state")
+    with mock.patch.object(Lattice, "draw", autospec=True, side_effect=Lattice.draw) as draw:
+        with watching(Deadline(is_signalled=lambda: draw.called)), pytest.raises(Stopped):
+            check(particles=10**7)
+    assert [call.args[3] for call in draw.call_args_list] == [batches.BATCH]
+
+
+def test_particles_fly_in_batches_that_change_nothing(checks):
+    whole = checks("one state")(particles=4000)
+    with mock.patch.object(ensemble, "BATCH", 1000), mock.patch.object(ensemble, "fly", wraps=ensemble.fly) as fly:
+        assert checks("one state")(particles=4000)["cost"] == pytest.approx(whole["cost"], rel=1e-12)
+    assert [len(call.args[3]) for call in fly.call_args_list] == [1000] * 4
 
 
 @pytest.mark.parametrize("name", SCHEMES)

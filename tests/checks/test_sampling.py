@@ -7,11 +7,12 @@ from helpers import problem, summary
 import fem_memhorn as fm
 from fem_memhorn.checks.ensemble import ClosedLoop
 from fem_memhorn.checks.sampling import Sampling
+from fem_memhorn.runtime.deadline import Deadline, Stopped, watching
 from fem_memhorn.survey import space_of
 
 
 def longest_hold(case, gain, starts, cost, work=10**7):
-    loop = ClosedLoop(case, space_of(case), lambda t, x: -gain * x, lambda: False)
+    loop = ClosedLoop(case, space_of(case), lambda t, x: -gain * x)
     return Sampling(loop, starts, np.linspace(*case.horizon, 101), cost, 0.005, [0]).longest_hold(work)
 
 
@@ -49,6 +50,11 @@ def test_a_loop_that_a_long_hold_blows_up_still_gets_a_period():
     case = line(drift=["x^3"], horizon=[0, 3], target=None, state_cost="x^2", terminal_cost=0)
     hold = longest_hold(case, 30, np.random.default_rng(1).normal(0, 0.1, (500, 1)), cost=25)
     assert 0 < hold["period"] < 0.1 / 30
+
+
+def test_the_trials_stop_at_the_deadline():
+    with watching(Deadline(end=0)), pytest.raises(Stopped):
+        longest_hold(line(target=fm.Gaussian([0], 1)), 1, np.zeros((500, 1)), 1)
 
 
 def test_the_summary_and_the_header_give_it(small_result, tmp_path):
