@@ -11,7 +11,7 @@ from scipy.special import softmax
 from fem_memhorn.checks.ensemble import ClosedLoop
 from fem_memhorn.errors import InputError
 from fem_memhorn.flight.hold import held
-from fem_memhorn.flight.particles import Law, fly
+from fem_memhorn.flight.particles import Law, Moment, fly
 from fem_memhorn.model import Problem
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.runtime.deadline import check_deadline
@@ -29,18 +29,18 @@ LEAST_STEPS, WORK_PER_STEP = 130, 15_000  # all the trials may take this many st
 @dataclass
 class Trial:
     period: float
-    cost_change: float  # as a share of the cost
+    cost_change: float  # as a share of the avoidable cost
     shift: float  # the share of the mass that moves, at the worst of the densities asked for
 
 
 @dataclass
 class Sampling:
-    """Used on rank 0 alone. `times` are steps that fly the policy well, and `cost` is what errors are relative to."""
+    """Used on rank 0 alone. `times` are steps that fly the policy well."""
 
     loop: ClosedLoop
     starts: Floats
     times: Floats
-    cost: float
+    negligible_cost: float  # changes are relative to at least this
     tolerance: float
     seed: list[int]
 
@@ -68,9 +68,10 @@ class Sampling:
         problem, (law, times) = self.loop.problem, held(self.loop.policy, self.times, period)
         try:
             with np.errstate(all="ignore"):
-                (costs, places), (held_costs, held_places) = self._fly(self.loop.policy, times), self._fly(law, times)
-                changes = (held_costs - costs) / self.cost
-                pairs = zip(problem.conditions, places, held_places, strict=True)
+                free, avoidable_cost = self._fly(self.loop.policy, times)
+                sampled, _ = self._fly(law, times)
+                changes = (sampled.cost - free.cost) / max(avoidable_cost, self.negligible_cost)
+                pairs = zip(problem.conditions, free.places, sampled.places, strict=True)
                 shifts = [_shift(problem, part.observed, a, b) for part, a, b in pairs if part.target]
         except InputError:  # the particles flew to infinity
             return Trial(period, math.inf, 1.0), math.inf
@@ -79,15 +80,22 @@ class Sampling:
         harms = [change / COST_SHARE, trial.shift / max(self.tolerance, UNSEEN_SHIFT), 1e-6]
         return trial, max(harms) if np.isfinite(harms).all() else math.inf
 
-    def _fly(self, law: Law, times: Floats) -> tuple[Floats, list[Floats]]:
-        """Each particle's cost, and its place at each condition."""
+    def _fly(self, law: Law, times: Floats) -> tuple[Moment, float]:
+        """The last moment, and the avoidable cost.
+
+        That is the effort, and what each other term charges in each step beyond its least charge to any particle.
+        A constant or a function of time that is added to the cost changes neither the policy nor this.
+        """
         problem, x, rng = self.loop.problem, self.starts[:PARTICLES], np.random.default_rng(self.seed)
         moments = fly(problem, self.loop.walls, law, x, times, lambda p: rng.standard_normal((len(x), p)))
         last = next(moments)
+        unavoidable = 0.0
         for moment in moments:
             check_deadline()
+            charges = np.delete(moment.parts - last.parts, 0, axis=0)
+            unavoidable += charges.min(1).sum()
             last = moment
-        return last.cost, last.places
+        return last, float(last.cost.mean() - unavoidable)
 
 
 def _crossing(harms: dict[float, float], longer: float = MOST_LONGER, shorter: float = MOST_SHORTER) -> float:

@@ -57,10 +57,12 @@ class ParticleCheck:
         except InputError:  # an unfinished policy may throw them to infinity, and that must not lose the result
             return None
 
-    def longest_hold(self, cost: float, work: int) -> dict[str, Any] | None:
+    def longest_hold(self, negligible_cost: float, work: int) -> dict[str, Any] | None:
         """Of the policy last flown. On rank 0."""
         settings = self._settings
-        return self._flown and Sampling(*self._flown, cost, settings.tolerance, [settings.seed, 2]).longest_hold(work)
+        if self._flown is None:
+            return None
+        return Sampling(*self._flown, negligible_cost, settings.tolerance, [settings.seed, 2]).longest_hold(work)
 
     def _closed_loop(self, answer: Answer, file: Path) -> ClosedLoop:
         with together(self._comm):

@@ -137,7 +137,7 @@ def _longest_hold(result: Result, check: ParticleCheck, clock: Clock) -> dict[st
     work = evidence.size.unknowns * evidence.size.steps
     try:
         with watching(clock.for_flight()):
-            return check.longest_hold(evidence.request.cost_scale(evidence.cost), work)
+            return check.longest_hold(evidence.request.cost_scale(0.0), work)
     except Stopped:
         return None
 

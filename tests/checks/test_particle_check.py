@@ -72,9 +72,9 @@ def test_a_brief_flight_of_a_policy_that_blows_up_gives_nothing(checks):
 
 def test_a_flight_of_millions_stops_while_it_draws_them(checks):
     check = checks("one state")
-    with mock.patch.object(Lattice, "draw", autospec=True, side_effect=Lattice.draw) as draw:
-        with watching(Deadline(is_signalled=lambda: draw.called)), pytest.raises(Stopped):
-            check(particles=10**7)
+    spy = mock.patch.object(Lattice, "draw", autospec=True, side_effect=Lattice.draw)
+    with spy as draw, watching(Deadline(is_signalled=lambda: draw.called)), pytest.raises(Stopped):
+        check(particles=10**7)
     assert [call.args[3] for call in draw.call_args_list] == [batches.BATCH]
 
 
