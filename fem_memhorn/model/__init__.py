@@ -10,5 +10,6 @@ from fem_memhorn.model.domain import Box, MeshFile
 from fem_memhorn.model.mixtures import Component
 from fem_memhorn.model.problem import Problem
 from fem_memhorn.model.settings import Settings
+from fem_memhorn.model.terms import Reads, Term
 from fem_memhorn.model.text import decode, plain_signs, plain_signs_outside, read_bytes
 from fem_memhorn.model.wording import brief, suggest

@@ -11,6 +11,7 @@ from fem_memhorn.errors import InputError
 from fem_memhorn.model import checks, symbolic
 from fem_memhorn.model.coefficients import Coefficient, Shape
 from fem_memhorn.model.expressions import Constants
+from fem_memhorn.model.terms import Reads, Term
 from fem_memhorn.runtime.arrays import Floats
 
 DENSITY, OTHER = "rho", "_other"
@@ -42,6 +43,11 @@ class CrowdTerms:
         self.cost = _term("crowd.cost", crowd.cost, states, [DENSITY], (), constants)
         self.pair_cost = _term("crowd.pair_cost", crowd.pair_cost, states, others, (), constants)
         self.pair_drift = _term("crowd.pair_drift", crowd.pair_drift, states, others, (n,), constants)
+
+    @property
+    def terms(self) -> list[Term]:
+        given = [(self.cost, Reads.DENSITY), (self.pair_cost, Reads.OTHER_AGENT), (self.pair_drift, Reads.OTHER_AGENT)]
+        return [Term(coefficient, reads) for coefficient, reads in given if coefficient is not None]
 
     def local_cost(self, t: float, x: Floats, rho: Floats) -> Floats:
         if self.cost is None:

@@ -17,6 +17,7 @@ from fem_memhorn.model.densities import Density, DensityLike
 from fem_memhorn.model.domain import Box, MeshFile
 from fem_memhorn.model.expressions import Constants
 from fem_memhorn.model.notation import new_name
+from fem_memhorn.model.terms import Reads, Term
 from fem_memhorn.runtime.arrays import Floats
 
 MOST_STATES = 4
@@ -103,6 +104,20 @@ class Problem:
         """The waypoints, and then the end."""
         end = Condition("target", self.horizon[1], self.target, self.observed, self.penalty, self.terminal_cost)
         return [*self.waypoints, end]
+
+    @property
+    def terms(self) -> list[Term]:
+        """Every coefficient but the densities. The survey and the checkpoints know of no others."""
+        terms = [Term(self.drift), Term(self.input), Term(self.noise), Term(self.state_cost)]
+        terms += [Term(part.cost, time=part.time) for part in self.conditions if part.cost is not None]
+        if self.crowd is not None:
+            terms += self.crowd.terms
+        return terms
+
+    @property
+    def lone_coefficients(self) -> list[Coefficient]:
+        """Those that act all along, and on one agent alone."""
+        return [term.coefficient for term in self.terms if term.time is None and term.reads is Reads.NOTHING_MORE]
 
     @property
     def condition_times(self) -> list[float]:

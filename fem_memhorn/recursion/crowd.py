@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fem_memhorn.geometry.times import pieces, step_count, with_steps
 from fem_memhorn.runtime.arrays import Floats
 
 RESPONSE_TIME = 1 / 6  # of the horizon: about how long a cost acts on the density, with both its ends held
@@ -49,13 +50,13 @@ class Step(NamedTuple):
 
 @dataclass
 class NodalCrowd:
-    times: int
+    times: Floats
     nodes: int
     units: Floats  # for each component, the rise of S that a unit of it is counted as
 
     @property
     def size(self) -> int:
-        return self.times * len(self.units) * self.nodes
+        return len(self.times) * len(self.units) * self.nodes
 
     def rows(self, vector: Floats) -> Floats:
         """As (times, components, nodes), for however many times it has."""
@@ -66,14 +67,18 @@ class NodalCrowd:
         if len(vector) in (0, self.size):
             return vector if len(vector) else np.zeros(self.size)
         rows = self.rows(vector)
-        places = np.linspace(0, len(rows) - 1, self.times)
+        # Piece by piece, since the field may jump at a break.
+        earlier = with_steps(self.times, step_count(self.times) - (len(self.times) - len(rows)))
+        pairs = zip(pieces(earlier), pieces(self.times), strict=True)
+        places = np.concatenate([np.linspace(old.start, old.stop - 1, new.stop - new.start) for old, new in pairs])
         early = np.minimum(places.astype(int), len(rows) - 2)
         found: Floats = rows[early] + (places - early)[:, None, None] * (rows[early + 1] - rows[early])
         return found.ravel()
 
     def unpacked(self, packed: Floats) -> Response:
-        wanted, weights, damping, totals = np.split(packed, np.cumsum([self.size, self.times * self.nodes, self.times]))
-        return Response(self.rows(wanted), weights.reshape(self.times, -1), damping, Totals(*totals.tolist()))
+        count = len(self.times)
+        wanted, weights, damping, totals = np.split(packed, np.cumsum([self.size, count * self.nodes, count]))
+        return Response(self.rows(wanted), weights.reshape(count, -1), damping, Totals(*totals.tolist()))
 
     def step(self, field: Floats, response: Response, lam: float) -> Step:
         damping = np.ones(response.wanted.shape)

@@ -18,7 +18,7 @@ NUDGE = 0.01  # of log ρ, for derivatives
 PAIR_TOLERANCE = 1e-5
 
 
-def nodal_crowd(problem: Problem, initial: Quadrature, times: int, nodes: int, lam: float) -> NodalCrowd:
+def nodal_crowd(problem: Problem, initial: Quadrature, times: Floats, nodes: int, lam: float) -> NodalCrowd:
     """A drift counts as λ if it moves the mass by the start's width."""
     assert problem.crowd is not None
     units = np.r_[1.0, [] if problem.crowd.pair_drift is None else lam / np.sqrt(initial.covariance.diagonal())]
@@ -37,7 +37,7 @@ def response(
     """From the path that the field led to, one time after another."""
     assert problem.crowd is not None
     given, totals, durations = crowd.rows(field), np.zeros(len(Totals._fields)), dual_lengths(times)
-    wanted, weights, damping = np.empty(given.shape), np.empty((crowd.times, crowd.nodes)), np.empty(crowd.times)
+    wanted, weights, damping = np.empty(given.shape), np.empty((len(times), crowd.nodes)), np.empty(len(times))
     for k, t in enumerate(from_within(times)):
         at, used = read(k), given[k] / crowd.units[:, None]
         masses = at.rho * at.volumes

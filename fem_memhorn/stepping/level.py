@@ -62,7 +62,7 @@ class SweptLevel[C: Context[Any, Any], G: Grid, A: Answer](abc.ABC):
             team.run(lambda: setattr(self, "_sweeps", self._build()))
             self.ends = self._find_ends()
             if context.problem.crowd is not None:
-                shape = len(grid.times), len(self.ends.initial)
+                shape = grid.times, len(self.ends.initial)
                 self.ends.crowd = on_root(
                     context.comm, lambda: nodal_crowd(context.problem, context.survey.initial, *shape, context.lam)
                 )

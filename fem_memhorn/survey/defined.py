@@ -25,7 +25,7 @@ def where_defined(part: Coefficient, t: float, x: Floats, homes: Floats) -> Floa
 
 def defined_points(problem: Problem, t: float, x: Floats, homes: Floats) -> Floats:
     """The points at which `where_defined` reads all the coefficients."""
-    for part in (problem.drift, problem.input, problem.noise, problem.state_cost):
+    for part in problem.lone_coefficients:
         x = _drawn_back(part, t, x, homes)
     return x
 

@@ -41,9 +41,10 @@ def find_instants(problem: Problem, points: Floats) -> Instants:
     horizon, pulses = np.array(problem.horizon), []
     steps: list[Break] = []
     kinks: list[Break] = []
-    for part in (problem.drift, problem.input, problem.noise, problem.state_cost):
-        if reads_time(part, horizon, points):
-            probe = Probe(part, horizon, points)
+    for term in problem.terms:
+        arguments = term.arguments(points)
+        if term.time is None and reads_time(term.coefficient, horizon, arguments):
+            probe = Probe(term.coefficient, horizon, arguments)
             trace = probe.trace()
             turns, found = trace.turns(), _steps(probe, trace, horizon)
             turns[_beside_hairs(trace.times, horizon)] = 0

@@ -52,6 +52,27 @@ def test_jumps_and_kinks_are_found(cost, breaks):
 
 
 @pytest.mark.parametrize(
+    "crowd",
+    [
+        fm.Crowd(cost="rho^2*(0.7 < t < 0.705)"),
+        fm.Crowd(cost=lambda t, x, rho: (0.7 < t < 0.705) * np.log(rho)),
+        fm.Crowd(pair_cost="(0.7 < t < 0.705)*(hypot(x - x_other, y - y_other) < 0.2)"),
+        fm.Crowd(pair_cost="(0.7 < t < 0.705)*(x - x_other)^2"),
+        fm.Crowd(pair_drift=lambda t, x, other: (0.7 < t < 0.705) * (other - x)),
+    ],
+)
+def test_a_pulse_is_found_in_each_term_of_a_crowd(crowd):
+    assert instants(0, crowd=crowd).breaks.tolist() == pytest.approx([0.7, 0.705], abs=1e-9)
+
+
+@pytest.mark.parametrize("gust, shift", [("100*(0.7 < t < 0.705)", 0.5), ("(t > 0.37)", 0.63)])
+def test_a_crowds_drift_that_switches_costs_what_the_further_distance_does(gust, shift):
+    with unflown():
+        solution = solve(line(crowd=fm.Crowd(pair_drift=[f"{gust} + 0*x_other"]), target=fm.Gaussian([0], 0.1)))
+    assert solution.cost == pytest.approx(brownian_bridge_cost(1 + shift, 0.1, 0.5), rel=2e-3)
+
+
+@pytest.mark.parametrize(
     "cost",
     [
         "x*sin(6*t)",

@@ -67,6 +67,22 @@ def test_an_edge_is_found_in_each_coefficient(key, value):
     assert edges_of(**{key: value}) == Jumps(frozenset([key]), frozenset([key] * (key == "state_cost")))
 
 
+@pytest.mark.parametrize(
+    "name, value, jumps",
+    [
+        ("cost", "rho*(x > 0.3)", True),
+        ("cost", "rho > 0.2", True),
+        ("cost", "log(rho) + rho^2 + max(rho - 1, 0)", False),
+        ("pair_cost", "hypot(x - x_other, y - y_other) < 0.1", True),
+        ("pair_cost", "x_other > 0", True),
+        ("pair_cost", "abs(x - x_other) + exp(-(y - y_other)^2/0.01)", False),
+        ("pair_drift", lambda t, x, other: (t > 0.5) * np.sign(other - x), True),
+    ],
+)
+def test_an_edge_is_found_in_each_term_of_a_crowd(name, value, jumps):
+    assert (f"crowd.{name}" in edges_of(crowd=fm.Crowd(**{name: value}))) == jumps
+
+
 @pytest.mark.parametrize("cost", ["abs(x)", "tanh(100*x)", "exp(5*x)", "sqrt(abs(x))", "(t > 0.5)*x^2"])
 def test_a_kink_or_a_steep_slope_is_no_edge(cost):
     assert not edges_of(state_cost=cost, terminal_cost=cost)

@@ -80,7 +80,7 @@ def first_field(problem: Problem, survey: FrameSurvey, lam: float, grid: FrameGr
         rho = softmax(-np.vecdot(offsets @ np.linalg.inv(covariance), offsets) / 2 + np.log(lattice.volumes))
         return NodalValues(k, x, lattice.volumes, 0 * rho, slope - offsets @ curvature, rho / lattice.volumes)
 
-    crowd = nodal_crowd(problem, survey.initial, len(grid.times), int(grid.frame.counts.prod()), lam)
+    crowd = nodal_crowd(problem, survey.initial, grid.times, int(grid.frame.counts.prod()), lam)
     return response(problem, crowd, np.zeros(crowd.size), grid.times, lam, read).wanted.ravel()
 
 

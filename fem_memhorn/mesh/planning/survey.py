@@ -37,7 +37,7 @@ class MeshSurvey(Survey):
 
 def survey(problem: Problem, outline: Mesh) -> MeshSurvey:
     points, times = probe_points(outline), np.linspace(*problem.horizon, TIMES)
-    for part in (problem.drift, problem.input, problem.noise, problem.state_cost):
+    for part in problem.lone_coefficients:
         _refuse_poles(part, outline, points, times)
     if place := singular_place(problem, outline):
         raise InputError(SINGULAR.format(problem.noise.place(*place) if problem.noise.symbols else "every point"))
