@@ -35,7 +35,7 @@ def frame_ends(problem: Problem, survey: FrameSurvey, lam: float, grid: FrameGri
     for k, j in enumerate(survey.arrivals(grid.times)):
         lattice, reference = motion.at(grid.times[j])
         conditions.append(found := _target(problem, survey, lam, grid.kind, k, lattice))
-        found.fixed = -reference(lattice.coordinates) - _cost(problem, survey, lam, k, lattice)
+        found.fixed = -reference(lattice.coordinates) - _cost(problem, survey, k, lattice)
         if j + 1 < len(grid.times):
             found.fixed += motion.at(grid.times[j + 1])[1](lattice.coordinates)
         if len(survey.observed[k]) < len(lattice.axes):
@@ -43,12 +43,12 @@ def frame_ends(problem: Problem, survey: FrameSurvey, lam: float, grid: FrameGri
     return Ends(initial, conditions, first_reference(first.coordinates))
 
 
-def _cost(problem: Problem, survey: FrameSurvey, lam: float, k: int, lattice: Lattice) -> Floats | float:
+def _cost(problem: Problem, survey: FrameSurvey, k: int, lattice: Lattice) -> Floats | float:
     condition, cells = problem.conditions[k], BoxCells(lattice, fold=survey.space.fold)
     if (cost := condition.cost) is None:
         return 0.0
     if cost.key in survey.jumps:
-        return cost_means(problem, condition, lam, cells)
+        return cost_means(problem, condition, survey.traits.safe_lambda, cells)
     home = survey.space.fold(lattice.middle)
     return node_values(lambda x: where_defined(cost, condition.time, x, home), cells)[0]
 

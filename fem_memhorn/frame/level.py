@@ -98,7 +98,7 @@ class FrameLevel(SweptLevel[Context[FrameSurvey, Planner], FrameGrid, FrameAnswe
 
         def cost(condition: Condition, masses: Floats) -> float:
             cells = BoxCells(lattices_at(self._grid, [condition.time])[0], fold=context.survey.space.fold)
-            return cliff_cost(context.problem, condition, context.lam, cells, cells.filled(masses))
+            return cliff_cost(context.problem, condition, context.traits.safe_lambda, cells, cells.filled(masses))
 
         return on_root(context.comm, lambda: sum(cost(*cliff) for cliff in cliffs)) if cliffs else 0.0
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import in_ci, problem, solve, unflown
+from helpers import in_ci, problem, sketch, solve, unflown
 from hopf_cole import romberg, values
 from scipy.stats import norm
 
@@ -133,3 +133,13 @@ def test_the_estimate_covers_the_error_at_a_step_in_the_terminal_cost(states, he
     exact = -0.36 * np.average(np.log(images + (1 - images) * np.exp(-height / 0.36)), weights=np.exp(-(x**2) / 0.2))
     solution = solve(along_x(MILD | {"terminal_cost": f"{height}*(x > 0.2)"}, states), fm.Settings(particles=4000))
     assert abs(solution.cost / exact - 1) <= solution.summary["cost_error_estimate"] <= 0.005
+
+
+@pytest.mark.parametrize("states", [1, 2], ids=["frame", "mesh"])
+def test_the_users_lambda_does_not_change_the_price_of_a_cliff(states):
+    """It is only the recursion's step. How φ diffuses across a cliff is up to the problem."""
+    case = along_x(MILD | {"terminal_cost": "2*(x > 0.2)"}, states)
+    with unflown():
+        safe, own = (sketch(case, {"lambda_": lam}).summary["levels"][-1] for lam in (None, 3.0))
+    assert own["cost"] == pytest.approx(safe["cost"], rel=1e-3)
+    assert own["upwinding"] == pytest.approx(safe["upwinding"], rel=1e-2) and safe["upwinding"] > 0
