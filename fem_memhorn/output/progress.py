@@ -1,9 +1,15 @@
 """The progress display: one line that rewrites itself on a terminal, plain lines elsewhere."""
 
+import os
 import shutil
 import sys
 
 from fem_memhorn.recursion.iteration import Epoch
+
+
+def _is_terminal() -> bool:
+    """Open MPI gives each rank a terminal, even when its own output goes to a file."""
+    return sys.stdout.isatty() and "OMPI_COMM_WORLD_SIZE" not in os.environ
 
 
 class Progress:
@@ -26,7 +32,7 @@ class Progress:
         else:
             text += "cost {cost:<9.5g}  error {terminal_error:.4f}  Hilbert {hilbert_phi:<8.2g}".format(**record)
             text += f"  penalty {record['penalty'] or float('inf'):.3g}" + "  (rejected)" * (not record["accepted"])
-        if sys.stdout.isatty():
+        if _is_terminal():
             self._open = True
             print(f"\r{text[: shutil.get_terminal_size().columns - 1]}\x1b[K", end="", flush=True)
         else:

@@ -1,5 +1,6 @@
 """The result folder: who may write to it, and how finished results get there."""
 
+import contextlib
 import json
 import os
 import shutil
@@ -17,6 +18,7 @@ CHECKPOINT = Path("checkpoint", "state.npz")
 RESULT_FILES = ("policy.npz", "solution.h5", "solution.xdmf", SUMMARY)
 RESUMABLE = ("interrupted", "max_epochs", "max_seconds")
 DEMANDS = ("tolerance", "cost_tolerance", "max_unknowns", "particles", "seed")
+LOCK_FILE = ".lock"  # a regular file, since NFS and Lustre lock a folder on one machine only
 LOCK_SECONDS = 5  # the ranks of a killed run may take a moment to go
 
 
@@ -32,6 +34,34 @@ def read_summary(folder: Path) -> dict[str, Any]:
     return summary
 
 
+def _lock(folder: Path) -> int:
+    """Make the folder, and give the descriptor that holds its lock."""
+    deadline = time.monotonic() + LOCK_SECONDS
+    while True:
+        folder.mkdir(parents=True, exist_ok=True)
+        descriptor = os.open(folder / LOCK_FILE, os.O_RDWR | os.O_CREAT, 0o666)  # NFS locks only for a writer
+        is_busy = take_lock(descriptor, wait=False) is Lock.BUSY
+        if not is_busy and _is_still_named(descriptor, folder / LOCK_FILE):
+            return descriptor
+        os.close(descriptor)
+        if time.monotonic() > deadline:
+            raise StorageError(f"{folder}: another solve is writing to this folder")
+        time.sleep(0.1)
+
+
+def _is_still_named(descriptor: int, path: Path) -> bool:
+    """The last holder may have removed the file between our opening and our locking it."""
+    try:
+        return os.path.samestat(os.fstat(descriptor), path.stat())
+    except FileNotFoundError:
+        return False
+
+
+def _remove_if_empty(folder: Path) -> None:
+    with contextlib.suppress(OSError):
+        folder.rmdir()
+
+
 class Folder:
     """A result folder, locked against other solves. Used on rank 0 alone."""
 
@@ -40,10 +70,8 @@ class Folder:
         self.checkpoint = path / CHECKPOINT
         with writing(path):
             self._created = not path.exists()
-            path.mkdir(parents=True, exist_ok=True)
-            self._lock = os.open(path, os.O_RDONLY)
+            self._lock = _lock(path)
         try:
-            self._take_lock()
             self.resumes = resume and self.checkpoint.exists()
             if not (self.resumes or overwrite):
                 self._refuse_to_overwrite()
@@ -52,7 +80,7 @@ class Folder:
                 self.staging.mkdir()
                 self.checkpoint.parent.mkdir(exist_ok=True)
         except StorageError:
-            os.close(self._lock)
+            self._unlock()
             raise
 
     def has_finished(self, run: str, settings: dict[str, Any]) -> bool:
@@ -75,17 +103,15 @@ class Folder:
 
     def close(self) -> None:
         shutil.rmtree(self.staging, ignore_errors=True)
-        for folder in [self.checkpoint.parent, *[self.path] * self._created]:
-            if folder.is_dir() and not any(folder.iterdir()):
-                folder.rmdir()
-        os.close(self._lock)
+        _remove_if_empty(self.checkpoint.parent)
+        self._unlock()
+        if self._created:
+            _remove_if_empty(self.path)
 
-    def _take_lock(self) -> None:
-        deadline = time.monotonic() + LOCK_SECONDS
-        while take_lock(self._lock, wait=False) is Lock.BUSY:
-            if time.monotonic() > deadline:
-                raise StorageError(f"{self.path}: another solve is writing to this folder")
-            time.sleep(0.1)
+    def _unlock(self) -> None:
+        with contextlib.suppress(OSError):
+            (self.path / LOCK_FILE).unlink()  # while it is held, or it could be another solve's by now
+        os.close(self._lock)
 
     def _refuse_to_overwrite(self) -> None:
         again = "--overwrite (overwrite=True) to start again"

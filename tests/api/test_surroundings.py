@@ -6,6 +6,7 @@ import multiprocessing
 import os
 import pickle
 import shutil
+import stat
 from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
 
@@ -18,6 +19,7 @@ from helpers import ROOT, TINY_FILE, cli, in_ci, python
 import fem_memhorn as fm
 from fem_memhorn.mesh.geometry.mesh import lattice_simplices
 from fem_memhorn.mesh.stored import write_mesh_policy
+from fem_memhorn.output.progress import Progress
 from fem_memhorn.pictures.painter import Painter
 from fem_memhorn.runtime import stack
 from fem_memhorn.storage.folder import Folder
@@ -108,6 +110,52 @@ def test_vtk_reads_any_number_of_inputs(tmp_path, inputs):
     read = pyvista.read(tmp_path / "solution.xdmf")
     read = read[0] if isinstance(read, pyvista.MultiBlock) else read
     assert (np.column_stack([read[f"control_{k + 1}"] for k in range(inputs)]) == control).all()
+
+
+def test_a_folder_is_locked_where_only_regular_files_can_be(tmp_path, monkeypatch):
+    flock = fcntl.flock
+
+    def as_on_nfs(descriptor, operation):
+        is_writable = fcntl.fcntl(descriptor, fcntl.F_GETFL) & os.O_ACCMODE != os.O_RDONLY
+        if is_writable and stat.S_ISREG(os.fstat(descriptor).st_mode):
+            flock(descriptor, operation)
+
+    monkeypatch.setattr(fcntl, "flock", as_on_nfs)
+    monkeypatch.setattr("fem_memhorn.storage.folder.LOCK_SECONDS", 0)
+    first = Folder(tmp_path / "out", resume=False, overwrite=False)
+    for _ in range(2):  # a solve that is turned away must not take the lock with it
+        with pytest.raises(fm.StorageError, match="another solve"):
+            Folder(tmp_path / "out", resume=False, overwrite=True)
+    first.close()
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_lock_on_a_file_that_was_just_removed_does_not_count(tmp_path, monkeypatch):
+    flock = fcntl.flock
+    holders = [Folder(tmp_path, resume=False, overwrite=False)]
+
+    def after_the_holder_has_left(descriptor, operation):
+        if holders:
+            holders.pop().close()
+        flock(descriptor, operation)
+
+    monkeypatch.setattr(fcntl, "flock", after_the_holder_has_left)
+    second = Folder(tmp_path, resume=False, overwrite=False)
+    monkeypatch.setattr("fem_memhorn.storage.folder.LOCK_SECONDS", 0)
+    with pytest.raises(fm.StorageError, match="another solve"):
+        Folder(tmp_path, resume=False, overwrite=False)
+    second.close()
+
+
+@pytest.mark.parametrize("is_open_mpi", [False, True])
+def test_open_mpis_terminal_gets_plain_lines(monkeypatch, capsys, is_open_mpi):
+    monkeypatch.setattr("sys.stdout.isatty", lambda: True)
+    monkeypatch.delenv("OMPI_COMM_WORLD_SIZE", raising=False)
+    if is_open_mpi:
+        monkeypatch.setenv("OMPI_COMM_WORLD_SIZE", "2")
+    Progress(shown=True, has_target=False).epoch({"epoch": 1, "cost": 2.5})
+    line = "  epoch    1  cost 2.5"
+    assert capsys.readouterr().out == (f"{line}\n" if is_open_mpi else f"\r{line}\x1b[K")
 
 
 def test_a_file_system_without_locks(tmp_path, monkeypatch):
