@@ -1,6 +1,7 @@
 """SciPy's and scikit-learn's models as densities. They are told by their members, so neither is imported for it."""
 
 import functools
+import re
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -15,6 +16,9 @@ from fem_memhorn.runtime.arrays import Floats
 
 UNDERFLOW = 39  # standard deviations
 BLOCK = 2**16  # pairs of a point and a kernel, so that they stay in the cache
+LIBRARIES = ("scipy", "sklearn")
+# The methods, public and private, through which those libraries evaluate a density.
+_EVALUATES = re.compile("pdf|evaluate|__call__|score_samples|log_prob|log_weights")
 
 type Reading = list[Component] | Callable[[Floats], Floats]
 
@@ -34,11 +38,38 @@ def read_distribution(key: str, model: Any, states: Sequence[str]) -> Reading:
         raise InputError(f"{key}: is a discrete distribution, which has no density")
     if "gaussian_kde" in kinds:
         _check_dimension(key, model.d, states)
+        if _overrides(model):
+            return functools.partial(_by_columns, _density_method(model))
         return functools.partial(_kernel_sum, model.dataset.T, model.weights, model.covariance)
     if hasattr(model, "median"):
         return _from_univariate(key, model, states, kinds)
     _check_dimension(key, getattr(model, "dim", len(states)), states)
-    return [(1.0, model.mean, model.cov)] if "multivariate_normal_frozen" in kinds else model.pdf
+    if "multivariate_normal_frozen" in kinds and not _overrides(model):
+        return [(1.0, model.mean, model.cov)]
+    return _density_method(model)
+
+
+def _overrides(model: Any) -> set[str]:
+    """The user's own methods for the density. A model that has any must be called, and not taken apart."""
+    own_classes = [kind for kind in type(model).__mro__ if kind.__module__.partition(".")[0] not in LIBRARIES]
+    names = {name for kind in own_classes for name in vars(kind)}
+    for name, value in getattr(model, "__dict__", {}).items():
+        if callable(value) and name in ("pdf", "logpdf", "evaluate", "score_samples"):
+            names.add(name)
+    return set(filter(_EVALUATES.search, names))
+
+
+def _density_method(model: Any) -> Callable[[Floats], Floats]:
+    """`pdf`, unless the user has changed only a method that `pdf` does not call."""
+    overrides = _overrides(model)
+    method: Callable[[Floats], Floats] = model.pdf
+    if overrides & {"pdf", "evaluate"}:
+        return method
+    if "__call__" in overrides and hasattr(model, "evaluate"):
+        method = model.__call__
+    elif "logpdf" in overrides:
+        method = functools.partial(_exponential, model.logpdf)
+    return method
 
 
 def _from_univariate(key: str, model: Any, states: Sequence[str], kinds: set[str]) -> Reading:
@@ -47,7 +78,9 @@ def _from_univariate(key: str, model: Any, states: Sequence[str], kinds: set[str
     if not np.isfinite(middles).all():
         raise InputError(f"{key}: the distribution's parameters are out of range")
     _check_dimension(key, len(middles), states)
-    if "Normal" in kinds or getattr(getattr(model, "dist", model), "name", None) == "norm":
+    family = getattr(model, "dist", model)
+    is_normal = "Normal" in kinds or getattr(family, "name", None) == "norm"
+    if is_normal and not (_overrides(model) or _overrides(family)):
         variances = model.variance() if "Normal" in kinds else model.var()
         return [(1.0, middles, np.diag(np.ravel(variances)))]
     return functools.partial(_product, model)
@@ -61,7 +94,7 @@ def _from_scikit_learn(key: str, model: Any, states: Sequence[str]) -> Reading:
         raise InputError(f"{key}: the {type(model).__name__} is not fitted; call its fit(points) first")
     _check_dimension(key, model.n_features_in_, states)
     columns = _columns(list(getattr(model, "feature_names_in_", [])), states)
-    if not is_mixture:
+    if not is_mixture or _overrides(model):
         return functools.partial(_from_scores, model, np.argsort(columns))
     spreads = model.covariances_
     if model.covariance_type in ("diag", "spherical"):
@@ -99,7 +132,16 @@ def _kernel_sum(centres: Floats, weights: Floats, covariance: Floats, x: Floats)
 
 
 def _product(model: Any, x: Floats) -> Floats:
-    return np.asarray(np.prod(model.pdf(x), axis=-1))
+    return np.asarray(np.prod(_density_method(model)(x), axis=-1))
+
+
+def _by_columns(density: Callable[[Floats], Floats], x: Floats) -> Floats:
+    """`gaussian_kde` takes a column for each point."""
+    return density(x.T)
+
+
+def _exponential(log_density: Callable[[Floats], Floats], x: Floats) -> Floats:
+    return np.exp(log_density(x))
 
 
 def _from_scores(model: Any, order: Any, x: Floats) -> Floats:

@@ -115,6 +115,56 @@ def test_scipys_distributions_of_two_states(model, expected):
     assert pickle.loads(pickle.dumps(problem(initial=model))).initial(X) == pytest.approx(expected)
 
 
+def folded(parent, method):
+    """A subclass whose density at x is its parent's at |x|, through that method alone."""
+
+    def own(self, x, *parameters, **options):
+        return getattr(parent, method)(self, abs(x), *parameters, **options)
+
+    return type("Folded", (parent,), {method: own})
+
+
+KDE = stats.gaussian_kde(POINTS.T)
+NORMAL = stats.multivariate_normal([0.5, 0.5], 0.09)
+MIXTURE = GaussianMixture(2, random_state=0).fit(POINTS)
+
+
+def folded_mixture(method):
+    model = folded(GaussianMixture, method)()
+    vars(model).update(vars(MIXTURE))
+    return model
+
+
+@pytest.mark.parametrize(
+    ("model", "expected"),
+    [
+        *((folded(type(KDE), name)(POINTS.T), KDE(abs(X.T))) for name in ("evaluate", "pdf", "logpdf", "__call__")),
+        *((folded(type(NORMAL), name)(NORMAL.mean, 0.09), NORMAL.pdf(abs(X))) for name in ("pdf", "logpdf")),
+        *(
+            (folded(stats.Normal, name)(mu=NORMAL.mean, sigma=0.3), NORMAL.pdf(abs(X)))
+            for name in ("pdf", "logpdf", "_pdf_formula")
+        ),
+        (folded(type(stats.norm), "pdf")(name="norm")(NORMAL.mean, 0.3), NORMAL.pdf(abs(X))),
+        *(
+            (folded_mixture(name), np.exp(MIXTURE.score_samples(abs(X))))
+            for name in ("score_samples", "_estimate_log_prob")
+        ),
+    ],
+    ids=range(12),
+)
+def test_a_subclass_keeps_its_own_density(model, expected):
+    assert X.min() < 0
+    assert problem(target=model).target(X) == pytest.approx(expected)
+
+
+def test_a_method_set_on_one_model_counts_and_an_idle_subclass_stays_gaussian():
+    kde = stats.gaussian_kde(POINTS.T)
+    kde.evaluate = lambda x: KDE(abs(x))
+    assert problem(target=kde).target(X) == pytest.approx(KDE(abs(X.T)))
+    labelled = type("Labelled", (GaussianMixture,), {"label": "mine"})(2, random_state=0).fit(POINTS)
+    assert len(problem(target=labelled).target.components) == 2
+
+
 @pytest.mark.parametrize(
     "model",
     [
