@@ -125,7 +125,7 @@ class Density:
         if self._samples is None:
             return SampleSet(np.empty((0, len(self._states))), None, "", [])
         try:
-            found = read_samples(self._samples, self._states)
+            found = read_samples(self._samples, self._states, self._constants)
             check_spread(found)
         except InputError as error:
             cause = str(error)

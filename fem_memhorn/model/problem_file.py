@@ -38,7 +38,7 @@ _OPTIONAL = (
     "crowd",
 )
 _DENSITIES = ("gaussians", "expression", "samples")
-_OF_SAMPLES = ("columns", "weights")
+_OF_SAMPLES = ("columns", "weights", "where")
 _SOFT = ("penalty", "floor")
 _SOLVER = {field.name.rstrip("_"): field.name for field in dataclasses.fields(Settings)}
 _NOT_NUMBERS = ("acceleration", "mismatch_continuation", "petsc_options")

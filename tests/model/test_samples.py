@@ -114,6 +114,9 @@ EXPORTS = {
     "savetxt, other separator": "# v,x\n" + lines("{v} {x}"),
     "savetxt, lead-in": '# the "first 24, seed 1\n# columns: v x\n# rows: 24\n' + lines("{v},{x}"),
     "spaced units": "t (s) v (m / s) x (m)\n" + lines("{w} {v} {x}"),
+    "units after a slash": "h/mm,V/(m/s),x/mm\n" + lines("{w},{v},{x}"),
+    "slashes in a comment": "# id z/cm v/cm x/cm\n" + lines("{k} {w} {v} {x}"),
+    "spaces before slashes": "h /mm v /mm x /mm\n" + lines("{w} {v} {x}"),
     "a row of units": "v,x\n-,-\n" + lines("{v},{x}"),
     "line breaks in names": '"v\n[m/s]","x\n[m]"\n' + lines("{v},{x}"),
     "longer names": "speed v,x_m\n" + lines("{v},{x}"),
@@ -278,6 +281,82 @@ def test_weights_in_files(read, content, options):
 def test_pythons_tables_are_matched_by_name(source):
     found = read_samples(fm.Samples(source, WEIGHTS if len(source) == len(WEIGHTS) else None), STATES)
     assert found.points.tolist() == POINTS.tolist() and found.warnings == []
+
+
+def test_a_slash_does_not_spoil_a_closer_match(read):
+    found = read("x/L,dx/dt,x [m]\n" + lines("{w},{v},{x}"), ["x", "dx_dt"])
+    assert found.points.tolist() == POINTS.tolist()
+
+
+# Three frames of a film, row by row. The middle one holds POINTS.
+FILM = pandas.concat(
+    [(FRAME + k - 1).assign(frame=k, t=0.1 * (k + 2), clock=f"10:0{k}", weight=WEIGHTS) for k in range(3)]
+).sort_index(kind="stable")
+AT_EACH_TIME = FILM[["t", "x", "v", "weight"]]
+
+
+@pytest.mark.parametrize(
+    ("source", "where"),
+    [
+        (FILM.to_csv(), {"frame": 1}),
+        (FILM.to_csv(), {"clock": "10:01", "T": 0.3}),
+        (AT_EACH_TIME.to_csv(sep=";", decimal=",", index=False), {"t": "3/10"}),
+        (AT_EACH_TIME.to_csv(index=False, header=["time/s", "V1", "V2", "weight"]), {"time": 0.3}),
+        (AT_EACH_TIME.assign(t=FILM.t + 1.7e9).to_csv(), {"t": 1.7e9 + 0.3}),
+        (written(np.savez, X=FILM[STATES], t=FILM.t.astype("f4"), weight=FILM.weight), {"t": 0.3}),
+        (FILM.drop(columns="t").set_index("frame", append=True), {"frame": 1}),
+        (FILM.rename(columns={"clock": "date"})[["date", "v", "x", "weight"]], {"date": "10:01"}),
+    ],
+    ids=range(8),
+)
+def test_a_table_of_several_times_says_so_and_gives_the_one_picked(read, source, where):
+    def reading(**options):
+        if isinstance(source, str | bytes):
+            return read(source, **options)
+        return read_samples(fm.Samples(source, **options), STATES)
+
+    pooled = reading()
+    assert len(pooled.points) == len(FILM)
+    assert len(pooled.warnings) == 1 and "mixes times" in pooled.warnings[0] and "has 3 of them" in pooled.warnings[0]
+    assert reading(where={}).warnings == []
+    picked = reading(where=where)
+    assert picked.points == pytest.approx(POINTS, abs=1e-12) and (picked.weights == WEIGHTS).all()
+    assert picked.warnings == [] and "48 of the rows, where" in picked.account
+
+
+@pytest.mark.parametrize(
+    ("where", "cause"),
+    [
+        ({"t": 0.33}, "no row has 0.33 in column 't', which runs from 0.2 to 0.4; the nearest is 0.3"),
+        ({"clock": "noon"}, "no row has 'noon' .*10:00"),
+        ({"frames": 1}, "no column 'frames'; did you mean 'frame'"),
+        ({"t": [0.2, 0.3]}, "where.t: "),
+        ({"t": np.nan}, "where"),
+        (0.3, "where: expected a column's name"),
+    ],
+)
+def test_a_time_that_is_not_there_is_refused(where, cause):
+    with pytest.raises(fm.InputError, match=cause):
+        read_samples(fm.Samples(FILM, where=where), STATES)
+
+
+def test_one_table_serves_the_start_and_a_waypoint(tmp_path):
+    AT_EACH_TIME.to_csv(tmp_path / "film.csv")
+    start = "gaussians = [{ mean = [0.3, 0], covariance = 0.08 }]"
+    picks = """samples = "film.csv"
+where = { t = 0.2 }
+[constants]
+later = 0.3
+[[waypoints]]
+time = "later"
+samples = "film.csv"
+states = ["v"]
+weights = false
+where = { t = "later" }"""
+    case, _ = fm.load_problem(edited(tmp_path, start, picks))
+    case = pickle.loads(pickle.dumps(case))
+    assert case.initial.points == pytest.approx(POINTS - 1)
+    assert case.waypoints[0].target.points == pytest.approx(POINTS[:, 1:])
 
 
 def test_a_masked_value_is_missing():

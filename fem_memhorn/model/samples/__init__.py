@@ -1,4 +1,4 @@
 """Points drawn from a density, from files and from Python's tables.
 
-source → Table of named columns → the states' columns and the weights → SampleSet
+source → Table of named columns → the rows asked for → the states' columns and the weights → SampleSet
 """

@@ -8,7 +8,7 @@ from fem_memhorn.model.samples.cells import is_number
 from fem_memhorn.model.samples.records import SEPARATORS, Record, split_line
 from fem_memhorn.model.samples.table import Request
 
-_SPACED_NAME = re.compile(r"[^\s(\[]+(?:\s*(?:\([^)]*\)|\[[^\]]*\]|/ \S+))*")
+_SPACED_NAME = re.compile(r"[^\s(\[]+(?:\s*(?:\([^)]*\)|\[[^\]]*\]|/ ?\S+))*")
 _LEAD_IN = re.compile(r"^\s*(?:\w+ )?\w+\s*[:=]\s")  # as in "columns: x v"
 
 
@@ -36,10 +36,12 @@ def names_all(cells: list[str], request: Request) -> bool:
 
 
 def count_known(cells: list[str], request: Request) -> int:
-    """Two for each state named, and one for each mentioned or for weights."""
+    """Two for each state named, and one for each mentioned, for weights, and for a column that picks rows."""
     named = sum(bool(names.columns_named(wanted, cells)) for wanted in request.names)
     mentioned = sum(any(names.mentions(cell, wanted) for cell in cells) for wanted in request.names)
-    return named + mentioned + any(names.is_weights(cell) or cell == request.weights for cell in cells)
+    has_weights = any(names.is_weights(cell) or cell == request.weights for cell in cells)
+    has_selector = any(names.columns_named(name, cells) for name in request.where or {})
+    return named + mentioned + has_weights + has_selector
 
 
 def is_column_numbers(record: Record) -> bool:
@@ -57,7 +59,7 @@ def _readings(record: Record, separator: str) -> list[list[str]]:
             readings += [_trimmed(split_line(line, mark)) for mark in SEPARATORS[:-1] if mark in line]
             readings.append([name.strip('"') for name in _SPACED_NAME.findall(line)])
     if separator == " ":  # a unit is no column of its own
-        readings = [cells for cells in readings if not any(cell.startswith(("[", "(")) for cell in cells)]
+        readings = [cells for cells in readings if not any(cell.startswith(("[", "(", "/")) for cell in cells)]
     return [cells for cells in readings if cells]
 
 

@@ -1,4 +1,4 @@
-"""What a column's name says: which state it holds, or that it holds weights or row numbers."""
+"""What a column's name says: which state it holds, or that it holds weights, times or row numbers."""
 
 import re
 import unicodedata
@@ -12,6 +12,12 @@ _INDEX = re.compile(r"|unnamed\d+|index|idx|id|row|rowid|rownames?|no|nr|level\d
 _WEIGHTS = re.compile(r"(sample|particle|importance|norm|normali[sz]ed)?(weights?|wts?|wgt)|gewicht|poids|peso")
 _LOG_WEIGHTS = re.compile(r"(log|ln)(w|wt|weights?)")
 _LIKELY_WEIGHTS = re.compile(r"w|probs?|probabilit(y|ies)|counts?|freq|frequency|multiplicity")
+# Matched against the words of a name, joined by spaces.
+_TIME = re.compile(
+    r"(\w+ )?(t|time|times|timestamp|timestep|datetime)( (s|ms|us|ns|sec|seconds|min|h|stamp|step|point|index))?"
+    r"|(frame|step|snapshot|tick|iteration) ?(id|idx|index|no|nr|num|number)?"
+    r"|date|(hour|day|week|month|year)s?|zeit|temps|tiempo"
+)
 
 
 def without_unit(name: str) -> str:
@@ -27,11 +33,18 @@ def words(name: str) -> list[str]:
     return re.findall(r"[^\W_]+", without_unit(name).casefold())
 
 
+def _before_slash(name: str) -> str:
+    """As in `x/mm`. A slash has other uses, so this spelling is tried last."""
+    return without_unit(name).partition("/")[0]
+
+
 _SPELLINGS: list[Callable[[str], str]] = [
     str.strip,
     without_unit,
     lambda name: without_unit(name).casefold(),
     lambda name: _squeezed(without_unit(name)) if "'" not in name else name,
+    _before_slash,
+    lambda name: _squeezed(_before_slash(name)) if "'" not in name else name,
 ]
 
 
@@ -51,7 +64,7 @@ def column_named(wanted: str, names: Sequence[str]) -> int | None:
 
 
 def mentions(name: str, state: str) -> bool:
-    """As in `position x`, `x_m` and `x/m`."""
+    """As in `position x` and `x_m`."""
     return state.casefold() in words(name)
 
 
@@ -70,6 +83,10 @@ def are_placeholders(names: Sequence[str]) -> bool:
 
 def is_index(name: str) -> bool:
     return _INDEX.fullmatch(_squeezed(name)) is not None
+
+
+def is_time(name: str) -> bool:
+    return _TIME.fullmatch(" ".join(words(_before_slash(name)))) is not None
 
 
 def is_weights(name: str) -> bool:

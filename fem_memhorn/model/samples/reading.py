@@ -10,10 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_memhorn.errors import InputError
+from fem_memhorn.model.expressions import NO_CONSTANTS, Constants
 from fem_memhorn.model.samples import names
 from fem_memhorn.model.samples.cells import to_numbers
 from fem_memhorn.model.samples.files import read_file
 from fem_memhorn.model.samples.roles import assign_roles
+from fem_memhorn.model.samples.selection import selected_rows
 from fem_memhorn.model.samples.summaries import labelled_summaries, unlabelled_summaries
 from fem_memhorn.model.samples.table import MIN_SAMPLES, Column, Request, Table
 from fem_memhorn.model.samples.variables import read_object
@@ -27,12 +29,14 @@ class Samples:
 
     `weights` is one number for each point, or the name of their column; False uses none. By default
     a column is used if its name says that it holds weights. `columns` names the column of each state,
-    or the matrix of points in a file that holds several.
+    or the matrix of points in a file that holds several. `where` keeps the rows that have given values,
+    such as {"frame": 12}.
     """
 
     points: ArrayLike | Mapping[str, ArrayLike] | str | os.PathLike[str]
     weights: ArrayLike | str | Literal[False] | None = None
     columns: Sequence[str] | str | None = None
+    where: Mapping[str, float | str] | None = None
 
 
 @dataclass(frozen=True)
@@ -45,13 +49,14 @@ class SampleSet:
     warnings: list[str]
 
 
-def read_samples(samples: Samples, states: Sequence[str]) -> SampleSet:
+def read_samples(samples: Samples, states: Sequence[str], constants: Constants = NO_CONSTANTS) -> SampleSet:
     """The points, with their columns in the order of `states`."""
     request, source = _request(samples, list(states)), samples.points
     table = read_file(Path(source), request) if isinstance(source, str | os.PathLike) else read_object(source, request)
     if samples.weights is not None and not isinstance(samples.weights, str | bool):
         _add_weights(table, samples.weights, request)
     table = _without_summaries(table, request)
+    table = selected_rows(table, request, constants)
     columns, weighted_by = assign_roles(table, request)
     used = columns if weighted_by is None else [*columns, weighted_by]
     labels = [*states, "the weight"][: len(used)]
@@ -104,7 +109,15 @@ def _request(samples: Samples, states: list[str]) -> Request:
     if samples.weights is True:
         raise InputError("weights: expected the name of a column, a list of numbers, or false")
     weights = samples.weights if isinstance(samples.weights, str | bool) else None
-    return Request(states, None if columns is None else list(columns), weights)
+    return Request(states, None if columns is None else list(columns), weights, _checked_where(samples.where))
+
+
+def _checked_where(where: Any) -> dict[str, float | str] | None:
+    if where is None:
+        return None
+    if not isinstance(where, Mapping) or not all(isinstance(name, str) for name in where):
+        raise InputError(f"where: expected a column's name with its value, as in {{ frame = 12 }}, got {brief(where)}")
+    return dict(where)
 
 
 def _add_weights(table: Table, given: Any, request: Request) -> None:

@@ -2,40 +2,35 @@
 
 from fem_memhorn.errors import InputError
 from fem_memhorn.model.samples import names
+from fem_memhorn.model.samples.selection import warn_of_mixed_times
 from fem_memhorn.model.samples.table import Request, Table
-from fem_memhorn.model.wording import suggest
 
 
 def assign_roles(table: Table, request: Request) -> tuple[list[int], int | None]:
     """The states' columns in order, and that of the weights. The others are noted in `request`."""
-    headings = [column.name or "" for column in table.columns]
-    named = [names.column_named(wanted, headings) for wanted in request.names]
-    if request.columns is not None and None in named:
-        raise _no_such_column("columns", request.columns[named.index(None)], headings)
+    named = [names.column_named(wanted, table.headings) for wanted in request.names]
+    for name in request.columns or []:
+        table.required_column("columns", name)
     if len(named) != len(request.states):
         raise InputError(f"columns: expected a name for each of {', '.join(request.states)}")
-    spare = [k for k in range(len(headings)) if k not in named]
-    weights = _weights_column(table, spare, request)
+    selectors = [table.required_column("where", name) for name in request.where or {}]
+    free = [k for k in range(len(table.columns)) if k not in selectors]
+    weights = _weights_column(table, [k for k in free if k not in named], request)
+    free = [k for k in free if k != weights]
     states = [k for k in named if k is not None]
     if len(set(states)) < len(named):
-        states = _by_position(table, named, weights, request)
-    for k in range(len(headings)):
-        if k not in states and k != weights:
-            _note_ignored(table, k, request)
+        states = _by_position(table, named, free, request)
+    spare = [k for k in free if k not in states]
+    warn_of_mixed_times(table, spare, request)
+    for k in spare:
+        _note_ignored(table, k, request)
     return states, weights
 
 
-def _no_such_column(key: str, name: str, headings: list[str]) -> InputError:
-    hint = suggest(name, filter(None, headings)) if any(headings) else "there is no header"
-    return InputError(f"{key}: there is no column '{name}'; {hint}")
-
-
 def _weights_column(table: Table, spare: list[int], request: Request) -> int | None:
-    headings = [column.name or "" for column in table.columns]
+    headings = table.headings
     if isinstance(request.weights, str):
-        if (found := names.column_named(request.weights, headings)) is None:
-            raise _no_such_column("weights", request.weights, headings)
-        return found
+        return table.required_column("weights", request.weights)
     if request.weights is False:
         return None
     sure = [k for k in spare if names.is_weights(headings[k])]
@@ -63,12 +58,14 @@ def _is_index(table: Table, index: int) -> bool:
     return column.name is not None and names.is_index(column.name) and is_whole
 
 
-def _by_position(table: Table, named: list[int | None], weights: int | None, request: Request) -> list[int]:
+def _by_position(table: Table, named: list[int | None], free: list[int], request: Request) -> list[int]:
     """The numeric columns in order, if their names say nothing against it."""
     states = request.states
-    numeric = [k for k, column in enumerate(table.columns) if column.is_numeric and k != weights]
+    numeric = [k for k in free if table.columns[k].is_numeric]
     indices = [k for k in numeric if k not in named and _is_index(table, k)]
     found = [k for k in numeric if k not in indices]
+    if len(found) > len(states):
+        found = [k for k in found if k in named or not names.is_time(table.headings[k])]
     if len(found) != len(states):
         besides = f", besides the index in column {table.title(indices[0])}" if indices else ""
         raise InputError(
@@ -116,5 +113,6 @@ def _note_ignored(table: Table, index: int, request: Request) -> None:
             request.left_out.append(f"column {title}")
         return
     request.left_out.append(f"column {title}")
-    if request.weights is not False and not _is_index(table, index):
+    is_explained = _is_index(table, index) or names.is_time(column.name or "")
+    if request.weights is not False and not is_explained:
         request.warnings.append(f"the numeric column {title} was ignored; if it holds weights, name it as `weights`")

@@ -5,7 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from fem_memhorn.errors import InputError
 from fem_memhorn.model.samples.cells import is_missing, is_number
+from fem_memhorn.model.samples.names import column_named
+from fem_memhorn.model.wording import suggest
 from fem_memhorn.runtime.arrays import Flags, Floats
 
 MIN_SAMPLES = 10
@@ -14,11 +17,12 @@ SURVEYED_ROWS = 400
 
 @dataclass
 class Request:
-    """What is wanted of a source. `columns` and `weights` are the names that the user gave, if any."""
+    """What is wanted of a source. `columns`, `weights` and `where` are as the user gave them, if at all."""
 
     states: list[str]
     columns: list[str] | None = None
     weights: str | bool | None = None
+    where: dict[str, float | str] | None = None
     left_out: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -59,6 +63,18 @@ class Table:
     columns: list[Column]
     places: Sequence[int]
     unit: str = "row"
+
+    @property
+    def headings(self) -> list[str]:
+        return [column.name or "" for column in self.columns]
+
+    def required_column(self, key: str, name: str) -> int:
+        """The column that the user's `key` names."""
+        found = column_named(name, self.headings)
+        if found is None:
+            hint = suggest(name, filter(None, self.headings)) if any(self.headings) else "there is no header"
+            raise InputError(f"{key}: there is no column '{name}'; {hint}")
+        return found
 
     def place(self, row: int) -> str:
         return f"{self.unit} {self.places[row]}"

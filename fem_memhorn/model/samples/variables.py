@@ -17,7 +17,7 @@ def read_object(source: Any, request: Request) -> Table:
     if hasattr(source, "column_names"):  # Arrow
         return _table([(name, source[name]) for name in source.column_names])
     if hasattr(source, "columns"):
-        return _table(_frame_columns(source))
+        return _table(_frame_columns(source, request))
     if isinstance(source, Mapping):
         return _from_variables(dict(_flattened(source)), request)
     if isinstance(source, list | tuple) and source and all(isinstance(row, Mapping) for row in source):
@@ -42,14 +42,15 @@ def _array(values: Any) -> Any:
         raise InputError(f"is not a table with rows of one length ({error})") from None
 
 
-def _frame_columns(frame: Any) -> list[tuple[Any, Any]]:
+def _frame_columns(frame: Any, request: Request) -> list[tuple[Any, Any]]:
     if not hasattr(frame, "iloc"):
         return [(name, frame[name]) for name in frame.columns]
     columns = [(name, frame.iloc[:, k]) for k, name in enumerate(frame.columns)]
     for level, name in enumerate(frame.index.names):
         labels = frame.index.get_level_values(level)
-        # An index may be a state that was set aside, or hold the label of a row of totals.
-        if name not in frame.columns and labels.dtype.kind != "i":
+        # An index may be a state or a time that was set aside, or hold the label of a row of totals.
+        picks_rows = names.is_time(str(name)) or name in (request.where or {})
+        if name not in frame.columns and (picks_rows or labels.dtype.kind != "i"):
             columns.append((name or "index", labels))
     return columns
 
