@@ -30,6 +30,8 @@ UNSHARED = 0.6  # of what the recursion left on an earlier grid; the rest is lef
 UPWIND_DOUBT = 0.15  # its share is found to first order only
 CLIFF_DOUBT = 0.3  # of a cell: how far from its place a jump of the terminal cost seems to be
 ROUNDING_DOUBT = 0.04  # and that of rounding a jump as if no mass had far to go
+MUCH_COARSER = 2.0  # times the cell size: an error in time that was measured there gives only the size of this one
+LARGEST_CORRECTION = 0.2  # of the cost: grids that ask for more are too coarse for their errors to follow any order
 
 
 @dataclass
@@ -69,10 +71,10 @@ def solved_run(levels: list[Level]) -> list[Level]:
     return list(is_solved)[::-1]
 
 
-def estimate(levels: list[Level], states: int, order: float, smooth: bool) -> Estimate:
-    """From a `solved_run`, for a scheme of that order in space."""
+def estimate(levels: list[Level], states: int, order: float, smooth: bool, least_scale: float = 0.0) -> Estimate:
+    """From a `solved_run`, for a scheme of that order in space. Shares of the cost are of at least `least_scale`."""
     last = levels[-1]
-    in_time = _time_constants(levels, smooth)
+    in_time = _time_constants(levels, states, smooth)
     found: list[SpaceResult] = []
     for level in {level["mesh"]: level for level in levels}.values():
         upwinding, rounding = level.get("upwinding", 0.0), level.get("rounding", 0.0)
@@ -83,17 +85,26 @@ def estimate(levels: list[Level], states: int, order: float, smooth: bool) -> Es
         noise = math.hypot(UPWIND_DOUBT * upwinding, ROUNDING_DOUBT * rounding, unfinished)
         hidden = level.get("next_order", 0.0) * abs(cost)
         hidden = math.hypot(hidden, CLIFF_DOUBT * cliff)
-        size = level.get("cell_size") or level["unknowns"] ** (-1 / states)
-        found.append(SpaceResult(size, cost, noise, level.get("split", False), hidden))
+        found.append(SpaceResult(_cell_size(level, states), cost, noise, level.get("split", False), hidden))
     correction, space = _in_space(_well_apart(found), order, smooth)
     cost, time_doubt = found[-1].cost + correction, in_time[last.get("layout")][1]
     if space is None or (time_doubt is None and levels[0]["steps"] != last["steps"]):
         cost, space = last["cost_at_limit"], None  # correcting one error of several may as well do harm
     time = None if time_doubt is None else time_doubt / last["steps"] ** 2
+    own = last["cost_at_limit"]
+    if space is not None and abs(cost - own) > LARGEST_CORRECTION * max(abs(own), least_scale):
+        time_correction = -in_time[last.get("layout")][0] / last["steps"] ** 2
+        space += abs(cost - own - time_correction)
+        time = None if time is None else time + abs(time_correction)
+        cost = own
     return Estimate(cost, space, time, last["remainder"], last["leak"] * abs(cost))
 
 
-def _time_constants(levels: list[Level], smooth: bool) -> dict[Any, tuple[float, float | None]]:
+def _cell_size(level: Level, states: int) -> float:
+    return level.get("cell_size") or level["unknowns"] ** (-1 / states)
+
+
+def _time_constants(levels: list[Level], states: int, smooth: bool) -> dict[Any, tuple[float, float | None]]:
     """For each layout. One with no pair of its own borrows the size of the last measured error, but not its sign.
 
     It cannot where there is a cliff, whose error in time depends on how the nodes gather at it.
@@ -102,14 +113,14 @@ def _time_constants(levels: list[Level], smooth: bool) -> dict[Any, tuple[float,
     found: dict[Any, tuple[float, float | None]] = {}
     borrowed = None
     for layout, group in itertools.groupby(levels, lambda level: level.get("layout")):
-        constant, doubt = _time_constant(list(group), smooth)
+        constant, doubt = _time_constant(list(group), states, smooth)
         found[layout] = constant, borrowed if doubt is None else doubt
         if doubt is not None and not has_cliff:
             borrowed = math.hypot(LAYOUT_DOUBT * constant, doubt)
     return found
 
 
-def _time_constant(levels: list[Level], smooth: bool) -> tuple[float, float | None]:
+def _time_constant(levels: list[Level], states: int, smooth: bool) -> tuple[float, float | None]:
     """c in the error c / steps², and the doubt about it."""
     constants, noise, share = [], 0.0, 0.0
     for early, late in itertools.pairwise(levels):
@@ -120,20 +131,24 @@ def _time_constant(levels: list[Level], smooth: bool) -> tuple[float, float | No
                 change = late["cost_at_limit"] - early["cost_at_limit"]
                 noise = abs(early["remainder"] - late["remainder"]) / span
             constants.append(-change / span)
+            measured_on = late
             share = max(TIME_DOUBT if smooth else ROUGH_DOUBT, (FEW_STEPS / early["steps"]) ** 2)
     if not constants:
         return 0.0, None
-    if levels[-1].get("is_bang_bang"):  # the switch falls anew among the nodes, so a change tells only a size
-        return 0.0, math.hypot(constants[-1], noise)
     doubt = share * abs(constants[-1])
     if len(constants) > 1:
         least = (CONFIRMED_DOUBT if smooth else ROUGH_DOUBT) * abs(constants[-1])
         doubt = max(abs(constants[-1] - constants[-2]), least)
-    if levels[-1]["steps"] < max(level["steps"] for level in levels):  # the shorter steps were tried on other nodes
-        doubt = max(doubt, abs(constants[-1]))
+    last, constant = levels[-1], constants[-1]
+    dropped_steps = last["steps"] < max(level["steps"] for level in levels)  # the shorter were tried on other nodes
+    is_from_coarser = _cell_size(measured_on, states) > MUCH_COARSER * _cell_size(last, states)
+    if dropped_steps or is_from_coarser or last.get("is_bang_bang"):
+        doubt = max(doubt, abs(constant))
+    if last.get("is_bang_bang"):  # the switch falls anew among the nodes, so a change has no steady sign
+        constant = 0.0
     # A term of the third order can hide the second from a pair. Its constant is taken to be the cost.
     third = BRIEF_THIRD_ORDER if levels[-1].get("has_instants") else 1.0
-    return constants[-1], math.hypot(doubt, noise, third * levels[-1]["cost_at_limit"] / levels[-1]["steps"])
+    return constant, math.hypot(doubt, noise, third * levels[-1]["cost_at_limit"] / levels[-1]["steps"])
 
 
 def _well_apart(nodes: list[SpaceResult]) -> list[SpaceResult]:

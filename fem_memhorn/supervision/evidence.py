@@ -144,7 +144,11 @@ class Evidence:
             cost = last["cost_at_limit"] + coarser["change"]
             levels.insert(0, last | {"mesh": -1, "unknowns": coarser["unknowns"], "cost_at_limit": cost})
         size, is_smooth = self.size, self.request.traits.smooth
-        return estimate(levels, size.states, size.errors.order, is_smooth) if levels else None
+        return (
+            estimate(levels, size.states, size.errors.order, is_smooth, self.request.cost_scale(0.0))
+            if levels
+            else None
+        )
 
     @property
     def relative_error(self) -> float | None:

@@ -38,7 +38,32 @@ def test_with_bang_bang_control_a_change_from_more_steps_is_doubted_and_not_extr
     levels = grids(3, space=0.0, time=0.0, is_bang_bang=True)
     levels[0]["cost_at_limit"] += 0.01  # by chance, on the coarsest nodes
     found = of(levels, smooth=False)
-    assert found.cost == pytest.approx(1) and found.time == pytest.approx(0.01 / (1.6**2 - 1))
+    assert found.cost == pytest.approx(1) and found.time == pytest.approx(np.hypot(0.01 / (1.6**2 - 1), 32**-3))
+
+
+@pytest.mark.parametrize("first_change", [0.0, 0.01])
+def test_bang_bang_costs_that_agree_by_chance_leave_as_much_doubt_as_any_others(first_change):
+    def with_third_steps(**changes):
+        early, late, finer = grids(space=0.0, time=0.0, **changes)
+        early["cost_at_limit"] += first_change
+        return of([early, late, finer, finer | {"steps": 50}], smooth=False)
+
+    assert with_third_steps(is_bang_bang=True).time == pytest.approx(with_third_steps().time)
+    assert with_third_steps(is_bang_bang=True).time >= max(50**-3, first_change / (20**-2 - 32**-2) / 50**2)
+
+
+def test_an_error_in_time_from_much_coarser_nodes_is_all_in_doubt_until_it_is_measured_again():
+    correction, levels = 0.003 * (20 / 32) ** 2, grids(4)
+    assert of(levels[:-1]).time < correction / 3 and of(levels).time >= correction
+    again = levels[-1] | {"steps": 50, "cost_at_limit": levels[-1]["cost_at_limit"] + correction - 0.003 * 0.4**2}
+    assert of([*levels, again]).time < 0.003 * 0.4**2 / 3
+
+
+@pytest.mark.parametrize("costs", [(28.0, 28.0, 8.1), (40.0, 20.0, 8.1), (28.0, 8.1, 8.1)])
+def test_grids_that_are_far_apart_are_not_extrapolated(costs):
+    levels = [level | {"cost_at_limit": cost} for level, cost in zip(grids(), costs, strict=True)]
+    found = of(levels)
+    assert found.cost == 8.1 and found.total > 8.1
 
 
 def test_errors_in_space_and_time_that_cancel_are_both_seen():
