@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import enum
 import io
 import sys
 import traceback
@@ -10,11 +11,18 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import fem_memhorn
-from fem_memhorn.errors import InputError, MemhornError, SweepFailed
+from fem_memhorn.errors import InputError, MemhornError, OutOfMemory, SweepFailed, Unforeseen
 from fem_memhorn.runtime.deadline import Stopped
 from fem_memhorn.runtime.stack import require_stack
+from fem_memhorn.runtime.stages import guarding
 
-BAD_INPUT, NOT_CONVERGED = 2, 3
+
+class Exit(enum.IntEnum):
+    DONE = 0
+    FAILED = 1
+    BAD_INPUT = 2
+    NOT_CONVERGED = 3
+    INTERRUPTED = 130  # as shells give for Ctrl-C
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -23,10 +31,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     options = _parser().parse_args(arguments)
     try:
-        status: int = options.command(options)
+        with guarding(options.doing):
+            status: Exit = options.command(options)
     except MemhornError as error:
-        return _refuse(error)
-    return status
+        _complain(error)
+        status = _exit_for(error)
+    except KeyboardInterrupt:
+        status = Exit.INTERRUPTED
+    return int(status)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -40,11 +52,11 @@ def _parser() -> argparse.ArgumentParser:
     again.add_argument("--resume", action="store_true", help="go on from the checkpoint in DIR, if there is one")
     again.add_argument("--overwrite", action="store_true", help="replace the results or the checkpoint in DIR")
     solve.add_argument("--quiet", action="store_true", help="show no progress")
-    solve.set_defaults(command=_solve)
+    solve.set_defaults(command=_solve, doing="solving")
     plot = commands.add_parser("plot", help="draw the pictures of a result folder")
     plot.add_argument("folder", type=Path, metavar="DIR")
     plot.add_argument("-o", "--output", type=Path, metavar="DIR", help="where to put them (default: DIR/figures)")
-    plot.set_defaults(command=_plot)
+    plot.set_defaults(command=_plot, doing="drawing the pictures")
     export = commands.add_parser("export", help="write the policy of a result folder as plain C")
     export.add_argument("folder", type=Path, metavar="DIR")
     export.add_argument("-o", "--output", type=Path, required=True, metavar="FOLDER", help="where to put the files")
@@ -53,13 +65,18 @@ def _parser() -> argparse.ArgumentParser:
     )
     export.add_argument("--double", action="store_true", help="use double in place of float")
     export.add_argument("--max-bytes", type=int, metavar="N", help="the most that the code and its tables may take")
-    export.set_defaults(command=_export)
+    export.set_defaults(command=_export, doing="exporting the policy")
     return parser
 
 
-def _refuse(error: object) -> int:
+def _complain(error: object) -> None:
     print(f"fem-memhorn: error: {error}", file=sys.stderr, flush=True)
-    return BAD_INPUT
+
+
+def _exit_for(error: MemhornError) -> Exit:
+    if isinstance(error, SweepFailed | Stopped):
+        return Exit.NOT_CONVERGED
+    return Exit.FAILED if isinstance(error, Unforeseen | OutOfMemory) else Exit.BAD_INPUT
 
 
 @contextlib.contextmanager
@@ -77,13 +94,13 @@ def _plain_warnings(shown: bool) -> Iterator[None]:
         yield
 
 
-def _solve(options: argparse.Namespace) -> int:
+def _solve(options: argparse.Namespace) -> Exit:
     comm = require_stack()
     from fem_memhorn.runtime.parallel import together
 
     where = ""
     try:
-        with together(comm):
+        with guarding("reading the problem"), together(comm):
             problem, settings = fem_memhorn.load_problem(options.problem)
         where = f"{options.problem}: "
         with _plain_warnings(shown=comm.rank == 0):
@@ -91,9 +108,9 @@ def _solve(options: argparse.Namespace) -> int:
             solution = fem_memhorn.solve(problem, settings, output=options.output, check=False, **flags)
     except MemhornError as error:
         if comm.rank == 0:
-            _refuse(f"{where}{error}" if isinstance(error, InputError) else error)
+            _complain(f"{where}{error}" if isinstance(error, InputError) else error)
         comm.Barrier()  # mpirun may end rank 0 as soon as another rank exits
-        return NOT_CONVERGED if isinstance(error, SweepFailed | Stopped) else BAD_INPUT
+        return _exit_for(error)
     except Exception:
         if comm.size > 1:  # the other ranks may be waiting for this one
             traceback.print_exc()
@@ -102,7 +119,7 @@ def _solve(options: argparse.Namespace) -> int:
     if comm.rank == 0:
         _report(solution)
     comm.Barrier()
-    return 0 if solution.status == "converged" else NOT_CONVERGED
+    return Exit.DONE if solution.status == "converged" else Exit.NOT_CONVERGED
 
 
 def _report(solution: fem_memhorn.Solution) -> None:
@@ -116,17 +133,17 @@ def _report(solution: fem_memhorn.Solution) -> None:
     print(f"{solution.status}: {solution.message}", file=stream, flush=True)
 
 
-def _plot(options: argparse.Namespace) -> int:
+def _plot(options: argparse.Namespace) -> Exit:
     for path in fem_memhorn.plot(options.folder, options.output):
         print(path)
-    return 0
+    return Exit.DONE
 
 
-def _export(options: argparse.Namespace) -> int:
+def _export(options: argparse.Namespace) -> Exit:
     policy = fem_memhorn.load_policy(options.folder)
     with _plain_warnings(shown=True):
         found = policy.export(options.output, options.name, options.double, options.max_bytes)
     print(
         *found.files, f"about {found.size:,} bytes; the control is {found.error:.2%} off the stored policy's", sep="\n"
     )
-    return 0
+    return Exit.DONE

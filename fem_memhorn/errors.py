@@ -15,3 +15,11 @@ class StorageError(MemhornError):
 
 class SweepFailed(MemhornError):
     """Newton's method or a linear solve did not converge in some time step."""
+
+
+class Unforeseen(MemhornError):
+    """A failure that no check was written for. The message names the stage, and `__cause__` is the original."""
+
+
+class OutOfMemory(MemhornError, MemoryError):
+    """An allocation failed."""

@@ -4,12 +4,26 @@ import math
 import time
 from collections.abc import Callable
 
-from fem_memhorn.runtime.deadline import Deadline
+from mpi4py import MPI
+from numba.core import event
+
+from fem_memhorn.runtime.deadline import Deadline, compiling
 
 FINISHING_SECONDS = 1.0  # work that is nearly done when the solve must stop is not thrown away
 # The overtime is for a first result, or for a short flight. As much again is left for writing the files.
 LEAST_OVERTIME = 3.0  # seconds
 OVERTIME_SHARE = 0.05  # of the limit
+
+
+class _CompileListener(event.Listener):
+    def on_start(self, _event: object) -> None:
+        compiling.__enter__()
+
+    def on_end(self, _event: object) -> None:
+        compiling.__exit__()
+
+
+event.register("numba:compile", _CompileListener())
 
 
 class Clock:
@@ -21,6 +35,7 @@ class Clock:
         self._limit = self._began + (max_seconds or math.inf)
         self._overtime = max(LEAST_OVERTIME, OVERTIME_SHARE * (max_seconds or 0))
         self._signal_seen = math.inf
+        self._compiled_before = compiling.seconds
 
     @property
     def seconds(self) -> float:
@@ -29,14 +44,24 @@ class Clock:
     def is_late(self) -> bool:
         return time.perf_counter() > self._limit
 
+    def agree(self, comm: MPI.Comm) -> None:
+        """Ranks that waited while another compiled get the same extension. Collective."""
+        self._compiled_before = compiling.seconds - comm.allreduce(self._seconds_compiling(), MPI.MAX)
+
     def for_first_result(self) -> Deadline:
-        return Deadline(self._limit + self._overtime, lambda: self._seconds_since_signal() > LEAST_OVERTIME)
+        def is_signalled() -> bool:
+            return self._seconds_since_signal() > LEAST_OVERTIME
+
+        return Deadline(self._limit + self._overtime, is_signalled, self._seconds_compiling)
 
     def for_better_result(self) -> Deadline:
         return Deadline(self._limit + FINISHING_SECONDS, lambda: self._seconds_since_signal() > FINISHING_SECONDS)
 
     def for_flight(self) -> Deadline:
         return Deadline(self._limit + self._overtime, self.is_signalled)
+
+    def _seconds_compiling(self) -> float:
+        return compiling.seconds - self._compiled_before
 
     def _seconds_since_signal(self) -> float:
         now = time.perf_counter()

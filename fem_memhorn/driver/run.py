@@ -12,6 +12,7 @@ from fem_memhorn.checkpoints.checkpoint import holds_a_mesh
 from fem_memhorn.checkpoints.journal import Journal
 from fem_memhorn.checks.stability import Stability
 from fem_memhorn.checks.verification import ParticleCheck
+from fem_memhorn.driver.bottomless import steepest_fall
 from fem_memhorn.driver.clock import Clock
 from fem_memhorn.driver.schemes import choose_scheme
 from fem_memhorn.driver.watcher import Listener, Watcher
@@ -29,7 +30,7 @@ from fem_memhorn.runtime.deadline import Deadline, Stopped, watching
 from fem_memhorn.runtime.parallel import on_root, stop_requests
 from fem_memhorn.runtime.stages import stage, stage_of
 from fem_memhorn.storage.archive import add_member
-from fem_memhorn.storage.folder import CHECKPOINT
+from fem_memhorn.storage.folder import CHECKPOINT, RESUMABLE
 from fem_memhorn.storage.policy_file import FILE_NAME
 from fem_memhorn.supervision.evidence import Evidence
 from fem_memhorn.supervision.state import Action, Request, State
@@ -62,7 +63,8 @@ def solve_into(
         is_limited, has_soft = problem.input_limits is not None, any(part.penalty for part in problem.conditions)
         request = Request(settings, scheme.traits, scheme.lam, problem.soft_penalty, is_limited, has_soft)
         journal = stack.enter_context(contextlib.closing(Journal(comm, problem, settings, scheme, checkpoints)))
-        stored = journal.open(folder, resume, overwrite)
+        with stage("opening the folder"):
+            stored = journal.open(folder, resume, overwrite)
         if stored and journal.has_finished(report.settings_table(settings)):
             display.say(f"{folder} holds the finished result; overwrite it to solve again")
             return
@@ -157,6 +159,8 @@ def _publish(
     answer.write_fields(journal.folder.staging, fields_of, extras)
     summary = report.summary(problem, result, stability.report())
     summary |= {"hold": hold, "inputs": answer.inputs, "ranks": watcher.comm.size, "run": journal.identity.run}
+    if result.status not in ("converged", *RESUMABLE) and (fall := steepest_fall(problem)):
+        summary["warnings"].append(fall.description)
     summary["seconds"]["total"] = watcher.seconds
     summary["history"] = summary.pop("history")  # the long list goes last
     journal.folder.publish(summary, scheme.name)

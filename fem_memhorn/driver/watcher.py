@@ -41,7 +41,10 @@ class Watcher:
         return bool(self.comm.allreduce(self.clock.is_late(), MPI.LOR))
 
     def deadline(self, has_result: bool) -> Deadline:
-        return self.clock.for_better_result() if has_result else self.clock.for_first_result()
+        if has_result:
+            return self.clock.for_better_result()
+        self.clock.agree(self.comm)
+        return self.clock.for_first_result()
 
     def on_root[T](self, work: Callable[[], T]) -> T:
         return on_root(self.comm, work)

@@ -18,9 +18,32 @@ class Stopped(MemhornError):
 class Deadline:
     end: float = math.inf  # by `time.perf_counter`
     is_signalled: Callable[[], bool] = lambda: False
+    extension: Callable[[], float] = lambda: 0.0  # seconds that do not count
+
+    def seconds_left(self) -> float:
+        return self.end + self.extension() - time.perf_counter()
 
     def has_passed(self) -> bool:
-        return self.is_signalled() or time.perf_counter() > self.end
+        return self.is_signalled() or self.seconds_left() < 0
+
+
+class Stopwatch:
+    """Sums the time spent inside it, which may be entered again from within."""
+
+    def __init__(self) -> None:
+        self.seconds = 0.0
+        self._entries: list[float] = []
+
+    def __enter__(self) -> None:
+        self._entries.append(time.perf_counter())
+
+    def __exit__(self, *_error: object) -> None:
+        entered = self._entries.pop()
+        if not self._entries:
+            self.seconds += time.perf_counter() - entered
+
+
+compiling = Stopwatch()  # a first run on a machine spends long on this, and should still get a result
 
 
 _current: ContextVar[Deadline | None] = ContextVar("deadline", default=None)
@@ -42,7 +65,7 @@ def check_deadline() -> None:
         return
     if deadline.is_signalled():
         raise Stopped("the solve was interrupted")
-    if time.perf_counter() > deadline.end:
+    if deadline.seconds_left() < 0:
         raise Stopped("solver.max_seconds ran out")
 
 
@@ -51,4 +74,4 @@ def seconds_left() -> float:
     deadline = _current.get()
     if deadline is None:
         return math.inf
-    return max(deadline.end - time.perf_counter(), 0.0)
+    return max(deadline.seconds_left(), 0.0)

@@ -17,6 +17,7 @@ from mpi4py import MPI
 from mpi4py.util import pkl5
 
 from fem_memhorn.errors import MemhornError
+from fem_memhorn.runtime.stages import MARKS
 
 PATIENCE = 10.0  # seconds that a rank with an error waits for the others to leave their collective work
 LONGEST_NAP = 0.005
@@ -71,6 +72,13 @@ def _abort(comm: MPI.Comm, error: BaseException | None) -> None:
 
 
 def _portable(error: BaseException, rank: int) -> BaseException:
+    """A stand-in that is sure to pickle."""
+    copy = _of_known_kind(error, rank)
+    vars(copy).update({mark: vars(error)[mark] for mark in MARKS if mark in vars(error)})
+    return copy
+
+
+def _of_known_kind(error: BaseException, rank: int) -> BaseException:
     if isinstance(error, MemhornError):
         return type(error)(str(error))
     for kind in (KeyboardInterrupt, MemoryError):

@@ -31,7 +31,7 @@ def entry(phase: PhaseEvidence, outcome: str, is_lost: bool) -> Level:
         "remainder": phase.remainder + figures.crowd.approximation,
         "next_order": size.errors.next_order,
         "step_change": phase.step_change,
-        "upwinding": state.records[-1].get("upwinding", 0.0) if state.records else 0.0,
+        "upwinding": state.best_record.get("upwinding", 0.0),
         # Each unit of entropy costs λ to remove, and more where the noise outweighs the input.
         "rounding": request.traits.safe_lambda * size.errors.rounding,
         "leak": phase.leak,

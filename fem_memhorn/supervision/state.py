@@ -109,6 +109,13 @@ class State:
             decisions=list(self.decisions),
         )
 
+    @property
+    def best_record(self) -> Epoch:
+        """Of the epoch that found the best iterate; empty if there is none on this grid."""
+        if self.iteration.best is None:
+            return {}
+        return next(record for record in reversed(self.records) if record["accepted"])
+
     def note(self, action: Action, reason: str) -> None:
         self.decisions.append({"epoch": len(self.records), "action": action.value, "reason": reason})
 

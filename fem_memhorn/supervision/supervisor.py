@@ -95,7 +95,7 @@ class Supervisor:
         evidence = self._evidence()
         while True:
             action, reason = decide(evidence)
-            with self._watched():
+            with self._watched(), stage(f"taking the step '{action}'"):
                 if action is Action.GO_ON:
                     evidence = self._iterate()
                 elif action is Action.STOP:
@@ -172,8 +172,6 @@ class Supervisor:
                 record["leak"] = level.coverage.leak()
             self._observer.after_epoch(state, record)
             evidence = self._evidence(figures)
-            if evidence.outcome == "done" and record["accepted"] and not (level.size.pilot or level.size.draft):
-                state.records[-1]["upwinding"] = level.bias()
             if record["accepted"] and state.mismatch == 1:
                 self._stand_by(evidence)
             if decide(evidence)[0] is not Action.GO_ON:
@@ -306,7 +304,16 @@ class Supervisor:
             figures = self._objective().judge(best)
         must_stop = self._observer.must_stop()
         evidence = Evidence(self._request, self.level.size, self._state, figures, None, self._is_finest, must_stop)
-        return dataclasses.replace(evidence, is_late=self._observer.is_late(), is_safest=self._is_safest)
+        evidence = dataclasses.replace(evidence, is_late=self._observer.is_late(), is_safest=self._is_safest)
+        if evidence.outcome == "done" and not (evidence.size.pilot or evidence.size.draft):
+            self._measure_bias()
+        return evidence
+
+    def _measure_bias(self) -> None:
+        record = self._state.best_record
+        if "upwinding" not in record:
+            self._path()  # after a rejected epoch, the best iterate must be swept again
+            record["upwinding"] = self.level.bias()
 
     @property
     def _coverage(self) -> Coverage:

@@ -19,6 +19,7 @@ from dolfinx import fem
 
 from fem_memhorn.errors import MemhornError
 from fem_memhorn.mesh.operator.forms import CellForms
+from fem_memhorn.runtime.deadline import compiling
 from fem_memhorn.runtime.files import Lock, take_lock
 
 FLAGS = ["-O3", "-g0", "-fno-math-errno", "-fno-signed-zeros", "-fno-trapping-math", "-freciprocal-math"]
@@ -74,7 +75,7 @@ def _read_ffcx_options() -> None:
 
 def from_cache[T](load: Callable[[Path], T]) -> T:
     """`load` takes a module from a folder, and builds it if it is not there. A damaged cache is made anew."""
-    with _cache_folder() as folder:
+    with compiling, _cache_folder() as folder:
         modules = folder / f"forms-{_toolchain()}"
         try:
             return load(modules)
