@@ -58,6 +58,9 @@ class Clock:
         return Deadline(self._limit + FINISHING_SECONDS, lambda: self._seconds_since_signal() > FINISHING_SECONDS)
 
     def for_flight(self) -> Deadline:
+        return Deadline(self._limit + FINISHING_SECONDS, self.is_signalled)
+
+    def for_brief_flight(self) -> Deadline:
         return Deadline(self._limit + self._overtime, self.is_signalled)
 
     def _seconds_compiling(self) -> float:

@@ -84,12 +84,14 @@ def solve_into(
             state.note(Action.BEGIN, "the first guess is ready")
         check = ParticleCheck(comm, problem, settings)
 
-        def inspect(answer: Answer, evidence: Evidence) -> dict[str, Any] | None:
+        def inspect(answer: Answer, evidence: Evidence, is_brief: bool) -> dict[str, Any] | None:
+            deadline = clock.for_brief_flight() if is_brief else clock.for_flight()
+            fly = check.fly_briefly if is_brief else check.fly
             with watching(Deadline()):
                 file = on_root(comm, lambda: _export(answer, journal))
             try:
-                with watching(clock.for_flight()), stage("flying particles"):
-                    flown = check.fly(answer, file, evidence.prediction)
+                with watching(deadline), stage("flying particles"):
+                    flown = fly(answer, file, evidence.prediction)
             except Stopped:
                 return None
             if flown is not None:
@@ -138,7 +140,7 @@ def _longest_hold(result: Result, check: ParticleCheck, clock: Clock) -> dict[st
         return None
     work = evidence.size.unknowns * evidence.size.steps
     try:
-        with watching(clock.for_flight()):
+        with watching(clock.for_brief_flight()):
             return check.longest_hold(evidence.request.cost_scale(0.0), work)
     except Stopped:
         return None

@@ -23,9 +23,6 @@ class Deadline:
     def seconds_left(self) -> float:
         return self.end + self.extension() - time.perf_counter()
 
-    def has_passed(self) -> bool:
-        return self.is_signalled() or self.seconds_left() < 0
-
 
 class Stopwatch:
     """Sums the time spent inside it, which may be entered again from within."""

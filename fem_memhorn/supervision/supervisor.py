@@ -10,7 +10,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from fem_memhorn.errors import MemhornError, SweepFailed
+from fem_memhorn.errors import SweepFailed
 from fem_memhorn.recursion.acceleration import Anderson, OnOneRank, Plain
 from fem_memhorn.recursion.algorithm import sinkhorn_with_memory
 from fem_memhorn.recursion.answer import Answer
@@ -26,7 +26,7 @@ from fem_memhorn.supervision.state import Action, Request, State
 
 RESULT_RESIDUAL = 0.01  # assumed of a guess that must serve as the result, to set how exactly it is swept
 
-type Inspector = Callable[[Answer, Evidence], dict[str, Any] | None]  # flies particles; None if interrupted
+type Inspector = Callable[[Answer, Evidence, bool], dict[str, Any] | None]  # flies particles, maybe briefly
 
 
 class Observer(Protocol):
@@ -115,7 +115,7 @@ class Supervisor:
                 elif action is Action.FLY:
                     self._observer.checkpoint(self._state, self.level)  # the flight can be long, and may be the end
                     evidence = self._with_result(evidence)
-                    if (flown := inspect(self._path(), evidence)) is None:
+                    if (flown := inspect(self._path(), evidence, False)) is None:
                         return self._stop(evidence, inspect)
                     evidence = dataclasses.replace(evidence, flown=flown)
                 elif self._change_course(action, reason, evidence):
@@ -150,8 +150,7 @@ class Supervisor:
         if evidence.outcome == "running":
             evidence = dataclasses.replace(evidence, ending=status)
         if status == "max_seconds":
-            with contextlib.suppress(MemhornError):  # a rough policy may throw particles to infinity
-                evidence.flown = inspect(standby.answer, evidence)
+            evidence.flown = inspect(standby.answer, evidence, True)
         self._keep(evidence)
         now = self._state
         state = dataclasses.replace(evidence.state, records=now.records, decisions=now.decisions, seconds=now.seconds)
@@ -271,7 +270,7 @@ class Supervisor:
         if evidence.outcome == "running" or evidence.figures is None:
             evidence = dataclasses.replace(self._with_result(evidence), ending=status)
         if status == "max_epochs":
-            evidence.flown = inspect(self._path(), evidence)
+            evidence.flown = inspect(self._path(), evidence, False)
             if evidence.flown is None and not self._observer.is_late():
                 status = "interrupted"
         answer = self._path()
