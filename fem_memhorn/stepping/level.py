@@ -91,9 +91,12 @@ class SweptLevel[C: Context[Any, Any], G: Grid, A: Answer](abc.ABC):
         return self._start
 
     def forward(self) -> Floats:
+        swept = self._swept
+        self._swept = None  # no answer may be made of a sweep that is left half done
         masses = self._team.run(lambda: self._sweeps.forward(self.ends.initial))
         if not abs(masses).sum() < BLOWN_UP:
             raise SweepFailed("the forward sweep blew up")
+        self._swept = swept
         reached = self.ends.observe([*map(self._masses_at, self._arrivals[:-1]), masses])
         if (crowd := self.ends.crowd) is None:
             return reached

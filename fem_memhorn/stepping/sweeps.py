@@ -14,6 +14,7 @@ from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.runtime.parallel import together
 from fem_memhorn.stepping.operator import Operator
 from fem_memhorn.stepping.solvers import LinearStage, NewtonStage
+from fem_memhorn.stepping.stopping import stop_if_late
 from fem_memhorn.storage.history import History
 
 # The two-stage L-stable SDIRK method: both stages take the fraction GAMMA of the step.
@@ -33,6 +34,8 @@ class Sweeps:
     `history` row 2k holds S = λ log φ at times[k], and row 2k + 1 the inner stage of the step
     that ends there. `masses` row k holds each node's share of ρ = φ φ̂. A break has rows for
     both its sides, and no equation is solved across it.
+
+    Past the deadline a sweep raises `Stopped` between two steps, and may be begun again.
     """
 
     def __init__(
@@ -85,6 +88,7 @@ class Sweeps:
             return result
 
         for k in reversed(range(self.steps)):
+            stop_if_late(self.operator.comm)
             step = self.times[k + 1] - self.times[k]
             if k in self._breaks:
                 if k in self._stops:
@@ -115,6 +119,7 @@ class Sweeps:
             return result
 
         for k in range(self.steps):
+            stop_if_late(self.operator.comm)
             step = self.times[k + 1] - self.times[k]
             if k in self._breaks:
                 self.masses[k + 1] = mass

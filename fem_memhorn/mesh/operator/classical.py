@@ -13,6 +13,7 @@ from fem_memhorn.recursion.iteration import Epoch, Iterate
 from fem_memhorn.recursion.objective import Objective
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.stepping.solvers import LinearStage
+from fem_memhorn.stepping.stopping import stop_if_late
 
 MOST_EPOCHS = 40
 ROUGH_RESIDUAL = 0.35  # beyond this the bias of the steps outweighs the gain
@@ -72,6 +73,7 @@ class ClassicalSweeps:
 
     def _march(self, stage: LinearStage, rows: list[int], values: Floats) -> Floats:
         for row in rows:
+            stop_if_late(self._operator.comm)
             if self._loaded.get(stage) != row:
                 self._operator.select(row)
                 stage.system.load(np.zeros_like(values), self._step, decay=1 / self._lam)
