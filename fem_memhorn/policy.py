@@ -8,12 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_memhorn.export.exporter import Export, export
-from fem_memhorn.frame.stored import FrameLaw, frame_shapes
 from fem_memhorn.geometry import at_each_time
-from fem_memhorn.mesh.stored import mesh_law, mesh_shapes
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.storage.policy_file import FILE_NAME, PolicyFile
-from fem_memhorn.storage.versions import scheme_of
 
 
 class Policy:
@@ -27,10 +24,10 @@ class Policy:
     def __init__(self, source: Path | bytes | PolicyFile, result: Path | None = None) -> None:
         """Pickles call this with the file's content; those of earlier releases, with its path."""
         self._result = result
-        self._file = file = source if isinstance(source, PolicyFile) else open_policy(source)
+        self._file = file = source if isinstance(source, PolicyFile) else PolicyFile(source)
         if isinstance(source, bytes):
             file.hold()
-        self._law = mesh_law(file) if scheme_of(file.header) == "mesh" else FrameLaw(file)
+        self._law = file.scheme.law(file)
         self.states: list[str] = file.header["states"]
         self.horizon = (float(file["times"][0]), float(file["times"][-1]))
         self(self.horizon[0], np.zeros(len(self.states)))  # compiles now, and not in the control loop
@@ -48,10 +45,6 @@ class Policy:
         return Policy, (self._file.content(),)
 
 
-def open_policy(source: Path | bytes) -> PolicyFile:
-    return PolicyFile(source, {"mesh": mesh_shapes, "frame": frame_shapes})
-
-
 def load_policy(folder: str | os.PathLike[str]) -> Policy:
     """The policy in a result folder, or in a `policy.npz` copied from one.
 
@@ -59,5 +52,5 @@ def load_policy(folder: str | os.PathLike[str]) -> Policy:
     """
     path = Path(folder)
     return Policy(
-        open_policy(path if path.is_file() else path / FILE_NAME).hold(), None if path.is_file() else path.absolute()
+        PolicyFile(path if path.is_file() else path / FILE_NAME).hold(), None if path.is_file() else path.absolute()
     )

@@ -16,17 +16,16 @@ from numpy.typing import ArrayLike
 from fem_memhorn.errors import InputError, MemhornError, StorageError
 from fem_memhorn.flight.hold import held
 from fem_memhorn.flight.particles import Law, flight_times, fly
-from fem_memhorn.frame.stored import FrameFields
 from fem_memhorn.geometry import at_each_time
-from fem_memhorn.mesh.stored import MeshFields
 from fem_memhorn.model import Problem, checks
-from fem_memhorn.policy import Policy, open_policy
+from fem_memhorn.policy import Policy
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.runtime.files import remove_with, temporary_folder
 from fem_memhorn.storage.archive import writing
+from fem_memhorn.storage.fields import Fields
 from fem_memhorn.storage.folder import RESULT_FILES, SUMMARY, read_summary
-from fem_memhorn.storage.policy_file import FILE_NAME
-from fem_memhorn.storage.versions import scheme_of
+from fem_memhorn.storage.policy_file import FILE_NAME, PolicyFile
+from fem_memhorn.storage.versions import registration_of
 from fem_memhorn.storage.xdmf import DATA, INDEX
 
 
@@ -54,8 +53,8 @@ class Solution:
         self.cost: float = summary["cost"]
         self.terminal_error: float | None = summary["terminal_error"]
         self.history: list[dict[str, Any]] = summary["history"]
-        self._policy_file, self._dim = open_policy(self.folder / FILE_NAME), len(summary["states"])
-        self._fields = (MeshFields if scheme_of(summary) == "mesh" else FrameFields)(self.folder)
+        self._policy_file, self._dim = PolicyFile(self.folder / FILE_NAME), len(summary["states"])
+        self._fields: Fields = registration_of(summary).fields(self.folder)
         self.times: Floats = self._fields.times
         self._is_temporary = False
         self._index = b""

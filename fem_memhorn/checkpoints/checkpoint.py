@@ -9,12 +9,9 @@ import numpy as np
 
 from fem_memhorn.checkpoints.migration import MIGRATIONS
 from fem_memhorn.errors import StorageError
-from fem_memhorn.frame.geometry.frame import Frame
-from fem_memhorn.frame.geometry.grid import FrameGrid
-from fem_memhorn.mesh.geometry.grid import MeshGrid
 from fem_memhorn.mesh.geometry.mesh import Mesh
-from fem_memhorn.recursion.discretisation import Grid
 from fem_memhorn.recursion.iteration import Iterate, Iteration, Secants
+from fem_memhorn.registry import SCHEMES
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.storage.archive import Archive, write_archive
 from fem_memhorn.storage.versions import header_of, scheme_of
@@ -83,14 +80,8 @@ def _state(data: dict[str, Any], scheme: str) -> State:
     iteration["secants"] = Secants(**iteration["secants"])
     data["iteration"] = Iteration(**iteration)
     data["phases"] = [Phase(**phase) for phase in data["phases"]]
-    data["grid"] = _grid(data["grid"], scheme)
+    data["grid"] = SCHEMES[scheme].read_grid(data["grid"])
     return State(**data)
-
-
-def _grid(data: dict[str, Any], scheme: str) -> Grid:
-    if scheme == "frame":
-        return FrameGrid(Frame(**data.pop("frame")), **data)
-    return MeshGrid(Mesh(**data.pop("mesh")), **data)
 
 
 def _flatten(value: Any, arrays: list[Any]) -> Any:
@@ -107,9 +98,9 @@ def _flatten(value: Any, arrays: list[Any]) -> Any:
     return [_flatten(item, arrays) for item in value] if isinstance(value, list) else value
 
 
-def holds_a_mesh(path: Path) -> bool:
-    """False also if there is no readable checkpoint, which is for whoever opens it to report."""
+def stored_scheme(path: Path) -> str | None:
+    """None if there is no readable checkpoint, which is for whoever opens it to report."""
     try:
-        return scheme_of(Archive(path, "checkpoint").header) == "mesh"
+        return scheme_of(Archive(path, "checkpoint").header)
     except StorageError:
-        return False
+        return None

@@ -8,7 +8,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from fem_memhorn.checkpoints.checkpoint import holds_a_mesh
+from fem_memhorn.checkpoints.checkpoint import stored_scheme
 from fem_memhorn.checkpoints.journal import Journal
 from fem_memhorn.checks.stability import Stability
 from fem_memhorn.checks.verification import ParticleCheck
@@ -57,9 +57,9 @@ def solve_into(
         stack.enter_context(watching(clock.for_first_result()))
         is_shown = bool(progress) and not callable(progress) and comm.rank == 0
         display = stack.enter_context(contextlib.closing(Progress(is_shown, problem.is_targeted)))
-        keep_mesh = on_root(comm, lambda: resume and holds_a_mesh(folder / CHECKPOINT))
+        resumed = on_root(comm, lambda: stored_scheme(folder / CHECKPOINT) if resume else None)
         with stage("surveying the problem and searching for routes"):
-            scheme = choose_scheme(comm, problem, settings, display.say, keep_mesh)
+            scheme = choose_scheme(comm, problem, settings, display.say, resumed)
         is_limited, has_soft = problem.input_limits is not None, any(part.penalty for part in problem.conditions)
         request = Request(settings, scheme.traits, scheme.lam, problem.soft_penalty, is_limited, has_soft)
         journal = stack.enter_context(contextlib.closing(Journal(comm, problem, settings, scheme, checkpoints)))

@@ -11,15 +11,13 @@ import numpy as np
 from fem_memhorn.errors import InputError, MemhornError
 from fem_memhorn.export.files import refuse_to_replace_other_code, write_together
 from fem_memhorn.export.source import check_name, files_of
-from fem_memhorn.export.tables import FrameSource, MeshSource, Source
+from fem_memhorn.export.tables import Source
 from fem_memhorn.export.thinning import size_of, thinned
 from fem_memhorn.flight.particles import Law
-from fem_memhorn.frame.stored import FrameFields
-from fem_memhorn.mesh.stored import MeshFields
 from fem_memhorn.model import checks
 from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.storage.fields import Fields
 from fem_memhorn.storage.policy_file import PolicyFile
-from fem_memhorn.storage.versions import scheme_of
 
 MOST_BYTES = {1: 64_000, 2: 256_000, 3: 1_000_000, 4: 4_000_000}  # by the number of states
 SPOILED = 0.05  # an error in the control that adds about a quarter of a percent to its cost
@@ -40,12 +38,13 @@ def export(
     """The density in the `result` folder, if there is one, says where the error matters."""
     check_name(name)
     refuse_to_replace_other_code(folder, name)
-    states, is_mesh, width = file.header["states"], scheme_of(file.header) == "mesh", 8 if double else 4
+    states = file.header["states"]
+    width = 8 if double else 4
     most = MOST_BYTES[len(states)] if max_bytes is None else checks.count("max_bytes", max_bytes, 1, 10**9)
-    source: Source = MeshSource(file) if is_mesh else FrameSource(file)
+    source: Source = file.scheme.export_source(file)
     limits = file.get("limits")
     limits = np.tile([-np.inf, np.inf], (file["control/0"].shape[1], 1)) if limits is None else limits
-    if (found := thinned(source, law, limits, _masses(result, is_mesh, source.times), most, width)) is None:
+    if (found := thinned(source, law, limits, _masses(result, file), most, width)) is None:
         raise InputError(f"max_bytes: {most} is too few for even the coarsest tables of this policy")
     tables, error = found
     if error > SPOILED:
@@ -57,11 +56,11 @@ def export(
     return Export(list(texts), size_of(tables, width), error)
 
 
-def _masses(result: Path | None, is_mesh: bool, times: Floats) -> Callable[[int], Floats | None]:
+def _masses(result: Path | None, file: PolicyFile) -> Callable[[int], Floats | None]:
     """At each time's nodes. A policy that was copied from its folder has none."""
-    with contextlib.suppress(MemhornError):
-        fields = None if result is None else MeshFields(result) if is_mesh else FrameFields(result)
-        if fields is not None and np.array_equal(fields.times, times):
-            volumes = fields.lattice if isinstance(fields, FrameFields) else None
-            return lambda k: fields[f"rho/{k}"][:, 0].clip(0) * (volumes(k).volumes if volumes else fields["volumes"])
+    if result is not None:
+        with contextlib.suppress(MemhornError):
+            fields: Fields = file.scheme.fields(result)
+            if np.array_equal(fields.times, file["times"]):
+                return fields.masses
     return lambda _: None

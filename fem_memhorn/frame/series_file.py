@@ -11,7 +11,7 @@ from fem_memhorn.frame.geometry.frame import Frame
 from fem_memhorn.frame.stored import frame_arrays
 from fem_memhorn.geometry import Lattice, Space
 from fem_memhorn.runtime.arrays import Floats, Ints
-from fem_memhorn.storage.xdmf import series_file
+from fem_memhorn.storage.xdmf import BOXES, series_file
 
 KEPT_WHOLE = ("rho", "log_phi", "control", "reaction_rate")  # of four states' fields
 _CORNERS = {1: [0, 1], 2: [0, 2, 3, 1], 3: [0, 4, 6, 2, 1, 5, 7, 3]}  # in VTK's order
@@ -30,7 +30,7 @@ def write_frame_series(
     is_copy, is_still = is_marginal or bool(space.periodic.any()), frame.is_still
     shape = [count + bool(frame.periods[k]) for k, count in enumerate(frame.counts) if k in shown]
     arrays = frame_arrays(frame, space) | {"shown": np.array(shown), "cells": _cells(shape)} | extras
-    with series_file(folder, arrays) as series:
+    with series_file(folder, arrays, BOXES) as series:
         for k, (row, whole) in enumerate(zip(frame.rows, fields, strict=True)):
             lattice = frame.lattice(row)
             fields_shown = _marginals(lattice, shown, whole) if is_marginal else whole

@@ -72,6 +72,9 @@ class FrameFields(Fields):
         values = lam * log_phi[:, 0] + reference(z) - reference(z - lattice.unshear @ beyond.T)
         return values if np.ndim(x) == 2 else values[0]
 
+    def volumes(self, k: int) -> Floats:
+        return self.lattice(k).volumes
+
     def starts(self, density: Density, count: int, rng: np.random.Generator) -> Floats:
         return self.walls.fold(self.lattice(0).draw(on_space(density, self.walls), self["initial"], count, rng))
 

@@ -53,5 +53,8 @@ class MeshFields(Fields):
     def value(self, t: float, x: ArrayLike, lam: float) -> Floats:
         return lam * self.series("log_phi")(t, x)[..., 0]
 
+    def volumes(self, k: int) -> Floats:
+        return np.asarray(self["volumes"])
+
     def starts(self, density: Density, count: int, rng: np.random.Generator) -> Floats:
         return MeshNodes(self.mesh).draw(density, self["initial"], count, rng)

@@ -10,7 +10,7 @@ from fem_memhorn.model import suggest
 from fem_memhorn.runtime.stack import require
 from fem_memhorn.solution import Solution
 from fem_memhorn.storage.archive import writing
-from fem_memhorn.storage.versions import scheme_of
+from fem_memhorn.storage.versions import registration_of
 
 NAMES = (
     "end_densities",
@@ -41,9 +41,7 @@ def plot(
     # Only pictures pay for loading these.
     from fem_memhorn.pictures import curves
     from fem_memhorn.pictures.fields import FieldFigures
-    from fem_memhorn.pictures.frame_scene import FrameScene
     from fem_memhorn.pictures.lines import LineFigures
-    from fem_memhorn.pictures.mesh_scene import MeshScene
     from fem_memhorn.pictures.painter import Painter
     from fem_memhorn.pictures.waypoints import waypoints
 
@@ -51,7 +49,7 @@ def plot(
     folder = solution.folder / "figures" if output is None else Path(output)
     with writing(folder), contextlib.closing(Painter()) as painter:
         folder.mkdir(parents=True, exist_ok=True)
-        scene = MeshScene(solution) if scheme_of(summary) == "mesh" else FrameScene(solution)
+        scene = registration_of(summary).scene(solution)
         fields = LineFigures(scene) if len(scene.names) == 1 else FieldFigures(scene, painter)
         for name in names:
             if name == "animation":

@@ -45,6 +45,14 @@ class Fields(abc.ABC):
     @abc.abstractmethod
     def starts(self, density: Density, count: int, rng: np.random.Generator) -> Floats: ...
 
+    @abc.abstractmethod
+    def volumes(self, k: int) -> Floats:
+        """Of the nodes at times[k]."""
+
+    def masses(self, k: int) -> Floats:
+        density: Floats = self[f"rho/{k}"][:, 0]
+        return density.clip(0) * self.volumes(k)
+
     def content(self) -> bytes:
         """The file that was opened, even if another has since taken its name."""
         self._file.cursor().readinto(data := bytearray(self._file.size))

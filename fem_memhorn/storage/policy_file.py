@@ -2,7 +2,7 @@
 
 import io
 import itertools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.storage.archive import Archive, pack, write_archive
-from fem_memhorn.storage.versions import scheme_of
+from fem_memhorn.storage.versions import registration_of
 
 FILE_NAME = "policy.npz"
 IN_MEMORY_BYTES = 2**25
@@ -22,9 +22,10 @@ type Expected = Callable[[dict[str, Any], int], tuple[int, Shapes]]  # from the 
 class PolicyFile:
     """A large file is read on demand until `hold` is called, since every rank of a solve opens it."""
 
-    def __init__(self, source: Path | bytes, expected: Mapping[str, Expected]) -> None:
+    def __init__(self, source: Path | bytes) -> None:
         archive = Archive(source, "policy")
-        self.header, self._expected = archive.header, expected[scheme_of(archive.header)]
+        self.header = archive.header
+        self.scheme = registration_of(archive.header)
         self._arrays: Archive | dict[str, Any] = archive
         if archive.size <= IN_MEMORY_BYTES:
             self.hold()
@@ -40,7 +41,7 @@ class PolicyFile:
         if isinstance(archive := self._arrays, Archive):
             with archive.reading():
                 arrays = {name: archive[name] for name in archive.names()}
-                _check(arrays, len(self.header["states"]), self._expected)
+                _check(arrays, len(self.header["states"]), self.scheme.policy_shapes)
             self._arrays = arrays
         return self
 

@@ -12,15 +12,17 @@ from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.storage.archive import replacing
 
 DATA, INDEX = "solution.h5", "solution.xdmf"
-_SIMPLICES = {3: "Triangle", 4: "Tetrahedron"}
-_BOXES = {2: "Polyline", 4: "Quadrilateral", 8: "Hexahedron"}
+# XDMF's names for cells, by their number of corners.
+SIMPLICES = {3: "Triangle", 4: "Tetrahedron"}
+BOXES = {2: "Polyline", 4: "Quadrilateral", 8: "Hexahedron"}
 
 
 class SeriesFile:
     """One grid a time holds all the fields; otherwise they hide each other in ParaView."""
 
-    def __init__(self, data: Any) -> None:
+    def __init__(self, data: Any, cell_names: dict[int, str]) -> None:
         self.data = data
+        self._cell_names = cell_names
         self.root = xml.Element("Xdmf", Version="3.0")
         domain = xml.SubElement(self.root, "Domain")
         self._series = xml.SubElement(domain, "Grid", Name="solution", GridType="Collection", CollectionType="Temporal")
@@ -29,7 +31,7 @@ class SeriesFile:
         step = xml.SubElement(self._series, "Grid", Name="solution", GridType="Uniform")
         xml.SubElement(step, "Time", Value=repr(float(t)))
         count, corners = self.data["cells"].shape
-        kind = (_BOXES if "frame" in self.data else _SIMPLICES)[corners]
+        kind = self._cell_names[corners]
         sizes = {"NumberOfElements": str(count), "NodesPerElement": str(corners)}
         _refer(xml.SubElement(step, "Topology", {"TopologyType": kind} | sizes), self.data["cells"])
         _refer(xml.SubElement(step, "Geometry", GeometryType="XYZ"), self.data[points])
@@ -48,12 +50,12 @@ class SeriesFile:
 
 
 @contextlib.contextmanager
-def series_file(folder: Path, arrays: dict[str, Any]) -> Iterator[SeriesFile]:
+def series_file(folder: Path, arrays: dict[str, Any], cell_names: dict[int, str] = SIMPLICES) -> Iterator[SeriesFile]:
     import h5py
 
     with replacing(folder / DATA) as file, h5py.File(file, "w") as data:
         data.update(arrays)
-        series = SeriesFile(data)
+        series = SeriesFile(data, cell_names)
         yield series
     xml.indent(series.root)
     with replacing(folder / INDEX) as file:

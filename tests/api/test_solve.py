@@ -185,7 +185,7 @@ def test_three_states_get_a_frame_unless_the_walls_or_a_mesh_matter():
         return type(choose_scheme(MPI.COMM_SELF, case, settings, print, **options)).__name__
 
     assert kind(2) == "FrameScheme"
-    assert kind(1) == kind(2, TINY) == kind(2, keep_mesh=True) == "MeshScheme"
+    assert kind(1) == kind(2, TINY) == kind(2, resumed="mesh") == "MeshScheme"
 
 
 @pytest.mark.slow

@@ -396,6 +396,6 @@ def test_each_file_names_its_scheme(tiny_result):
 
 
 def test_a_newer_format_asks_for_an_upgrade(tiny_result, monkeypatch):
-    monkeypatch.setitem(versions.NEWEST["policy"], "mesh", 0)
+    monkeypatch.setitem(versions.SCHEMES["mesh"].newest_versions, "policy", 0)
     with pytest.raises(fm.StorageError, match=r"format version 1.*upgrade"):
         fm.load_policy(tiny_result)

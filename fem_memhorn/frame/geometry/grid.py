@@ -2,6 +2,7 @@
 
 import enum
 from dataclasses import dataclass
+from typing import Any
 
 from fem_memhorn.frame.geometry.frame import Frame
 from fem_memhorn.frame.geometry.motion import Motion
@@ -50,3 +51,8 @@ def lattices_at(grid: FrameGrid, conditions: list[float]) -> list[Lattice]:
     """The nodes on which the mass arrives at each of those times."""
     motion = Motion(grid.frame)
     return [motion.at(grid.times[k])[0] for k in arrivals(grid.times, conditions)]
+
+
+def read_grid(entries: dict[str, Any]) -> FrameGrid:
+    """From a checkpoint."""
+    return FrameGrid(Frame(**entries.pop("frame")), **entries)

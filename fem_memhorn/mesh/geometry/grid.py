@@ -1,6 +1,7 @@
 """A mesh with its time steps."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from fem_memhorn.mesh.geometry.mesh import Mesh
 from fem_memhorn.runtime.arrays import Floats
@@ -21,3 +22,8 @@ class MeshGrid:
     damping: int = 0  # how often that form's added diffusion has been doubled
     sizes: Floats | None = None  # of an unstructured mesh's cells, as asked for at the lattice's points
     cell_size: float | None = None  # their mean as meshed, weighted by what each adds to the error
+
+
+def read_grid(entries: dict[str, Any]) -> MeshGrid:
+    """From a checkpoint."""
+    return MeshGrid(Mesh(**entries.pop("mesh")), **entries)
