@@ -29,7 +29,7 @@ class Registration:
     policy_shapes: Part  # a `storage.policy_file.Expected`: what its policy file must hold
     law: Part  # u(t, x), from a `PolicyFile`
     fields: Part  # its `storage.fields.Fields`, from a result folder
-    export_source: Part  # its `export.tables.Source`, from a `PolicyFile`
+    export_source: Part  # its `export.resampling.Source`, from a `PolicyFile`
     scene: Part  # its `pictures.scene.Scene`, from a `Solution`
     # Of each kind of file. A new version must pass every other scheme's too, since releases before 0.3 told the
     # scheme from the version.
@@ -44,7 +44,7 @@ SCHEMES = {
         policy_shapes=Part("mesh.stored:mesh_shapes"),
         law=Part("mesh.stored:mesh_law"),
         fields=Part("mesh.stored:MeshFields"),
-        export_source=Part("export.tables:MeshSource"),
+        export_source=Part("export.resampling:MeshSource"),
         scene=Part("pictures.mesh_scene:MeshScene"),
         newest_versions={"result": 1, "policy": 1, "checkpoint": 5},
     ),
@@ -54,7 +54,7 @@ SCHEMES = {
         policy_shapes=Part("frame.stored:frame_shapes"),
         law=Part("frame.stored:FrameLaw"),
         fields=Part("frame.stored:FrameFields"),
-        export_source=Part("export.tables:FrameSource"),
+        export_source=Part("export.resampling:FrameSource"),
         scene=Part("pictures.frame_scene:FrameScene"),
         newest_versions={"result": 2, "policy": 3, "checkpoint": 5},
     ),

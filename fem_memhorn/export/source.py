@@ -4,9 +4,9 @@ import re
 import textwrap
 from importlib import resources
 from string import Template
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fem_memhorn.errors import InputError
 from fem_memhorn.export.tables import Tables
@@ -27,60 +27,107 @@ def check_name(name: object) -> None:
 
 
 def files_of(
-    tables: Tables, name: str, states: list[str], error: float, is_double: bool, hold: float | None
+    tables: Tables, name: str, states: list[str], error: float, real: np.dtype, hold: float | None
 ) -> dict[str, str]:
     """The text of each, by its suffix. `hold` is the longest sampling period, if the solve measured it."""
-    kind: Any = np.float64 if is_double else np.float32
-    counts = np.array([axis.shape[1] for axis in tables.axes])
-    start, origin = kind(tables.times[0]), tables.centres.mean(0).astype(kind)
-    times = tables.times.astype(kind) - start  # as the caller's own times will be rounded
-    times[break_steps(tables.times)] = times[break_steps(tables.times) + 1]
-    reach = FAR * (abs(tables.centres - origin).max(0) + [abs(axis).max() for axis in tables.axes])
-    lowest, highest = np.where(np.isfinite(tables.space.box.T), tables.space.box.T - origin, [-reach, reach])
-    least, most = _inward(tables.limits.clip(-HUGE, HUGE), kind).T
-    fixed = {"origin": origin, "lowest": lowest, "highest": highest, "periods": tables.space.periods}
-    whole = {"counts": counts, "firsts": counts.cumsum() - counts, "strides": counts.prod() // counts.cumprod()}
-    rows = {"times": times, "centres": tables.centres - origin, "axes": np.hstack(tables.axes)}
-    rows |= {key: getattr(tables, key) for key in ("unshears", "gains", "offsets", "scales")}
-
-    def real(value: float) -> str:
-        is_tiny = abs(value) < np.finfo(kind).tiny  # a compiler warns of those
-        return np.format_float_scientific(kind(0 if is_tiny else value), trim="0") + "f" * (not is_double)
-
-    def arrays(ctype: str, named: dict[str, np.ndarray]) -> list[str]:
-        words = {key: map(real if ctype == "real" else str, own.ravel().tolist()) for key, own in named.items()}
-        return [f"static const IN_FLASH {ctype} {key}[] = {{\n{_wrapped(list(own))}\n}};" for key, own in words.items()]
-
-    constants = [f"static const real start_time = {real(float(start))};", *arrays("long", whole)]
+    origin = tables.centres.mean(0).astype(real)
     entries = {
         "name": name,
-        "real": "double" if is_double else "float",
-        "states": len(counts),
-        "inputs": len(least),
-        "times": len(times),
-        "nodes": counts.prod(),
-        "places": counts.sum(),
-        "constants": "\n".join(constants + arrays("real", fixed | {"least": least, "most": most})),
-        "tables": "\n".join(arrays("real", rows) + arrays("int16_t", {"values": tables.values})),
+        "real": "double" if real == np.float64 else "float",
+        "states": len(tables.axes),
+        "inputs": len(tables.limits),
+        "times": len(tables.times),
+        "nodes": tables.counts.prod(),
+        "places": tables.counts.sum(),
+        "constants": "\n".join(_constants(tables, origin, real)),
+        "tables": "\n".join(_rows(tables, origin, real)),
         "names": textwrap.shorten(", ".join(map(_as_comment, states)), 1000),
         "horizon": f"{tables.times[0]:.9g} to {tables.times[-1]:.9g}",
         "error": f"{error:.2%}",
-        "period": NO_PERIOD if hold is None else PERIOD.format(name=name, value=real(float(hold))),
+        "period": NO_PERIOD if hold is None else PERIOD.format(name=name, value=_literal(float(hold), real)),
     }
-    folder = resources.files(__package__)
-    return {end: Template((folder / f"law{end}.in").read_text()).substitute(entries) for end in (".c", ".h")}
+    texts = {}
+    for suffix in (".c", ".h"):
+        template = resources.files(__package__).joinpath(f"law{suffix}.in").read_text()
+        texts[suffix] = Template(template).substitute(entries)
+    return texts
 
 
-def _inward(limits: Floats, kind: type[np.floating]) -> Floats:
-    """Rounded so that they lie within the true ones."""
-    rounded = limits.astype(kind)
+def _constants(tables: Tables, origin: Floats, real: np.dtype) -> list[str]:
+    """The declarations of all that holds at every time."""
+    counts = tables.counts
+    lowest, highest = _range_of_readings(tables, origin)
+    least, most = _rounded_inward(tables.limits.clip(-HUGE, HUGE), real).T
+    return [
+        f"static const real start_time = {_literal(tables.times[0], real)};",
+        _integers("long", "counts", counts),
+        _integers("long", "firsts", counts.cumsum() - counts),
+        _integers("long", "strides", counts.prod() // counts.cumprod()),
+        _reals("origin", origin, real),
+        _reals("lowest", lowest, real),
+        _reals("highest", highest, real),
+        _reals("periods", tables.space.periods, real),
+        _reals("least", least, real),
+        _reals("most", most, real),
+    ]
+
+
+def _rows(tables: Tables, origin: Floats, real: np.dtype) -> list[str]:
+    """The declarations of the arrays that have a row for each time."""
+    times = tables.times.astype(real)  # as the caller's own times will be rounded
+    times -= times[0]
+    breaks = break_steps(tables.times)
+    times[breaks] = times[breaks + 1]
+    return [
+        _reals("times", times, real),
+        _reals("centres", tables.centres - origin, real),
+        _reals("axes", np.hstack(tables.axes), real),
+        _reals("unshears", tables.unshears, real),
+        _reals("gains", tables.gains, real),
+        _reals("offsets", tables.offsets, real),
+        _reals("scales", tables.scales, real),
+        _integers("int16_t", "values", tables.values),
+    ]
+
+
+def _range_of_readings(tables: Tables, origin: Floats) -> Floats:
+    """The lowest and the highest of each state, from the origin: at its walls, or else very far."""
+    travel = abs(tables.centres - origin).max(0)
+    half_widths = [abs(axis).max() for axis in tables.axes]
+    far = FAR * (travel + half_widths)
+    walls = tables.space.box.T
+    return np.where(np.isfinite(walls), walls - origin, [-far, far])
+
+
+def _rounded_inward(limits: Floats, real: np.dtype) -> Floats:
+    """So that they lie within the true ones."""
+    rounded = limits.astype(real)
     is_outside = (rounded - limits) * [-1, 1] > 0
-    return np.where(is_outside, np.nextafter(rounded, rounded[:, ::-1]), rounded)
+    other_ends = rounded[:, ::-1]
+    return np.where(is_outside, np.nextafter(rounded, other_ends), rounded)
 
 
-def _wrapped(words: list[str]) -> str:
-    count = 110 // (max(map(len, words)) + 2)
-    return ",\n".join("    " + ", ".join(words[k : k + count]) for k in range(0, len(words), count))
+def _literal(value: float, real: np.dtype) -> str:
+    if abs(value) < np.finfo(real).tiny:  # a compiler warns of those
+        value = 0.0
+    suffix = "" if real == np.float64 else "f"
+    return np.format_float_scientific(real.type(value), trim="0") + suffix
+
+
+def _reals(name: str, values: ArrayLike, real: np.dtype) -> str:
+    return _array("real", name, [_literal(value, real) for value in np.ravel(values).tolist()])
+
+
+def _integers(c_type: str, name: str, values: ArrayLike) -> str:
+    return _array(c_type, name, [str(value) for value in np.ravel(values).tolist()])
+
+
+def _array(c_type: str, name: str, literals: list[str]) -> str:
+    widest = max(map(len, literals)) + len(", ")
+    in_a_line = 110 // widest
+    lines = ["    " + ", ".join(literals[k : k + in_a_line]) for k in range(0, len(literals), in_a_line)]
+    body = ",\n".join(lines)
+    return f"static const IN_FLASH {c_type} {name}[] = {{\n{body}\n}};"
 
 
 def _as_comment(text: str) -> str:
