@@ -46,7 +46,7 @@ SCHEMES = {
         fields=Part("mesh.stored:MeshFields"),
         export_source=Part("export.resampling:MeshSource"),
         scene=Part("pictures.mesh_scene:MeshScene"),
-        newest_versions={"result": 1, "policy": 1, "checkpoint": 5},
+        newest_versions={"result": 1, "policy": 1, "checkpoint": 6},
     ),
     "frame": Registration(
         offer=Part("frame.choice:offer"),
@@ -56,6 +56,6 @@ SCHEMES = {
         fields=Part("frame.stored:FrameFields"),
         export_source=Part("export.resampling:FrameSource"),
         scene=Part("pictures.frame_scene:FrameScene"),
-        newest_versions={"result": 2, "policy": 3, "checkpoint": 5},
+        newest_versions={"result": 2, "policy": 3, "checkpoint": 6},
     ),
 }

@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from fem_memhorn.checkpoints.fingerprint import Fingerprint
 from fem_memhorn.checkpoints.migration import MIGRATIONS
+from fem_memhorn.checkpoints.readings import Reading
 from fem_memhorn.errors import StorageError
 from fem_memhorn.mesh.geometry.mesh import Mesh
 from fem_memhorn.recursion.iteration import Iterate, Iteration, Secants
@@ -23,8 +25,7 @@ class Identity:
     """Which run of which problem a checkpoint belongs to."""
 
     run: str
-    probes: Floats
-    marks: dict[str, Any]
+    fingerprint: Fingerprint
 
 
 def save(path: Path, scheme: str, identity: Identity, state: State, history: Iterator[Floats]) -> None:
@@ -51,7 +52,7 @@ class Checkpoint:
     def __init__(self, path: Path) -> None:
         self._archive = archive = Archive(path, "checkpoint")
         with archive.reading():
-            self.identity = Identity(**self._unflatten(archive.header["identity"]))
+            self.identity = _identity(self._unflatten(archive.header["identity"]))
             data = self._unflatten(archive.header["state"])
             for migrate in MIGRATIONS[archive.header["format_version"] - 1 :]:
                 data = migrate(data)
@@ -72,6 +73,14 @@ class Checkpoint:
                 return self._archive[f"array/{value['array']}"]
             return {key: self._unflatten(item) for key, item in value.items()}
         return value
+
+
+def _identity(data: dict[str, Any]) -> Identity:
+    if "fingerprint" not in data:  # before version 6
+        return Identity(data["run"], Fingerprint(data["probes"], data["marks"]))
+    stored = data["fingerprint"]
+    stored["readings"] = [Reading(**reading) for reading in stored["readings"]]
+    return Identity(data["run"], Fingerprint(**stored))
 
 
 def _state(data: dict[str, Any], scheme: str) -> State:

@@ -1,98 +1,131 @@
-"""Recognising a problem again by its values at fixed points, which works for functions too."""
+"""Recognising a problem again: its numbers and formulas exactly, and its functions by their values."""
 
-from typing import Any
+import hashlib
+from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from fem_memhorn.model import Density, Problem, Settings
-from fem_memhorn.recursion.discretisation import Scheme
+from fem_memhorn.checkpoints.old_marks import SETTINGS, first_different_mark, old_marks, term_names
+from fem_memhorn.checkpoints.readings import Function, Reading, whole_horizon
+from fem_memhorn.errors import InputError
+from fem_memhorn.model import Box, Coefficient, Density, MeshFile, Problem, Settings, Term
+from fem_memhorn.recursion.discretisation import Discretisation, Scheme
 from fem_memhorn.runtime.arrays import Floats
 
-SETTINGS = ("mesh_size", "steps", "lambda_", "acceleration", "hilbert_tolerance")
+
+@dataclass
+class Fingerprint:
+    """On rank 0. Each dictionary is keyed by the name under which a change is reported."""
+
+    probes: Floats  # points in the domain
+    marks: dict[str, Floats]  # of the domain as it was meshed; before version 6, of the whole problem
+    digests: dict[str, str] | None = None  # None before version 6
+    readings: list[Reading] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, problem: Problem, settings: Settings, scheme: Scheme, probes: Floats) -> "Fingerprint":
+        return cls(probes, scheme.domain_marks(probes), digests_of(problem, settings))
+
+    def first_difference(self, problem: Problem, settings: Settings, scheme: Scheme) -> str | None:
+        if self.digests is None:
+            return first_different_mark(self.marks, old_marks(problem, settings, scheme, self.probes))
+        digests = digests_of(problem, settings)
+        for name in digests | self.digests:
+            if digests.get(name) != self.digests.get(name):
+                return name
+        for name, function in functions_of(problem).items():
+            if not all(reading.agrees_with(name, function) for reading in self.readings):
+                return name
+        return first_different_mark(self.marks, scheme.domain_marks(self.probes))
+
+    def follow(self, problem: Problem, level: Discretisation | None) -> None:
+        """Read the problem's functions wherever the solve has newly been."""
+        functions = functions_of(problem)
+        if not functions:
+            return
+        visits = [whole_horizon(problem, self.probes)]
+        if level is not None:
+            visits += level.visits()
+        for visit in visits:
+            if not any(reading.is_of(visit) for reading in self.readings):
+                self.readings.append(Reading.of(functions, visit))
 
 
-def fingerprint(problem: Problem, settings: Settings, scheme: Scheme, probes: Floats) -> dict[str, Any]:
-    """Numbers for each key, in the order in which a difference is best reported."""
-    t0, t1 = problem.horizon
-    times = t0 + (t1 - t0) * np.array([0, 0.137, 0.309, 0.5, 0.618, 0.854, 1])
-    marks: dict[str, Any] = {"states": np.array(problem.states), "horizon": np.array(problem.horizon)}
-    marks |= scheme.domain_marks(probes)
-    if not marks["domain"].size:  # the probes are not in this domain
-        return marks
-    for part in (problem.drift, problem.input, problem.noise, problem.state_cost):
-        marks[part.key] = np.array([_digest(part(t, probes), len(probes)) for t in times])
-    marks["control_weight"] = problem.control_weight(problem.input(t0, probes).shape[2])
-    marks["initial"] = _density_mark(problem.initial, probes)
-    marks |= _objective_marks(problem, probes) | _crowd_marks(problem, probes, times)
-    marks |= {"target.penalty": np.array(problem.penalty or 0.0), "target.floor": np.array(problem.floor)}
-    return marks | {f"solver.{name.rstrip('_')}": np.array(str(getattr(settings, name))) for name in SETTINGS}
-
-
-def first_difference(stored: dict[str, Any], current: dict[str, Any]) -> str | None:
-    for key in current | stored:
-        ours, theirs = current.get(key), stored.get(key)
-        if ours is None or theirs is None or theirs.shape != ours.shape:
-            return key
-        if ours.dtype.kind == "U":
-            if (ours != theirs).any():
-                return key
-        elif (abs(ours - theirs) > 1e-7 * abs(theirs).max(initial=0)).any():
-            return key
-    return None
-
-
-def _objective_marks(problem: Problem, probes: Floats) -> dict[str, Any]:
-    """A key that is not in use has no mark, as in checkpoints from before it existed."""
-    marks: dict[str, Any] = {}
+def digests_of(problem: Problem, settings: Settings) -> dict[str, str]:
+    """In the order in which a change is best reported. What is not in use has no entry, so that new keys can come."""
+    digests = {
+        "states": " ".join(problem.states),
+        "horizon": _of_numbers(problem.horizon),
+        "domain": _of_domain(problem.domain, problem.periodic),
+    }
+    digests |= {name: _of_coefficient(term.coefficient) for name, term in term_names(problem).items()}
+    digests["control_weight"] = _of_numbers(problem.given_control_weight)
     if problem.input_limits is not None:
-        marks["input_limits"] = np.array([f"{limit:.7g}" for limit in problem.input_limits.flat])
-    if problem.terminal_cost is not None:
-        marks["terminal_cost"] = _digest(problem.terminal_cost(problem.horizon[1], probes), len(probes))
+        digests["input_limits"] = _of_numbers(problem.input_limits)
     if problem.target is not None:
-        if problem.observed != list(range(len(problem.states))):
-            marks["target.states"] = np.array([problem.states[k] for k in problem.observed])
-        marks["target"] = _density_mark(problem.target, probes[:, problem.observed])
-    if problem.initial.weights is not None:
-        marks["initial.weights"] = _weighted_moments(problem.initial)
-    if problem.target is not None and problem.target.weights is not None:
-        marks["target.weights"] = _weighted_moments(problem.target)
+        digests["target.states"] = _of_numbers(problem.observed)
     if problem.waypoints:
-        marks["waypoints"] = np.array(
-            [f"{part.time:.12g} {part.observed} {part.penalty}" for part in problem.waypoints]
+        digests["waypoints"] = _of_numbers(
+            *([part.time, part.penalty or 0, *part.observed] for part in problem.waypoints)
         )
-    for k, part in enumerate(problem.waypoints):  # their order in the user's list does not matter
-        if part.cost is not None:
-            marks[f"the cost of waypoint {k + 1}"] = _digest(part.cost(part.time, probes), len(probes))
-        if part.target is not None:
-            marks[f"the density of waypoint {k + 1}"] = _density_mark(part.target, probes[:, part.observed])
-            if part.target.weights is not None:
-                marks[f"the weights of waypoint {k + 1}"] = _weighted_moments(part.target)
-    return marks
+    digests |= {name: _of_density(density) for name, (density, _, _) in _densities(problem).items()}
+    digests["target.penalty"] = _of_numbers(problem.penalty or 0)
+    digests["target.floor"] = _of_numbers(problem.floor)
+    return digests | {f"solver.{name.rstrip('_')}": str(getattr(settings, name)) for name in SETTINGS}
 
 
-def _crowd_marks(problem: Problem, probes: Floats, times: Floats) -> dict[str, Any]:
-    if (crowd := problem.crowd) is None:
-        return {}
-    local, pairs = np.c_[probes, np.geomspace(1e-3, 10, len(probes))], np.c_[probes, np.roll(probes, 7, 0)]
-    terms = [(crowd.cost, local), (crowd.pair_cost, pairs), (crowd.pair_drift, pairs)]
-    return {part.key: np.array([_digest(part(t, x), len(x)) for t in times]) for part, x in terms if part is not None}
+def functions_of(problem: Problem) -> dict[str, Function]:
+    """Those terms and densities that are Python functions."""
+    every_state = list(range(len(problem.states)))
+    found = {name: Function(term, every_state) for name, term in term_names(problem).items()}
+    for name, (density, time, states) in _densities(problem).items():
+        if density.formula is not None:
+            found[name] = Function(Term(density.formula, time=time), states)
+    return {name: function for name, function in found.items() if function.term.coefficient.is_function}
 
 
-def _weighted_moments(density: Density) -> Floats:
-    unit = (density.points - density.points.mean(0)) / density.points.std(0)
-    return np.average(np.c_[unit, unit**2], axis=0, weights=density.weights)
+def _densities(problem: Problem) -> dict[str, tuple[Density, float, list[int]]]:
+    """Each with its time and its states."""
+    found = {"initial": (problem.initial, problem.horizon[0], list(range(len(problem.states))))}
+    names = [f"the density of waypoint {k + 1}" for k in range(len(problem.waypoints))]
+    for name, condition in zip([*names, "target"], problem.conditions, strict=True):
+        if condition.target is not None:
+            found[name] = condition.target, condition.time, condition.observed
+    return found
 
 
-def _digest(values: Any, count: int) -> Any:
-    """A few weighted sums for each entry, with its largest size to give them a scale."""
-    columns = np.broadcast_to(values, (count, *values.shape[1:])).reshape(count, -1)
-    mixing = np.sin(np.outer([1, 2, 3], np.arange(count) ** 2)) / np.sqrt(count)
-    return np.vstack([mixing @ columns, abs(columns).max(0)])
+def _of_domain(domain: Box | MeshFile, periodic: list[int]) -> str:
+    if isinstance(domain, Box):
+        holes = [np.append(hole.center, hole.radius) for hole in domain.holes]
+        return _of_numbers(domain.bounds, sorted(periodic), *holes)
+    digest = hashlib.sha256()
+    try:
+        with domain.path.open("rb") as file:
+            for line in file:
+                digest.update(line.rstrip() + b"\n")  # line ends may change on the way to another machine
+    except OSError as error:
+        raise InputError(f"domain.file: {domain.path} cannot be read: {error.strerror}") from None
+    return f"{domain.remesh} {digest.hexdigest()}"
 
 
-def _density_mark(density: Density, probes: Any) -> Any:
-    points = density.points
-    if len(points):  # the fitted mixture may differ between library versions; the samples do not
-        return np.vstack([points.mean(0), points.std(0), points.min(0), points.max(0)])
-    values = density(probes)
-    return _digest(values / (values.max() or 1), len(probes))
+def _of_coefficient(coefficient: Coefficient) -> str:
+    if coefficient.is_function:
+        return "a function"
+    return hashlib.sha256(coefficient.canonical_form.encode()).hexdigest()
+
+
+def _of_density(density: Density) -> str:
+    if density.formula is not None:
+        return _of_coefficient(density.formula)
+    if len(density.points):  # the fitted mixture may differ between library versions; the samples do not
+        return _of_numbers(density.points, [] if density.weights is None else density.weights)
+    return _of_numbers(*(part for component in density.components for part in component))
+
+
+def _of_numbers(*arrays: ArrayLike) -> str:
+    digest = hashlib.sha256()
+    for given in arrays:
+        values = np.asarray(given, float) + 0.0  # −0 becomes 0
+        digest.update(repr(values.shape).encode() + values.astype("<f8").tobytes())
+    return digest.hexdigest()

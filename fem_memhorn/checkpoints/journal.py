@@ -10,7 +10,7 @@ from typing import Any
 from mpi4py import MPI
 
 from fem_memhorn.checkpoints import checkpoint
-from fem_memhorn.checkpoints.fingerprint import fingerprint, first_difference
+from fem_memhorn.checkpoints.fingerprint import Fingerprint
 from fem_memhorn.errors import StorageError
 from fem_memhorn.model import Problem, Settings
 from fem_memhorn.recursion.discretisation import Discretisation, Grid, Scheme
@@ -43,13 +43,15 @@ class Journal:
             if not self.folder.resumes:
                 return None
             self._stored = stored = checkpoint.Checkpoint(self.folder.checkpoint)
-            self.identity = stored.identity
-            marks = fingerprint(self._problem, self._settings, self._scheme, stored.identity.probes)
-            if key := first_difference(stored.identity.marks, marks):
+            fingerprint = stored.identity.fingerprint
+            if key := fingerprint.first_difference(self._problem, self._settings, self._scheme):
                 raise StorageError(
                     f"{self.folder.checkpoint}: is the checkpoint of a different problem: {key} has changed; "
                     "choose another folder, or start again with --overwrite"
                 )
+            if fingerprint.digests is None:
+                fingerprint = Fingerprint.of(self._problem, self._settings, self._scheme, fingerprint.probes)
+            self.identity = checkpoint.Identity(stored.identity.run, fingerprint)
             return stored.state
 
         state = on_root(self._comm, take)
@@ -64,9 +66,8 @@ class Journal:
         """Name a new run."""
 
         def identify() -> None:
-            probes = self._scheme.probes(grid)
-            marks = fingerprint(self._problem, self._settings, self._scheme, probes)
-            self.identity = checkpoint.Identity(uuid.uuid4().hex, probes, marks)
+            fingerprint = Fingerprint.of(self._problem, self._settings, self._scheme, self._scheme.probes(grid))
+            self.identity = checkpoint.Identity(uuid.uuid4().hex, fingerprint)
 
         on_root(self._comm, identify)
 
@@ -85,6 +86,7 @@ class Journal:
             return
 
         def write(history: Iterator[Floats]) -> None:
+            self.identity.fingerprint.follow(self._problem, level)
             checkpoint.save(self.folder.checkpoint, self._scheme.name, self.identity, state, history)
 
         began = time.monotonic()

@@ -43,6 +43,14 @@ def from_version_4(old: dict[str, Any]) -> dict[str, Any]:
     return old
 
 
+def from_version_5(old: dict[str, Any]) -> dict[str, Any]:
+    """Version 6 has a wider name for what the forward sweep measures."""
+    best = old["iteration"]["best"]
+    if best is not None:
+        best["measured"] = best.pop("reached")
+    return old
+
+
 def _renamed(value: Any) -> Any:
     if isinstance(value, dict):
         return {_NAMES.get(key, key): _renamed(item) for key, item in value.items()}
@@ -50,4 +58,4 @@ def _renamed(value: Any) -> Any:
 
 
 _NAMES = {"search": "iteration", "stages": "phases", "terminal": "multiplier"}
-MIGRATIONS = (from_version_1, from_version_2, from_version_3, from_version_4)
+MIGRATIONS = (from_version_1, from_version_2, from_version_3, from_version_4, from_version_5)

@@ -18,13 +18,13 @@ from fem_memhorn.frame.operator.terms import Dynamics
 from fem_memhorn.frame.planning.multiplier import first_field, first_multipliers
 from fem_memhorn.frame.planning.planner import RIPPLES, UNKNOWNS, Planner
 from fem_memhorn.frame.planning.survey import FrameSurvey
-from fem_memhorn.geometry import Space, step_count
+from fem_memhorn.geometry import Space, from_within, step_count
 from fem_memhorn.model import Condition
-from fem_memhorn.recursion.discretisation import Challenge, Coverage, ErrorModel, Robustness, Size, Successor
+from fem_memhorn.recursion.discretisation import Challenge, Coverage, ErrorModel, Robustness, Size, Successor, Visit
 from fem_memhorn.recursion.ends import Ends
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.runtime.parallel import on_root
-from fem_memhorn.stepping.level import Context, SweptLevel
+from fem_memhorn.stepping.level import VISIT_POINTS, Context, SweptLevel
 from fem_memhorn.stepping.sweeps import Sweeps, stage_times
 from fem_memhorn.storage.history import History
 from fem_memhorn.survey import cliff_cost, with_more_steps
@@ -102,6 +102,21 @@ class FrameLevel(SweptLevel[Context[FrameSurvey, Planner], FrameGrid, FrameAnswe
 
         return on_root(context.comm, lambda: sum(cost(*cliff) for cliff in cliffs)) if cliffs else 0.0
 
+    def visits(self) -> list[Visit]:
+        """With the box that the search has reached, and the routes that it knows."""
+        survey = self._context.survey
+        finder = survey.routing.finder
+        times = from_within(finder.flow.times)
+        shape = len(times), math.ceil(VISIT_POINTS / len(times)), self.size.states
+        shares = np.random.default_rng(0).random(shape)
+        box = finder.reach.low + shares * (finder.reach.high - finder.reach.low)
+        visits = list(super().visits())
+        for points in (box, finder.known.x):
+            if points.size:
+                folded = survey.space.fold(np.nan_to_num(points).reshape(-1, self.size.states))
+                visits.append(Visit(times, folded.reshape(points.shape)))
+        return visits
+
     def with_steps(self, steps: int) -> FrameGrid:
         more = with_more_steps(self._times, steps, self._context.survey.instants)
         return dataclasses.replace(self._grid, times=more, earlier_times=self._times)
@@ -115,6 +130,13 @@ class FrameLevel(SweptLevel[Context[FrameSurvey, Planner], FrameGrid, FrameAnswe
         """Each rank needs whole stencils of its own."""
         counts, share = self._grid.frame.counts.tolist(), NODES_FOR_ONE * self._context.settings.unknowns_per_rank
         return int(min(math.prod(counts) // share, counts[0] // REACH)) if len(counts) > 1 else 1
+
+    def _points_at(self, t: float) -> Floats:
+        return self._context.survey.space.fold(self._motion.at(t)[0].points)
+
+    @cached_property
+    def _motion(self) -> Motion:
+        return Motion(self._grid.frame)
 
     def _find_ends(self) -> Ends:
         context = self._context

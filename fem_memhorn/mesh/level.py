@@ -82,6 +82,9 @@ class MeshLevel(SweptLevel[Context[MeshSurvey, Planner], MeshGrid, MeshAnswer]):
     def _useful_ranks(self) -> int:
         return len(self._grid.mesh.points) // max(self._context.settings.unknowns_per_rank, FEWEST_NODES_A_RANK)
 
+    def _points_at(self, t: float) -> Floats:
+        return self._grid.mesh.points
+
     def _build(self) -> Sweeps:
         context, problem, grid = self._context, self._context.problem, self._grid
         comm, times = self._team.comm, stage_times(grid.times)

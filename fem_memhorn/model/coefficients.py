@@ -65,6 +65,11 @@ class Coefficient:
     def is_function(self) -> bool:
         return self._function is not None
 
+    @property
+    def canonical_form(self) -> str:
+        """Of numbers and formulas: a text that changes whenever they do."""
+        return " ".join([str(self._layout), *map(self._canonical_entry, self._entries)])
+
     def checked(self, t: float, x: Floats, values: Floats) -> Floats:
         """The values, if they are all finite."""
         if not np.isfinite(values).all():
@@ -119,6 +124,16 @@ class Coefficient:
         if symbolic.is_symbolic(entry):
             return self._symbolic_entry(key, entry)
         return functools.partial(_constant, number(key, entry))
+
+    def _canonical_entry(self, entry: Entry) -> str:
+        if isinstance(entry, Expression):
+            return entry.canonical_form
+        assert isinstance(entry, functools.partial)
+        if entry.func is _constant:
+            return float(entry({})).hex()
+        used, function = entry.args
+        values = [float(self._constants[name]).hex() for name in used if name in self._constants]
+        return " ".join([function.canonical_form, *values])
 
     def _symbolic_entry(self, key: str, entry: Any) -> Entry:
         used, function = symbolic.as_function(entry)

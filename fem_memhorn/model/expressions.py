@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from fem_memhorn.errors import InputError
+from fem_memhorn.model.canonical import formula_digest
 from fem_memhorn.model.evaluation import Evaluation, Program
 from fem_memhorn.model.notation import FUNCTIONS, MODULE_NUMBERS, MODULES, OTHER_FUNCTIONS, Operation, python_spelling
 from fem_memhorn.model.wording import brief, suggest
@@ -74,6 +75,12 @@ class Expression:
 
     def __call__(self, values: Mapping[str, Any]) -> Floats:
         return np.asarray(self._evaluation(values)[0], float)
+
+    @property
+    def canonical_form(self) -> str:
+        if not self.symbols:
+            return float(self({})).hex()
+        return formula_digest(self._parse(), self._meaning)
 
     @staticmethod
     def together(expressions: "Sequence[Expression]") -> Evaluation:

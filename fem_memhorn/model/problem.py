@@ -135,6 +135,10 @@ class Problem:
             return None
         return max((condition.penalty for condition in self.conditions if condition.penalty), default=None)
 
+    @property
+    def given_control_weight(self) -> Floats:
+        return self._weight
+
     def control_weight(self, inputs: int) -> Floats:
         """R. The number of inputs is known only once g has been evaluated."""
         if inputs not in self._weights:

@@ -33,6 +33,13 @@ class _Lambdified:
     def __call__(self, *values: Any) -> Any:
         return self._function(*values)
 
+    @property
+    def canonical_form(self) -> str:
+        import sympy
+
+        _, expression = self._recipe
+        return str(sympy.srepr(expression))
+
     def __reduce__(self) -> tuple[Any, ...]:
         return _Lambdified, self._recipe
 

@@ -101,6 +101,14 @@ class Challenge:
     report: dict[str, Any] | None  # `search` in the summary
 
 
+@dataclass(frozen=True)
+class Visit:
+    """A sample of the times and points at which a solve has read its problem."""
+
+    times: Floats
+    points: Floats  # as (groups, points, states); the times take the groups in turn
+
+
 class Coverage(Protocol):
     """Of a grid that holds only a part of the space, and so can lose the density or miss a route."""
 
@@ -150,6 +158,9 @@ class Discretisation(Protocol):
 
     def with_steps(self, steps: int) -> Grid:
         """The grid with the same nodes and that many time steps."""
+
+    def visits(self) -> list[Visit]:
+        """Where this grid lies, and where any search has been. On rank 0."""
 
     def stream_history(self, consume: Callable[[Iterator[Floats]], None]) -> None:
         """Pass S at each time to `consume` on rank 0."""

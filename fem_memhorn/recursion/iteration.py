@@ -35,7 +35,7 @@ class Iterate:
 
     multiplier: Floats
     start: Floats  # S(t0)
-    reached: Floats  # the masses on the targets' nodes
+    measured: Floats  # by the forward sweep, such as the masses on the targets' nodes
 
 
 @dataclass

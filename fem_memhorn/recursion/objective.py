@@ -142,7 +142,7 @@ class Objective:
         return max(hilbert_distance(*parts) for _, *parts in self._each(a / self.lam, b / self.lam))
 
     def judge(self, iterate: Iterate) -> Figures:
-        own = [term.judge(*parts) for term, *parts in self._each(iterate.multiplier, iterate.reached)]
+        own = [term.judge(*parts) for term, *parts in self._each(iterate.multiplier, iterate.measured)]
         start, has_hard = float(iterate.start @ self._ends.initial), any(self._is_hard)
         counted = [part for part, is_hard in zip(own, self._is_hard, strict=True) if is_hard or not has_hard]
         others = [part.imbalance for part, is_hard in zip(own, self._is_hard, strict=True) if has_hard and not is_hard]
@@ -169,7 +169,7 @@ class Objective:
         """The field's step takes the place of a log ratio."""
         ends, is_soft = self._ends, not any(self._is_hard) and any(part.penalty for part in self._ends.conditions)
         assert ends.crowd is not None
-        response = ends.crowd.unpacked(ends.of_crowd(iterate.reached))
+        response = ends.crowd.unpacked(ends.of_crowd(iterate.measured))
         update, damping, weights, residual, gap = ends.crowd.step(ends.of_crowd(iterate.multiplier), response, self.lam)
         return replace(
             found,

@@ -3,6 +3,7 @@
 import abc
 import contextlib
 import functools
+import math
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -11,10 +12,10 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_memhorn.errors import SweepFailed
-from fem_memhorn.geometry import arrivals, at_times
+from fem_memhorn.geometry import arrivals, at_times, from_within
 from fem_memhorn.model import Condition, Problem, Settings
 from fem_memhorn.recursion.answer import Answer
-from fem_memhorn.recursion.discretisation import Coverage, Grid, Size, Successor
+from fem_memhorn.recursion.discretisation import Coverage, Grid, Size, Successor, Visit
 from fem_memhorn.recursion.ends import Ends
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.runtime.parallel import Team, on_root
@@ -26,6 +27,7 @@ from fem_memhorn.survey import Survey
 NEWTON_SHARE, NEWTON_RANGE = 0.003, (1e-9, 1e-3)  # Newton need be no more exact than the iterate that it works for
 ANSWER_RESIDUAL, DUAL_RESIDUAL = 1e-3, 0.03  # assumed of a multiplier, to set how exactly it is swept
 BLOWN_UP = 1e6  # total mass
+VISIT_POINTS = 8192  # over all the times of a visit; a checkpoint holds them
 
 
 class Context[S: Survey, P]:
@@ -134,6 +136,9 @@ class SweptLevel[C: Context[Any, Any], G: Grid, A: Answer](abc.ABC):
             except SweepFailed:
                 return other.size.unknowns, None
 
+    def visits(self) -> list[Visit]:
+        return self._own_visits
+
     def stream_history(self, consume: Callable[[Iterator[Floats]], None]) -> None:
         def stream() -> None:
             sweeps = self._sweeps
@@ -170,6 +175,10 @@ class SweptLevel[C: Context[Any, Any], G: Grid, A: Answer](abc.ABC):
     def _useful_ranks(self) -> int: ...
 
     @abc.abstractmethod
+    def _points_at(self, t: float) -> Floats:
+        """The nodes, within the domain."""
+
+    @abc.abstractmethod
     def _build(self) -> Sweeps: ...
 
     @abc.abstractmethod
@@ -195,6 +204,18 @@ class SweptLevel[C: Context[Any, Any], G: Grid, A: Answer](abc.ABC):
     @abc.abstractmethod
     def _field_carrier(self, grid: G) -> Callable[[float, Floats], Floats]:
         """What takes nodal columns at a time to that grid's nodes. On rank 0."""
+
+    @functools.cached_property
+    def _own_visits(self) -> list[Visit]:
+        """A few nodes at every time, and many at the start and at each condition."""
+        problem = self._context.problem
+        rng = np.random.default_rng(0)
+        visits = []
+        for times in (from_within(self._times), np.array([problem.horizon[0], *problem.condition_times])):
+            count = min(math.ceil(VISIT_POINTS / len(times)), self.size.unknowns)
+            points = [rng.choice(self._points_at(t), count, replace=False) for t in times]
+            visits.append(Visit(times, np.array(points)))
+        return visits
 
     def _carried_whole(self, multipliers: list[Floats], grid: G) -> list[Floats]:
         found = self._carried(multipliers, grid)
