@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fem_memhorn.geometry.times import pieces, step_count, with_steps
 from fem_memhorn.runtime.arrays import Floats
 
 RESPONSE_TIME = 1 / 6  # of the horizon: about how long a cost acts on the density, with both its ends held
@@ -51,6 +50,7 @@ class Step(NamedTuple):
 @dataclass
 class NodalCrowd:
     times: Floats
+    pieces: list[slice]  # of the times, between breaks
     nodes: int
     units: Floats  # for each component, the rise of S that a unit of it is counted as
 
@@ -68,9 +68,10 @@ class NodalCrowd:
             return vector if len(vector) else np.zeros(self.size)
         rows = self.rows(vector)
         # Piece by piece, since the field may jump at a break.
-        earlier = with_steps(self.times, step_count(self.times) - (len(self.times) - len(rows)))
-        pairs = zip(pieces(earlier), pieces(self.times), strict=True)
-        places = np.concatenate([np.linspace(old.start, old.stop - 1, new.stop - new.start) for old, new in pairs])
+        steps = np.array([piece.stop - piece.start - 1 for piece in self.pieces])
+        earlier = steps * (len(rows) - len(steps)) // steps.sum()
+        lasts = np.cumsum(earlier + 1) - 1
+        places = np.concatenate(list(map(np.linspace, lasts - earlier, lasts, steps + 1)))
         early = np.minimum(places.astype(int), len(rows) - 2)
         found: Floats = rows[early] + (places - early)[:, None, None] * (rows[early + 1] - rows[early])
         return found.ravel()

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fem_memhorn.geometry import at_times, dual_lengths, from_within
+from fem_memhorn.geometry import at_times, dual_lengths, from_within, pieces
 from fem_memhorn.geometry.pairs import PairSums
 from fem_memhorn.model import CrowdTerms, Problem
 from fem_memhorn.recursion.answer import NodalValues
@@ -22,7 +22,7 @@ def nodal_crowd(problem: Problem, initial: Quadrature, times: Floats, nodes: int
     """A drift counts as λ if it moves the mass by the start's width."""
     assert problem.crowd is not None
     units = np.r_[1.0, [] if problem.crowd.pair_drift is None else lam / np.sqrt(initial.covariance.diagonal())]
-    return NodalCrowd(times, nodes, RESPONSE_TIME * np.ptp(problem.horizon) * units)
+    return NodalCrowd(times, pieces(times), nodes, RESPONSE_TIME * np.ptp(problem.horizon) * units)
 
 
 def field_reader(crowd: NodalCrowd, field: Floats, times: Floats, stages: Floats) -> Callable[[int], Floats]:
