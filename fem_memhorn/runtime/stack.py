@@ -13,7 +13,7 @@ DOLFINX = (0, 11)
 OLDEST_PETSC = (3, 23, 5)  # petsc4py's setPreallocationCOO
 
 _INSTALL = (
-    "On Linux x86-64, install 'fem-memhorn[binary]' with pip in a fresh environment; "
+    "On Linux x86-64 with glibc 2.34 or later, install 'fem-memhorn[binary]' with pip in a fresh environment; "
     "elsewhere, install fenics-dolfinx=0.11 from conda-forge or Spack"
 )
 
