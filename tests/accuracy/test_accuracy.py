@@ -60,6 +60,8 @@ def test_reference_cases(name):
     assert solution.status == expected["status"]
     if "cost" in expected:
         assert solution.cost == pytest.approx(expected["cost"], rel=expected["within"])
+    if "earlier_cost" in expected:
+        assert solution.cost == pytest.approx(expected["earlier_cost"], rel=expected["within"])
     if "sure" in expected:
         estimate = solution.summary["cost_error_estimate"]
         assert abs(solution.cost / expected["cost"] - 1) - expected["sure"] <= estimate <= 2 * expected["within"]

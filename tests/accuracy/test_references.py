@@ -150,3 +150,47 @@ def test_the_cheap_weak_motor_by_dynamic_programming():
     costs = [bang_bang_cost(450, 900, 2800), bang_bang_cost(560, 1100, 5600)]
     print(costs)
     assert costs == pytest.approx([expected("textbook", "cheap_weak_motor")] * 2, rel=5e-4)
+
+
+def quenching_cost(a0, b0):
+    """From one start: Pontryagin's path with no noise, and what the noise adds to first order in its variance.
+
+    The states are a and log b. The slopes of the cost to go are p and the input u, and its curvature obeys a
+    Riccati equation along the path.
+    """
+    from scipy.integrate import solve_bvp, solve_ivp
+
+    def path_rates(t, y):
+        a, log_b, p, u = y
+        b = np.exp(log_b)
+        return [-a * b, a - 0.3 - u, p * b - u, b * (a * p - 20)]
+
+    def misses(first, last):
+        return np.array([first[0] - a0, first[1] - np.log(b0), last[2], last[3] - 50 * np.exp(last[1])])
+
+    times = np.linspace(0, 20, 101)
+    guess = np.array([a0 + 0 * times, np.log(b0) - 3 * np.sin(np.pi * times / 20), 0.6 * (20 - times), 0.7 + 0 * times])
+    path = solve_bvp(path_rates, misses, times, guess, tol=1e-6)
+    assert path.success
+
+    def cost_rates(t, y):
+        a, log_b, p, u = path.sol(t)
+        b = np.exp(log_b)
+        curvature = y[:4].reshape(2, 2)
+        carried = curvature @ [[-b, -a * b], [1, 0]]
+        added = b * np.array([[0, -p], [-p, 20 - a * p]])
+        steered = np.outer(curvature[1], curvature[1])
+        noise = 0.05 * a * np.array([-b, 1])
+        of_noise = (noise @ curvature @ noise - u * noise[1] ** 2) / 2  # with Itô's drift of log b
+        return -np.r_[(added + carried + carried.T - steered).ravel(), 20 * b + u**2 / 2 + of_noise]
+
+    terminal = 50 * np.exp(path.y[1, -1])
+    return solve_ivp(cost_rates, (20, 0), [0, 0, 0, terminal, terminal], rtol=1e-8, atol=1e-10).y[-1, -1]
+
+
+def test_autocatalysis_by_pontryagins_principle():
+    z, weights = np.polynomial.hermite_e.hermegauss(3)
+    costs = [[quenching_cost(1 + 0.01 * i, 0.05 + 1e-5**0.5 * j) for j in z] for i in z]
+    cost = np.average(costs, weights=np.outer(weights, weights))
+    print(cost)
+    assert cost == pytest.approx(expected("textbook", "autocatalysis"), rel=1e-5)
