@@ -22,9 +22,9 @@ from fem_memhorn.geometry import Lattice, Space, cut_steps, from_within, middles
 from fem_memhorn.model import Problem
 from fem_memhorn.recursion.answer import EndDensities, FieldsOf, Marginal, NodalValues, Value, with_curvature
 from fem_memhorn.recursion.ends import Ends
+from fem_memhorn.routes.search.challenge import Solved
+from fem_memhorn.routes.search.tails import long_tail
 from fem_memhorn.runtime.arrays import Flags, Floats
-from fem_memhorn.search.challenge import Solved
-from fem_memhorn.search.tails import long_tail
 from fem_memhorn.storage.history import History
 from fem_memhorn.survey import defined_points, where_defined
 

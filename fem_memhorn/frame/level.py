@@ -82,7 +82,7 @@ class FrameLevel(SweptLevel[Context[FrameSurvey, Planner], FrameGrid, FrameAnswe
             saving, report = self._context.survey.routing.challenge(answer.solved(whole, cost), self._grid.layout)
             tails, doubt = answer.cost_of_tails(whole)
             doubt += UNMATCHED * abs(cost) * bool(tails)
-            return Challenge(saving, tails, doubt, report | {"saving": saving, "tails": tails})
+            return Challenge(saving, tails, doubt, {**report, "saving": saving, "tails": tails})
 
         return on_root(self._context.comm, look)
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fem_memhorn.model import Box, Condition, Problem
-from fem_memhorn.search.convexity import has_idle_walls
+from fem_memhorn.routes.search.convexity import has_idle_walls
 from fem_memhorn.supervision.evidence import Evidence
 
 WALL_SHARE = 0.1

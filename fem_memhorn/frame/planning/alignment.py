@@ -7,9 +7,9 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from fem_memhorn.frame.geometry.grid import Kind
-from fem_memhorn.gaussian.linearisation import Gaussians, Linearisation
 from fem_memhorn.geometry import Space
 from fem_memhorn.model import Problem
+from fem_memhorn.routes.gaussian.linearisation import Gaussians, Linearisation
 from fem_memhorn.runtime.arrays import Flags, Floats
 
 UPRIGHT = 0.15  # of the horizon: the time in which a shear fades before a marginal is taken

@@ -10,15 +10,15 @@ from scipy.special import log_softmax, logsumexp, softmax
 from fem_memhorn.frame.geometry.grid import FrameGrid, Kind, lattices_at
 from fem_memhorn.frame.geometry.motion import Motion
 from fem_memhorn.frame.planning.survey import FrameSurvey
-from fem_memhorn.gaussian.guess import along
-from fem_memhorn.gaussian.steering import Steered
 from fem_memhorn.geometry import Quadratic, Space, at_times
 from fem_memhorn.model import Problem
 from fem_memhorn.recursion.answer import NodalValues
+from fem_memhorn.routes.gaussian.guess import along
+from fem_memhorn.routes.gaussian.steering import Steered
+from fem_memhorn.routes.search.routing import Routing
+from fem_memhorn.routes.search.tubes import Tube
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.runtime.deadline import check_deadline
-from fem_memhorn.search.routing import Routing
-from fem_memhorn.search.tubes import Tube
 from fem_memhorn.stepping.coupling import nodal_crowd, response
 
 # Standard deviations about a mode, beyond which its multiplier falls away; by its states, which push the mass outward.
@@ -50,7 +50,7 @@ def guessed_response(survey: FrameSurvey, kind: int, condition: int) -> tuple[Fl
 
 
 def _humps_for(survey: FrameSurvey, kind: int, condition: int) -> list["Hump"]:
-    tubes = survey.routing.first[0]
+    tubes = survey.routing.first_tubes
     if kind == Kind.FOLLOWING or not tubes or not all(tube.has_arrived for tube in tubes):
         return []
     return _humps(survey)[condition]
@@ -126,7 +126,7 @@ def _humps(survey: FrameSurvey) -> list[list[Hump]]:
     """For each condition, one for each of its modes."""
     routing = survey.routing
     (heights, shares), goals = _balanced(routing), routing.finder.goals
-    modes = goals.modes[[tube.goal for tube in routing.first[0]]]
+    modes = goals.modes[[tube.goal for tube in routing.first_tubes]]
     steered = functools.cache(functools.partial(_steered, survey, shares))
     return [
         [
@@ -140,7 +140,7 @@ def _humps(survey: FrameSurvey) -> list[list[Hump]]:
 def _steered(survey: FrameSurvey, shares: Floats, own: tuple[int, ...]) -> Steered:
     """The Gaussians along the main one of those tubes, for all the mass that takes any of them."""
     routing, masses = survey.routing, shares[:, own].sum(1) + 1e-9
-    main, goals = routing.first[0][own[shares[:, own].sum(0).argmax()]], routing.finder.goals
+    main, goals = routing.first_tubes[own[shares[:, own].sum(0).argmax()]], routing.finder.goals
     start = np.atleast_2d(np.cov(routing.points.T, aweights=masses, ddof=0)) + 0.01 * routing.initial.covariance
     covariances = [np.linalg.inv(goals.places(k).precisions[main.goal]) for k in range(len(goals.stops))]
     steering, path = survey.steering.between(start, covariances), along(main, survey.guess.path.times, start)
@@ -156,7 +156,8 @@ def _hump(
     steered: Callable[[tuple[int, ...]], Steered],
 ) -> Hump:
     """About the mode that the tubes `own` pass. `masses` are those of all the tubes."""
-    (every, least), goals, lam = survey.routing.first, survey.routing.finder.goals, survey.routing.lam
+    every, least = survey.routing.first_tubes, survey.routing.first_least_cost
+    goals, lam = survey.routing.finder.goals, survey.routing.lam
     tubes, weights = [every[k] for k in own], masses[list(own)] + 1e-9
     main, places, block = tubes[weights.argmax()], goals.places(condition), goals.block(condition)
     whiten = np.linalg.cholesky(places.precisions[main.goal]).T
@@ -182,7 +183,7 @@ def _equals(tubes: list[Tube], lam: float) -> list[Tube]:
 
 def _balanced(routing: Routing) -> tuple[list[dict[int, float]], Floats]:
     """For each mode, the height that sends it its share of the mass; and each particle's chance of taking each tube."""
-    tubes, x, goals = routing.first[0], routing.points, routing.finder.goals
+    tubes, x, goals = routing.first_tubes, routing.points, routing.finder.goals
     used, owners = np.unique([tube.goal for tube in tubes], return_inverse=True)
     distances = routing.finder.starts.distances(x)[:, [tube.start for tube in tubes]]
     costs = np.array([tube.cost_from(x) for tube in tubes]).T

@@ -6,14 +6,14 @@ import numpy as np
 
 from fem_memhorn.errors import InputError
 from fem_memhorn.frame.planning.alignment import Alignment, marginals_of, shear_order
-from fem_memhorn.gaussian import guess as gaussian
-from fem_memhorn.gaussian.linearisation import Gaussians, Linearisation
-from fem_memhorn.gaussian.steering import Steered, Steering
 from fem_memhorn.geometry import Space, arrivals, from_within, normal_points
 from fem_memhorn.model import Problem
 from fem_memhorn.recursion.discretisation import FIRST_PENALTY, Traits
+from fem_memhorn.routes.gaussian import guess as gaussian
+from fem_memhorn.routes.gaussian.linearisation import Gaussians, Linearisation
+from fem_memhorn.routes.gaussian.steering import Steered, Steering
+from fem_memhorn.routes.search.routing import Routing
 from fem_memhorn.runtime.arrays import Floats
-from fem_memhorn.search.routing import Routing
 from fem_memhorn.survey import (
     Channels,
     defined_fold,
@@ -75,7 +75,7 @@ def survey(problem: Problem) -> FrameSurvey:
     if problem.is_targeted and not fit.diffusions.any() and any(len(end.components) != 1 for end in ends):
         raise InputError(NO_NOISE)
     move_cost = lam + gaussian.moving_cost(problem, fit, straight)
-    routing = Routing(problem, space, (initial, targets), instants, lam, move_cost)
+    routing = Routing(problem, space, initial, targets, instants, lam, move_cost)
     guess, penalty = gaussian.answer(problem, steering, routing.tubes, straight, lam, move_cost)
     is_gaussian = not routing.tubes or (not guess.is_held and gaussian.covers(guess.path, routing))
     others = [] if is_gaussian else routing.tubes[:: 1 + len(routing.tubes) // LOOKED_ALONG]
@@ -96,7 +96,7 @@ def survey(problem: Problem) -> FrameSurvey:
         warnings=warnings,
         smooth=is_smooth and not has_silent_wall,
         hopeless_from=gaussian.hopeless_from(problem, space, fit, guess),
-        least_cost=routing.finder.least if routing.tubes and not problem.crowd else -np.inf,
+        least_cost=routing.first_least_cost if routing.tubes and not problem.crowd else -np.inf,
     )
     observed = [sorted(part.observed) for part in problem.conditions]
     shared = initial, targets, observed, toward_waypoints(instants, problem, targets, jumps, between), jumps, traits

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from fem_memhorn.gaussian.linear import riccati
-from fem_memhorn.gaussian.linearisation import Gaussians, Linearisation
-from fem_memhorn.gaussian.steering import Steered, Steering
 from fem_memhorn.geometry import Space, at_times
 from fem_memhorn.model import Problem
+from fem_memhorn.routes.gaussian.linear import riccati
+from fem_memhorn.routes.gaussian.linearisation import Gaussians, Linearisation
+from fem_memhorn.routes.gaussian.steering import Steered, Steering
+from fem_memhorn.routes.search.routing import Routing
+from fem_memhorn.routes.search.tubes import Tube, main_tube
 from fem_memhorn.runtime.arrays import Floats
-from fem_memhorn.search.routing import Routing
-from fem_memhorn.search.tubes import Tube, main_tube
 from fem_memhorn.survey import largest_ratio
 
 FAR_OFF = 0.95  # a terminal error that confirms a target beyond the Gaussians' reach
@@ -33,7 +33,7 @@ def covers(path: Gaussians, routing: Routing) -> bool:
 
 def along(tube: Tube, times: Floats, start: Floats) -> Gaussians:
     """The Gaussians of a tube at other times, from a start with that covariance."""
-    parts = (tube.means, tube.covariances + tube.flows @ start @ tube.flows.mT, tube.slopes)
+    parts = (tube.means, tube.covariances + tube.transitions @ start @ tube.transitions.mT, tube.slopes)
     return Gaussians(times, *(np.nan_to_num(at_times(tube.times, part, times)) for part in parts)).conditioned(start)
 
 

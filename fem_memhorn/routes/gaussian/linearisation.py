@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import expm
 
-from fem_memhorn.gaussian.crowd import Crowding, crowding
-from fem_memhorn.gaussian.linear import LinearSystem
 from fem_memhorn.geometry import Space, arrivals, at_times, dual_lengths, from_within, middles, normal_points
 from fem_memhorn.model import Coefficient, Problem
+from fem_memhorn.routes.gaussian.crowd import Crowding, crowding
+from fem_memhorn.routes.gaussian.linear import LinearSystem
+from fem_memhorn.routes.search.tubes import Tube
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.runtime.deadline import check_deadline
-from fem_memhorn.search.tubes import Tube
 from fem_memhorn.survey import where_defined
 
 POINTS = 128

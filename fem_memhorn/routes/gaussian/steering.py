@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fem_memhorn.errors import InputError
-from fem_memhorn.gaussian.linear import LinearSystem, matching_curvature, riccati
-from fem_memhorn.gaussian.linearisation import Gaussians, Linearisation
 from fem_memhorn.geometry import Quadratic, Space, at_times, break_steps, middles
 from fem_memhorn.model import Condition, Problem
+from fem_memhorn.routes.gaussian.linear import LinearSystem, matching_curvature, riccati
+from fem_memhorn.routes.gaussian.linearisation import Gaussians, Linearisation
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.survey import Instants, Quadrature, with_instants
 

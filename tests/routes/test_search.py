@@ -1,5 +1,6 @@
 """The search for routes, and the challenge that ends a solve, against exact answers."""
 
+from dataclasses import replace
 from unittest import mock
 
 import numpy as np
@@ -13,7 +14,7 @@ from scipy import stats
 import fem_memhorn as fm
 from fem_memhorn.frame.planning.planner import Planner
 from fem_memhorn.frame.planning.survey import survey
-from fem_memhorn.search.finder import Finder
+from fem_memhorn.routes.search.finder import Finder
 
 FEW = fm.Settings(particles=2000)
 FAR_REWARD = "25 - 20*exp(-({x} - 4)**2/0.1)"
@@ -40,8 +41,8 @@ def blind_at_first():
 
     def right_only(finder):
         search(finder)
-        finder.known = finder.known[finder.known.x[-1, :, 0] > 0]
-        return finder._rivals()
+        finder.memory = replace(finder.memory, known=finder.known[finder.known.x[-1, :, 0] > 0])
+        return finder.contenders()
 
     return mock.patch.object(Finder, "search", right_only)
 

@@ -1,0 +1,1 @@
+"""Linear systems with quadratic costs: fitting them, and solving their Riccati equations."""
