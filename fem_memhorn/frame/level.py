@@ -109,7 +109,8 @@ class FrameLevel(SweptLevel[Context[FrameSurvey, Planner], FrameGrid, FrameAnswe
         times = from_within(finder.flow.times)
         shape = len(times), math.ceil(VISIT_POINTS / len(times)), self.size.states
         shares = np.random.default_rng(0).random(shape)
-        box = finder.reach.low + shares * (finder.reach.high - finder.reach.low)
+        reach = finder.memory.reach
+        box = reach.low + shares * (reach.high - reach.low)
         visits = list(super().visits())
         for points in (box, finder.known.x):
             if points.size:
