@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 from scipy.special import entr, logsumexp, softmax
 
 from fem_memhorn.errors import InputError
-from fem_memhorn.frame.checkers import without_checkers
+from fem_memhorn.frame.checkerboard import without_checkerboard
 from fem_memhorn.frame.geometry.cells import BoxCells, masses_on
 from fem_memhorn.frame.geometry.grid import FrameGrid
 from fem_memhorn.frame.geometry.motion import Motion
@@ -18,7 +18,7 @@ from fem_memhorn.frame.planning.survey import FrameSurvey
 from fem_memhorn.frame.sharpening import Sharpening
 from fem_memhorn.geometry import Lattice
 from fem_memhorn.model import Problem
-from fem_memhorn.recursion.ends import Ends, NodalCondition
+from fem_memhorn.recursion.ends import Ends, NodalCondition, Reweighted
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.survey import Quadrature, cost_means, entropy_of_rounding, node_values, where_defined
 
@@ -41,6 +41,29 @@ def frame_ends(problem: Problem, survey: FrameSurvey, lam: float, grid: FrameGri
         if len(survey.observed[k]) < len(lattice.axes):
             found.marginal = _summing(lattice.shape, survey.observed[k])
     return Ends(initial, conditions, first_reference(first.coordinates))
+
+
+class FrameTransfer:
+    """A `Transfer`. Beyond the old frame, values are those of its nearest point."""
+
+    def __init__(self, survey: FrameSurvey, old: FrameGrid, new: FrameGrid) -> None:
+        self.times = new.times
+        self._observed = survey.observed
+        self._old_motion = Motion(old.frame)
+        self._new_motion = Motion(new.frame)
+        self._old_arrivals = old.times[survey.arrivals(old.times)]
+        self._new_arrivals = new.times[survey.arrivals(new.times)]
+
+    def at_condition(self, condition: int, rows: Floats) -> Floats:
+        old, _ = self._old_motion.at(self._old_arrivals[condition])
+        new, _ = self._new_motion.at(self._new_arrivals[condition])
+        observed = self._observed[condition]
+        return old.of(observed).nearest(rows.T, new.of(observed).points)[0].T
+
+    def at_time(self, t: float, columns: Floats) -> Floats:
+        old, _ = self._old_motion.at(t)
+        new, _ = self._new_motion.at(t)
+        return old.nearest(np.ascontiguousarray(columns), new.points)[0]
 
 
 def _cost(problem: Problem, survey: FrameSurvey, k: int, lattice: Lattice) -> Floats | float:
@@ -67,9 +90,9 @@ def _target(problem: Problem, survey: FrameSurvey, lam: float, kind: int, k: int
     if survey.has_base[k]:
         found.base = guessed_multiplier(survey, kind, k, lattice.points)
     if (tilt := survey.tilt_penalties[k]) is not None:
-        found.tilt_penalty, found.tilted = tilt, _tilted(found, target, lattice, problem.floor, tilt)
+        found.reweighted = Reweighted(_tilted(found, target, lattice, problem.floor, tilt), tilt)
     found.sharpen = Sharpening(lattice, *guessed_response(survey, kind, k), lam, penalty)
-    found.resolved = functools.partial(without_checkers, lattice)
+    found.resolved = functools.partial(without_checkerboard, lattice)
     return found
 
 

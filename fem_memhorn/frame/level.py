@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from fem_memhorn.frame.answer import FrameAnswer
-from fem_memhorn.frame.ends import frame_ends
+from fem_memhorn.frame.ends import FrameTransfer, frame_ends
 from fem_memhorn.frame.geometry.cells import BoxCells
 from fem_memhorn.frame.geometry.grid import Damping, FrameGrid, Kind, lattices_at
 from fem_memhorn.frame.geometry.motion import Motion
@@ -74,7 +74,7 @@ class FrameLevel(SweptLevel[Context[FrameSurvey, Planner], FrameGrid, FrameAnswe
         return leak + CUT * bool(self._space.open_ends.any())
 
     def challenge(self, multiplier: Floats, cost: float) -> Challenge:
-        if self.ends.crowd is not None:  # a route's cost would depend on how many take it
+        if self.dual.has_field:  # a route's cost would depend on how many take it
             return Challenge(0.0, 0.0, 0.0, None)
         answer, whole = self.answer(multiplier), self.ends.whole(multiplier)
 
@@ -187,17 +187,8 @@ class FrameLevel(SweptLevel[Context[FrameSurvey, Planner], FrameGrid, FrameAnswe
     def _coarser_grid(self) -> FrameGrid:
         return self._context.planner.coarser(self._grid)
 
-    def _carried(self, multipliers: list[Floats], grid: FrameGrid) -> list[Floats]:
-        survey, parts = self._context.survey, self.ends.split(np.array(multipliers))
-        lattices = zip(*(lattices_at(own, survey.condition_times) for own in (self._grid, grid)), strict=True)
-        for k, (observed, (old, new)) in enumerate(zip(survey.observed, lattices, strict=True)):
-            if observed:
-                parts[k] = old.of(observed).nearest(parts[k].T, new.of(observed).points)[0].T
-        return list(np.hstack(parts).copy())
-
-    def _field_carrier(self, grid: FrameGrid) -> Callable[[float, Floats], Floats]:
-        old, new = Motion(self._grid.frame), Motion(grid.frame)
-        return lambda t, values: old.at(t)[0].nearest(np.ascontiguousarray(values), new.at(t)[0].points)[0]
+    def _transfer(self, grid: FrameGrid) -> FrameTransfer:
+        return FrameTransfer(self._context.survey, self._grid, grid)
 
     @cached_property
     def _space(self) -> Space:

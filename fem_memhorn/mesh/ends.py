@@ -16,7 +16,7 @@ from fem_memhorn.mesh.planning.survey import MeshSurvey
 from fem_memhorn.model import Condition, Problem
 from fem_memhorn.recursion.answer import EndDensities, Marginal
 from fem_memhorn.recursion.ends import Ends, NodalCondition
-from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.runtime.arrays import Floats, Ints
 from fem_memhorn.survey import cost_means, entropy_of_rounding
 
 # Under a hard target the floor changes no answer. It keeps Galerkin's ripples in the tails out of S.
@@ -95,6 +95,26 @@ class MeshCondition:
     def _fixed(self) -> Floats | float:
         cost, x = self._condition.cost, self._mesh.points
         return 0.0 if cost is None else -np.broadcast_to(cost(self._condition.time, x), len(x))
+
+
+class MeshTransfer:
+    """A `Transfer`. `carriers` take each condition's ψ to the new grid."""
+
+    def __init__(self, old: Mesh, new: MeshGrid, carriers: list[Callable[[Floats], Floats]]) -> None:
+        self.times = new.times
+        self._old = old
+        self._new = new.mesh
+        self._carriers = carriers
+
+    def at_condition(self, condition: int, rows: Floats) -> Floats:
+        return np.array([self._carriers[condition](row) for row in rows])
+
+    def at_time(self, t: float, columns: Floats) -> Floats:
+        return self._old.interpolate(columns, self._places)
+
+    @cached_property
+    def _places(self) -> tuple[Ints, Floats]:
+        return self._old.locate_nearest(self._new.points)
 
 
 def mesh_conditions(problem: Problem, grid: MeshGrid) -> list[MeshCondition]:

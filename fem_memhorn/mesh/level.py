@@ -1,15 +1,13 @@
 """One mesh with its sweeps."""
 
 import dataclasses
-import operator
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
 from fem_memhorn.geometry import dual_lengths, step_count
 from fem_memhorn.mesh.answer import MeshAnswer
-from fem_memhorn.mesh.ends import MeshCondition, mesh_conditions, mesh_ends
+from fem_memhorn.mesh.ends import MeshCondition, MeshTransfer, mesh_conditions, mesh_ends
 from fem_memhorn.mesh.geometry.cells import HatCells
 from fem_memhorn.mesh.geometry.gradient import Gradient
 from fem_memhorn.mesh.geometry.grid import MeshGrid
@@ -64,7 +62,7 @@ class MeshLevel(SweptLevel[Context[MeshSurvey, Planner], MeshGrid, MeshAnswer]):
     def classical_guess(self, multiplier: Floats, penalty: float) -> Successor:
         """By the linear recursion that matched channels allow."""
         context, ends = self._context, self.ends
-        objective, most = Objective(ends, context.lam, penalty), context.settings.epoch_limit // 2
+        objective, most = Objective(self.dual, penalty), context.settings.epoch_limit // 2
         travel = context.traits.travel_cost
         arguments = self._times, travel, ends, multiplier, objective, most
         found, epochs = self._team.run(lambda: classical_recursion(self._operator, *arguments))
@@ -73,7 +71,7 @@ class MeshLevel(SweptLevel[Context[MeshSurvey, Planner], MeshGrid, MeshAnswer]):
     def safer(self) -> Successor | None:
         grid = dataclasses.replace(self._grid, damping=self._grid.damping + 1, is_split=False)
         return (
-            Successor(grid, np.zeros(len(self.ends.target))) if grid.on_cells and grid.damping <= MOST_DAMPING else None
+            Successor(grid, np.zeros(len(self.ends.base))) if grid.on_cells and grid.damping <= MOST_DAMPING else None
         )
 
     def with_steps(self, steps: int) -> MeshGrid:
@@ -135,14 +133,10 @@ class MeshLevel(SweptLevel[Context[MeshSurvey, Planner], MeshGrid, MeshAnswer]):
     def _coarser_grid(self) -> MeshGrid:
         return self._context.planner.coarser(self._grid)
 
-    def _carried(self, multipliers: list[Floats], grid: MeshGrid) -> list[Floats]:
-        pairs = zip(self._nodes, mesh_conditions(self._context.problem, grid), strict=True)
-        carries = [old.transfer(self._gradient, new) for old, new in pairs]
-        return [np.concatenate(list(map(operator.call, carries, self.ends.split(part)))) for part in multipliers]
-
-    def _field_carrier(self, grid: MeshGrid) -> Callable[[float, Floats], Floats]:
-        places = self._grid.mesh.locate_nearest(grid.mesh.points)
-        return lambda _, values: self._grid.mesh.interpolate(values, places)
+    def _transfer(self, grid: MeshGrid) -> MeshTransfer:
+        conditions = zip(self._nodes, mesh_conditions(self._context.problem, grid), strict=True)
+        carriers = [old.transfer(self._gradient, new) for old, new in conditions]
+        return MeshTransfer(self._grid.mesh, grid, carriers)
 
     @cached_property
     def _gradient(self) -> Gradient:

@@ -1,4 +1,4 @@
-"""Choosing the next S(t1): the paper's plain step, or Anderson's with safeguards."""
+"""Choosing the next multiplier: the paper's plain step, or Anderson's with safeguards."""
 
 import math
 from collections.abc import Callable
@@ -6,16 +6,19 @@ from typing import Any
 
 import numpy as np
 
+from fem_memhorn.recursion.figures import Figures
 from fem_memhorn.recursion.iteration import Secants
-from fem_memhorn.recursion.objective import Figures, Objective
+from fem_memhorn.recursion.objective import Objective
 from fem_memhorn.runtime.arrays import Floats
 
 DEPTH = 24  # secants kept; small noise has about this many slow modes
-MOST_NUMBERS, LEAST_DEPTH = 25_000_000, 4  # in all the moves; a crowd's field makes them long
-LEAST_RADIUS, MOST_RADIUS = 0.3, 1e4  # of the extrapolation, in units of λ
-SHARING = 0.5  # the power of the number of densities, by which each step is shortened; secants make up the rest
+MOST_NUMBERS = 25_000_000  # in all the moves, which a field makes long
+LEAST_DEPTH = 4  # however long they are
+LEAST_RADIUS = 0.3  # of the extrapolation, in units of λ
+MOST_RADIUS = 1e4
 CLEANING = 0.7  # of the plain step, for taking unresolved waves out of the multiplier
-FINE_RESIDUAL, RESOLVED_SHARE = 0.025, 0.7  # below either, steps keep those waves
+FINE_RESIDUAL = 0.025  # below it, steps keep those waves
+RESOLVED_SHARE = 0.7  # likewise, if less of the step than this is resolved
 WILD = 3  # a step that multiplies the residual by this has left the linear range, and is no secant
 HARMLESS_NEGATIVE = 1e-4  # negative mass below the usual floor
 
@@ -30,18 +33,19 @@ class Plain:
         """The plain recursion keeps no secants."""
 
     def step(self, objective: Objective, best: Figures, rejections: int) -> Floats:
-        """Steps in several multipliers can add up, so each takes its share."""
-        return best.update * 0.5**rejections / objective.densities
+        """Steps toward several demands can add up, so each takes its share."""
+        return best.update * 0.5**rejections / objective.demands
 
 
 class Anderson(Plain):
     """Extrapolates from the secants, in the ρ-weighted norm and within a trust radius.
 
-    The secants are those of the log ratio, so they stay true when the penalty changes.
+    The secants are those of the response, so they stay true when the penalty changes.
     """
 
     def __init__(self, secants: Secants, objective: Objective) -> None:
-        self._secants, self._objective = secants, objective
+        self._secants = secants
+        self._objective = objective
 
     def accepts(self, new: Figures, best: Figures) -> bool:
         # Negative mass makes the dual unbounded, so a gain that comes with it is false.
@@ -58,28 +62,42 @@ class Anderson(Plain):
             secants.radius = max(tried / 3, LEAST_RADIUS)
         if new.residual < WILD * best.residual:
             depth = min(DEPTH, max(MOST_NUMBERS // len(move), LEAST_DEPTH))
-            secants.moves = [*secants.moves[1 - depth :], move]
-            secants.responses = [*secants.responses[1 - depth :], new.log_ratio - best.log_ratio]
+            secants.moves = [*secants.moves, move][-depth:]
+            secants.responses = [*secants.responses, new.response - best.response][-depth:]
         elif not accepted:
-            secants.moves, secants.responses = [], []
+            secants.moves = []
+            secants.responses = []
 
     def step(self, objective: Objective, best: Figures, rejections: int) -> Floats:
-        secants, weights = self._secants, best.weights
-        if rejections > 1 or (rejections and not secants.moves):
-            return super().step(objective, best, rejections - bool(secants.moves))
-        extra, left, share = np.zeros(len(weights)), best.update, objective.densities**-SHARING
-        if secants.moves:
-            moves = np.array(secants.moves)
-            changes = objective.centred(best.damping * objective.update(np.array(secants.responses), moves), weights)
-            mix = _least_squares(changes, best.update, weights)
-            extra, left = -mix @ moves, best.update - mix @ changes
-        plain, cleaning = best.update, np.zeros(len(weights))
-        if (resolved := self._resolved_update(best)) is not None:
-            plain, left = resolved, objective.resolved(left, weights)
-            cleaning = objective.resolved(best.multiplier, weights) - best.multiplier
-            cleaning = self._within(cleaning, weights, CLEANING * share * self._length(plain, weights))
-        extra = objective.centred(extra + (share * objective.sharpen(left, weights) - share * plain), weights)
-        return share * plain + self._within(extra, weights, secants.radius) + cleaning
+        has_secants = bool(self._secants.moves)
+        # A rejected step that left a secant has taught something, and earns one more try before steps are halved.
+        if rejections > has_secants:
+            return super().step(objective, best, rejections - has_secants)
+        weights = best.weights
+        share = objective.demands**-0.5  # longer than the plain recursion's, as the secants correct any overshoot
+        plain = best.update
+        extrapolation, left = self._extrapolate(best)
+        cleaning: Floats | float = 0.0
+        resolved = self._resolved_update(best)
+        if resolved is not None:
+            plain = resolved
+            left = objective.resolved(left, weights)
+            unresolved = best.multiplier - objective.resolved(best.multiplier, weights)
+            cleaning = self._within(-unresolved, weights, CLEANING * share * self._length(plain, weights))
+        beyond_plain = extrapolation + (share * objective.sharpened(left, weights) - share * plain)
+        trusted = self._within(objective.centred(beyond_plain, weights), weights, self._secants.radius)
+        return share * plain + trusted + cleaning
+
+    def _extrapolate(self, best: Figures) -> tuple[Floats, Floats]:
+        """The mix of past moves that would leave the least update, and the update that it would leave."""
+        secants = self._secants
+        if not secants.moves:
+            return np.zeros(len(best.update)), best.update
+        moves = np.array(secants.moves)
+        changes = best.damping * self._objective.update(np.array(secants.responses), moves)
+        changes = self._objective.centred(changes, best.weights)
+        mix = _least_squares(changes, best.update, best.weights)
+        return -mix @ moves, best.update - mix @ changes
 
     def _resolved_update(self, best: Figures) -> Floats | None:
         """None once little else is left, since S may have kinks that need the short waves."""
@@ -89,8 +107,9 @@ class Anderson(Plain):
         is_mostly = self._length(resolved, best.weights) > RESOLVED_SHARE * self._length(best.update, best.weights)
         return resolved if is_mostly else None
 
-    def _within(self, move: Floats, weights: Floats, length: float) -> Floats:
-        return move * min(1, length / (self._length(move, weights) + 1e-300))
+    def _within(self, move: Floats, weights: Floats, longest: float) -> Floats:
+        length = self._length(move, weights)
+        return move if length < longest else move * (longest / (length + 1e-300))
 
     def _length(self, move: Floats, weights: Floats) -> float:
         """In units of λ."""
@@ -110,7 +129,8 @@ class OnOneRank(Plain):
     """Leaves another stepper's work to one rank, so that only that rank holds its secants."""
 
     def __init__(self, stepper: Plain, on_root: Callable[[Callable[[], Any]], Any]) -> None:
-        self._stepper, self._on_root = stepper, on_root
+        self._stepper = stepper
+        self._on_root = on_root
 
     def accepts(self, new: Figures, best: Figures) -> bool:
         return self._stepper.accepts(new, best)

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from fem_memhorn.recursion.answer import Answer
-from fem_memhorn.recursion.ends import Ends
+from fem_memhorn.recursion.dual import Dual
 from fem_memhorn.recursion.guess import Start
 from fem_memhorn.recursion.iteration import Epoch
 from fem_memhorn.runtime.arrays import Floats
@@ -123,7 +123,7 @@ class Coverage(Protocol):
 
 class Discretisation(Protocol):
     size: Size
-    ends: Ends
+    dual: Dual
 
     @property
     def coverage(self) -> Coverage | None: ...
@@ -132,7 +132,7 @@ class Discretisation(Protocol):
         """S(t0), as exactly as an iterate with this residual needs. It stores the history."""
 
     def forward(self) -> Floats:
-        """The masses on the targets' nodes, under the stored history."""
+        """What the dual's blocks measure, under the stored history."""
 
     def bias(self) -> float:
         """To first order, what added diffusion contributed to the last sweeps' cost, if that can be told apart.

@@ -1,7 +1,6 @@
 """The start, and the conditions at the waypoints and at the end, on one grid.
 
-The recursion's unknown is the multiplier ψ. It has a part for each condition, on the nodes of its density's states.
-Going back in time, S rises at each condition by
+Each condition has a multiplier ψ, on the nodes of its density's states. Going back in time, S rises there by
 
     ψ + base − cost
 
@@ -15,8 +14,15 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from fem_memhorn.recursion.crowd import NodalCrowd
 from fem_memhorn.runtime.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Reweighted:
+    """ρ1 exp(−base/γ). Sought in place of ρ1, it puts the penalty γ back on the base."""
+
+    target: Floats
+    penalty: float  # under any other, ρ1 itself is sought
 
 
 @dataclass
@@ -29,8 +35,7 @@ class NodalCondition:
     marginal: csr_array | None = None  # from masses on the grid to masses on the target's nodes
     fixed: Floats | float = 0.0  # the rest of the rise, less that of whatever the scheme subtracts from S
     base: Floats | float = 0.0  # a known part of the target's multiplier, on which no penalty acts
-    tilted: Floats | None = None  # ρ1 exp(−base/γ), which puts the penalty back on the base
-    tilt_penalty: float = 0.0  # that γ; under any other ρ1 itself is sought
+    reweighted: Reweighted | None = None
     sharpen: Callable[[Floats, Floats], Floats] | None = None  # a better step from the plain one and its weights
     resolved: Callable[[Floats, Floats], Floats] | None = None  # likewise, the part of it that the nodes can steer by
     rounding: float = 0.0  # the entropy that the nodes add to the target, by rounding its jumps
@@ -40,8 +45,11 @@ class NodalCondition:
         return len(self.target) > 1
 
     def rise(self, multiplier: Floats) -> Floats:
+        """On the grid's nodes."""
         whole = multiplier + self.base
-        return self.fixed + (whole if self.marginal is None else self.marginal.T @ whole)
+        if self.marginal is not None:
+            whole = self.marginal.T @ whole
+        return self.fixed + whole
 
     def observe(self, masses: Floats) -> Floats:
         return masses if self.marginal is None else self.marginal @ masses
@@ -49,16 +57,11 @@ class NodalCondition:
 
 @dataclass
 class Ends:
-    """Vectors on the targets' nodes have one part for each condition, in the order of time, and then a crowd's."""
+    """The conditions are in the order of time. Their multipliers come first in the dual, in that order."""
 
     initial: Floats
     conditions: list[NodalCondition]
     start_offset: Floats | float = 0.0  # what the scheme subtracts from S at t0
-    crowd: NodalCrowd | None = None
-
-    @cached_property
-    def target(self) -> Floats:
-        return np.concatenate([part.target for part in self.conditions])
 
     @cached_property
     def base(self) -> Floats:
@@ -68,27 +71,11 @@ class Ends:
     def rounding(self) -> float:
         return sum(part.rounding for part in self.conditions if part.penalty is None)
 
-    def split(self, vectors: Floats) -> list[Floats]:
-        """The conditions' parts, along the last axis."""
-        return np.split(vectors, np.cumsum([len(part.target) for part in self.conditions]), axis=-1)[:-1]
-
-    def of_crowd(self, vectors: Floats) -> Floats:
-        return vectors[..., len(self.target) :]
+    def split(self, multiplier: Floats) -> list[Floats]:
+        """The conditions' parts."""
+        stops = np.cumsum([len(part.target) for part in self.conditions])
+        return np.split(multiplier, stops)[:-1]
 
     def whole(self, multiplier: Floats) -> Floats:
-        """With the bases, and without a crowd's field."""
-        return multiplier[: len(self.target)] + self.base
-
-    def fitted(self, multiplier: Floats) -> Floats:
-        """With a crowd's field on this grid's times."""
-        if self.crowd is None or len(self.of_crowd(multiplier)) == self.crowd.size:
-            return multiplier
-        return np.concatenate([multiplier[: len(self.target)], self.crowd.fitted(self.of_crowd(multiplier))])
-
-    def rises(self, multiplier: Floats) -> list[Floats]:
-        """What the backward sweep adds at each condition."""
-        return [part.rise(own) for part, own in zip(self.conditions, self.split(multiplier), strict=True)]
-
-    def observe(self, masses: list[Floats]) -> Floats:
-        """From the grid's masses at each condition."""
-        return np.concatenate([part.observe(own) for part, own in zip(self.conditions, masses, strict=True)])
+        """The conditions' parts, with their bases."""
+        return multiplier[: len(self.base)] + self.base

@@ -40,7 +40,7 @@ class Iterate:
 
 @dataclass
 class Secants:
-    """Recent changes of ψ, and those that they made to log(ρ1 / ρ(t1)), with the trust in them. On rank 0."""
+    """Recent changes of the multiplier, and those that they made to the response, with the trust in them. On rank 0."""
 
     moves: list[Floats] = field(default_factory=list)
     responses: list[Floats] = field(default_factory=list)
@@ -49,7 +49,7 @@ class Secants:
 
 @dataclass
 class Iteration:
-    guess: Floats  # S(t1), until there is a best iterate
+    guess: Floats  # the multiplier, until there is a best iterate
     best: Iterate | None = None
     secants: Secants = field(default_factory=Secants)
     rejections: int = 0  # in a row

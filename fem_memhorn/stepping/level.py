@@ -11,21 +11,26 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from fem_memhorn.blocks.assembly import dual_of
 from fem_memhorn.errors import SweepFailed
-from fem_memhorn.geometry import arrivals, at_times, from_within
+from fem_memhorn.geometry import arrivals, from_within
 from fem_memhorn.model import Condition, Problem, Settings
 from fem_memhorn.recursion.answer import Answer
+from fem_memhorn.recursion.block import PathReader, Transfer
 from fem_memhorn.recursion.discretisation import Coverage, Grid, Size, Successor, Visit
+from fem_memhorn.recursion.dual import Dual
 from fem_memhorn.recursion.ends import Ends
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.runtime.parallel import Team, on_root
-from fem_memhorn.stepping.coupling import field_reader, nodal_crowd, response
 from fem_memhorn.stepping.sweeps import Sweeps, stage_times
 from fem_memhorn.storage.history import History
 from fem_memhorn.survey import Survey
 
-NEWTON_SHARE, NEWTON_RANGE = 0.003, (1e-9, 1e-3)  # Newton need be no more exact than the iterate that it works for
-ANSWER_RESIDUAL, DUAL_RESIDUAL = 1e-3, 0.03  # assumed of a multiplier, to set how exactly it is swept
+NEWTON_SHARE = 0.003  # of the residual: Newton need be no more exact than the iterate that it works for
+NEWTON_RANGE = 1e-9, 1e-3
+# The residuals that are assumed of a multiplier, to set how exactly it is swept.
+ANSWER_RESIDUAL = 1e-3
+DUAL_RESIDUAL = 0.03
 BLOWN_UP = 1e6  # total mass
 VISIT_POINTS = 8192  # over all the times of a visit; a checkpoint holds them
 
@@ -36,7 +41,9 @@ class Context[S: Survey, P]:
     planner: P  # on rank 0 alone
 
     def __init__(self, comm: MPI.Comm, problem: Problem, settings: Settings, look: Callable[[], tuple[S, P]]) -> None:
-        self.comm, self.problem, self.settings = comm, problem, settings
+        self.comm = comm
+        self.problem = problem
+        self.settings = settings
 
         def survey() -> S:
             self.survey, self.planner = look()
@@ -50,24 +57,31 @@ class Context[S: Survey, P]:
 
 
 class SweptLevel[C: Context[Any, Any], G: Grid, A: Answer](abc.ABC):
+    """It is also the `Swept` that the dual's blocks measure."""
+
     size: Size
     ends: Ends
+    dual: Dual
     _sweeps: Sweeps  # on the team's ranks alone
 
+    # Of the last sweeps.
+    _multiplier: Floats
+    _start: Floats  # S(t0)
+    _measured: Floats
+
     def __init__(self, context: C, grid: G, scratch: Path) -> None:
-        self._context, self._grid, self._times, self._scratch = context, grid, grid.times, scratch
+        self._context = context
+        self._grid = grid
+        self._times = grid.times
+        self._scratch = scratch
         self._arrivals = arrivals(grid.times, context.problem.condition_times)
-        self._swept: Floats | None = None
+        self._swept: Floats | None = None  # the multiplier whose path the sweeps hold, for the true problem
         self._answer: A | None = None
-        self._team = team = Team(context.comm, self._useful_ranks())
+        self._team = Team(context.comm, self._useful_ranks())
         try:
-            team.run(lambda: setattr(self, "_sweeps", self._build()))
+            self._team.run(lambda: setattr(self, "_sweeps", self._build()))
             self.ends = self._find_ends()
-            if context.problem.crowd is not None:
-                shape = grid.times, len(self.ends.initial)
-                self.ends.crowd = on_root(
-                    context.comm, lambda: nodal_crowd(context.problem, context.survey.initial, *shape, context.lam)
-                )
+            self.dual = dual_of(context.comm, context.problem, context.survey, self.ends, grid.times, context.lam)
             self.size = self._describe()
         except BaseException:
             self.close()
@@ -80,16 +94,20 @@ class SweptLevel[C: Context[Any, Any], G: Grid, A: Answer](abc.ABC):
     def backward(self, multiplier: Floats, residual: float, mismatch: float) -> Floats:
         tolerance = self._newton_scale * float(np.clip(NEWTON_SHARE * residual, *NEWTON_RANGE))
         self._swept = self._answer = None
-        self._field, self._crowd_cost = self.ends.of_crowd(multiplier), 0.0
+        self._multiplier = multiplier
 
         def sweep() -> Floats:
-            if (crowd := self.ends.crowd) is not None:
-                self._sweeps.operator.feel(field_reader(crowd, self._field, self._times, stage_times(self._times)))
-            *rises, terminal = self.ends.rises(multiplier)
+            forcing = self.dual.forcing(multiplier, len(self._arrivals))
+            field = forcing.field
+            if field is not None:
+                stages = stage_times(self._times)
+                self._sweeps.operator.feel(lambda stage: field(stages[stage]))
+            *rises, terminal = forcing.rises
             return self._sweeps.backward(terminal, tolerance, mismatch, rises)
 
-        start = self._team.run(sweep)
-        self._swept, self._start = multiplier if mismatch == 1 else None, start + self.ends.start_offset
+        self._start = self._team.run(sweep) + self.ends.start_offset
+        if mismatch == 1:
+            self._swept = multiplier
         return self._start
 
     def forward(self) -> Floats:
@@ -98,16 +116,17 @@ class SweptLevel[C: Context[Any, Any], G: Grid, A: Answer](abc.ABC):
         masses = self._team.run(lambda: self._sweeps.forward(self.ends.initial))
         if not abs(masses).sum() < BLOWN_UP:
             raise SweepFailed("the forward sweep blew up")
+        self._measured = self.dual.measure(self._multiplier, self)
         self._swept = swept
-        reached = self.ends.observe([*map(self._masses_at, self._arrivals[:-1]), masses])
-        if (crowd := self.ends.crowd) is None:
-            return reached
-        context, read = self._context, self._answer_from(*self._gathered()).nodal
-        found = on_root(
-            context.comm, lambda: response(context.problem, crowd, self._field, self._times, context.lam, read)
-        )
-        self._crowd_cost = found.totals.cost
-        return np.concatenate([reached, found.packed()])
+        return self._measured
+
+    def masses_at(self, condition: int) -> Floats:
+        k = self._arrivals[condition]
+        return self._team.run(lambda: self._sweeps.operator.whole(self._sweeps.masses[k]))
+
+    def along_path[T](self, measure: Callable[[PathReader], T]) -> T:
+        answer = self._answer_from(*self._gathered())
+        return on_root(self._context.comm, lambda: measure(answer.nodal))
 
     def answer(self, multiplier: Floats) -> A:
         self._sweep(multiplier, ANSWER_RESIDUAL)
@@ -119,22 +138,24 @@ class SweptLevel[C: Context[Any, Any], G: Grid, A: Answer](abc.ABC):
         grid = self._finer_grid(self.answer(best), is_sound, may_drop_steps)
         if grid is None:
             return None
-        changes: list[Floats] = []
+        changes: list[Floats] = []  # they stay on rank 0
 
         def carry() -> Floats:
-            changes.extend(self._carried_whole(vectors, grid))
-            return changes.pop(0)
+            multiplier, *others = self.dual.carried(vectors, self._transfer(grid))
+            changes.extend(others)
+            return multiplier
 
         return Successor(grid, on_root(self._context.comm, carry), changes)
 
     def coarser(self, multiplier: Floats) -> tuple[int, float | None]:
         grid = on_root(self._context.comm, self._coarser_grid)
-        (carried,) = on_root(self._context.comm, lambda: self._carried_whole([multiplier], grid))
+        (carried,) = on_root(self._context.comm, lambda: self.dual.carried([multiplier], self._transfer(grid)))
         with contextlib.closing(type(self)(self._context, grid, self._scratch)) as other:
             try:
-                return other.size.unknowns, other._dual(carried) - other.bias() - self._dual(multiplier) + self.bias()
+                change = other._unbiased_dual(carried) - self._unbiased_dual(multiplier)
             except SweepFailed:
                 return other.size.unknowns, None
+            return other.size.unknowns, change
 
     def visits(self) -> list[Visit]:
         return self._own_visits
@@ -198,12 +219,8 @@ class SweptLevel[C: Context[Any, Any], G: Grid, A: Answer](abc.ABC):
         """On rank 0."""
 
     @abc.abstractmethod
-    def _carried(self, multipliers: list[Floats], grid: G) -> list[Floats]:
-        """To that grid's nodes. On rank 0."""
-
-    @abc.abstractmethod
-    def _field_carrier(self, grid: G) -> Callable[[float, Floats], Floats]:
-        """What takes nodal columns at a time to that grid's nodes. On rank 0."""
+    def _transfer(self, grid: G) -> Transfer:
+        """To that grid. On rank 0."""
 
     @functools.cached_property
     def _own_visits(self) -> list[Visit]:
@@ -217,43 +234,33 @@ class SweptLevel[C: Context[Any, Any], G: Grid, A: Answer](abc.ABC):
             visits.append(Visit(times, np.array(points)))
         return visits
 
-    def _carried_whole(self, multipliers: list[Floats], grid: G) -> list[Floats]:
-        found = self._carried(multipliers, grid)
-        if (crowd := self.ends.crowd) is not None:
-            carry = self._field_carrier(grid)
-            for k, rows in enumerate(crowd.rows(self.ends.of_crowd(own)) for own in multipliers):
-                moved = (carry(t, at_times(self._times, rows, np.array([t]))[0].T).T.ravel() for t in grid.times)
-                found[k] = np.concatenate([found[k], *moved])
-        return found
-
     def _sweep(self, multiplier: Floats, residual: float) -> None:
         if self._swept is not multiplier:
             self.backward(multiplier, residual, 1.0)
             self.forward()
 
-    def _dual(self, multiplier: Floats) -> float:
-        if self.ends.crowd is not None or self._context.survey.jumps:  # only these need the density
+    def _unbiased_dual(self, multiplier: Floats) -> float:
+        """With no penalty, and without the grid's `bias`."""
+        path_cost = 0.0
+        if self.dual.has_field or self._context.survey.jumps:  # only these need the density
             self._sweep(multiplier, DUAL_RESIDUAL)
+            path_cost = self.dual.path_cost(self._measured)
         elif self._swept is not multiplier:
             self.backward(multiplier, DUAL_RESIDUAL, 1.0)
             self._swept = None
-        return (
-            float(self.ends.whole(multiplier) @ self.ends.target - self._start @ self.ends.initial) + self._crowd_cost
-        )
-
-    def _masses_at(self, k: int) -> Floats:
-        return self._team.run(lambda: self._sweeps.operator.whole(self._sweeps.masses[k]))
+        return self.dual.reward(multiplier) - float(self._start @ self.ends.initial) + path_cost - self.bias()
 
     def _at_cliffs(self) -> list[tuple[Condition, Floats]]:
         """The conditions whose costs jump in the state, each with the masses then."""
-        pairs = zip(self._context.problem.conditions, self._arrivals, strict=True)
-        return [(part, self._masses_at(k)) for part, k in pairs if self._context.survey.jumps.in_cost_of(part)]
+        conditions = enumerate(self._context.problem.conditions)
+        return [(part, self.masses_at(k)) for k, part in conditions if self._context.survey.jumps.in_cost_of(part)]
 
     def _gathered(self) -> tuple[History, History]:
         """The swept values and the masses at each time, whole. Only rank 0 may read them."""
         is_root = self._team.everyone.rank == 0
         width = len(self.ends.initial) if is_root else 0
-        values, masses = (History(len(self._times), width, self._scratch) for _ in range(2))
+        values = History(len(self._times), width, self._scratch)
+        masses = History(len(self._times), width, self._scratch)
 
         def gather() -> None:
             sweeps = self._sweeps
@@ -261,7 +268,8 @@ class SweptLevel[C: Context[Any, Any], G: Grid, A: Answer](abc.ABC):
                 value = sweeps.operator.whole(sweeps.history[2 * k])
                 mass = sweeps.operator.whole(sweeps.masses[k])
                 if is_root:
-                    values[k], masses[k] = value, mass
+                    values[k] = value
+                    masses[k] = mass
             values.check()
             masses.check()
 

@@ -28,7 +28,7 @@ def entry(phase: PhaseEvidence, outcome: str, is_lost: bool) -> Level:
         "penalty": state.penalty if math.isfinite(state.penalty) else None,
         "cost": figures.cost,
         "cost_at_limit": figures.cost + figures.correction,
-        "remainder": phase.remainder + figures.crowd.approximation,
+        "remainder": phase.remainder + figures.approximation,
         "next_order": size.errors.next_order,
         "step_change": phase.step_change,
         "upwinding": state.best_record.get("upwinding", 0.0),
@@ -68,7 +68,7 @@ def prediction(phase: PhaseEvidence, estimate: Estimate | None) -> Prediction:
         request.partly_soft or not request.hard
     ) and figures.error > 0:  # the grid decides where the mass ends, and that has a first-order cost
         sharp = max(sharp, allowance)
-    crowding = limit.CROWD_ALLOWANCE * figures.crowd.spread
+    crowding = limit.CROWD_ALLOWANCE * figures.field_spread
     allowance, sharp = allowance + crowding, sharp + crowding
     multiplier, is_estimated = phase.state.iteration.multiplier, estimate is not None and estimate.is_complete
     miss = max([figures.error, *figures.errors])

@@ -248,7 +248,9 @@ class Supervisor:
     def _refine(self, evidence: Evidence) -> bool:
         state, first, secants = self._state, evidence.first_on_next_grid, Secants()
         assert first.multiplier is not None
-        if evidence.outcome == "done" and not evidence.size.pilot and not self.level.ends.crowd:  # too long to carry
+        if (
+            evidence.outcome == "done" and not evidence.size.pilot and not self.level.dual.has_field
+        ):  # too long to carry
             secants = state.iteration.secants
         vectors, is_sound = [first.multiplier, *secants.moves, *secants.responses], evidence.outcome != "astray"
         successor = self.level.finer(state.iteration.multiplier, vectors, is_sound, evidence.may_drop_steps)
@@ -323,12 +325,12 @@ class Supervisor:
         return self.level.answer(self._state.iteration.multiplier)
 
     def _objective(self) -> Objective:
-        return Objective(self.level.ends, self._request.lam, self._state.penalty)
+        return Objective(self.level.dual, self._state.penalty)
 
     def _enter(self, grid: Grid) -> None:
         with stage("setting up a grid"):
             self.level = self._discretise(grid)
-        state, fitted = self._state, self.level.ends.fitted
+        state, fitted = self._state, self.level.dual.fitted
         iteration, secants = state.iteration, state.iteration.secants
         iteration.guess, secants.moves = fitted(iteration.guess), list(map(fitted, secants.moves))
         secants.responses = list(map(fitted, secants.responses))

@@ -96,7 +96,7 @@ assert [run(0.25), run(0.25)] == [(0.5, False), (0.5, True)]
     [
         pytest.param(("fem_memhorn.mesh.operator.operator", "Operator", "rate"), marks=IN_CI),
         pytest.param(("fem_memhorn.mesh.operator.operator", "Operator", "select"), marks=pytest.mark.slow),
-        pytest.param(("fem_memhorn.recursion.ends", "Ends", "observe"), marks=pytest.mark.slow),
+        pytest.param(("fem_memhorn.recursion.ends", "NodalCondition", "observe"), marks=pytest.mark.slow),
     ],
     ids=lambda place: place[2],
 )

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import log_softmax, logsumexp, softmax
 
+from fem_memhorn.blocks.crowd import CrowdBlock, field_units
 from fem_memhorn.frame.geometry.grid import FrameGrid, Kind, lattices_at
 from fem_memhorn.frame.geometry.motion import Motion
 from fem_memhorn.frame.planning.survey import FrameSurvey
@@ -19,7 +20,6 @@ from fem_memhorn.routes.search.routing import Routing
 from fem_memhorn.routes.search.tubes import Tube
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.runtime.deadline import check_deadline
-from fem_memhorn.stepping.coupling import nodal_crowd, response
 
 # Standard deviations about a mode, beyond which its multiplier falls away; by its states, which push the mass outward.
 RIM = {1: 4.0, 2: 4.0, 3: 4.5, 4: 4.5}
@@ -80,8 +80,9 @@ def first_field(problem: Problem, survey: FrameSurvey, lam: float, grid: FrameGr
         rho = softmax(-np.vecdot(offsets @ np.linalg.inv(covariance), offsets) / 2 + np.log(lattice.volumes))
         return NodalValues(k, x, lattice.volumes, 0 * rho, slope - offsets @ curvature, rho / lattice.volumes)
 
-    crowd = nodal_crowd(problem, survey.initial, grid.times, int(grid.frame.counts.prod()), lam)
-    return response(problem, crowd, np.zeros(crowd.size), grid.times, lam, read).wanted.ravel()
+    units = field_units(problem, survey.initial, lam)
+    block = CrowdBlock(problem.crowd, units, grid.times, int(grid.frame.counts.prod()), lam)
+    return block.along(np.zeros(block.size), read).wanted.ravel()
 
 
 def _bent_quadratic(multiplier: Quadratic, space: Space, offsets: Floats) -> Floats:

@@ -31,8 +31,8 @@ def classical_recursion(
     # If φ underflows, the sweeps on S go on from the last sound iterate.
     with contextlib.closing(sweeps), contextlib.suppress(SweepFailed):
         for _ in range(min(most, MOST_EPOCHS)):
-            start, masses = sweeps.epoch(ends.rises(terminal)[-1], ends.initial)
-            iterate = Iterate(terminal, start, ends.observe([masses]))
+            start, masses = sweeps.epoch(ends.conditions[-1].rise(terminal), ends.initial)
+            iterate = Iterate(terminal, start, ends.conditions[-1].observe(masses))
             if not np.isfinite([start, masses]).all():
                 break
             figures = objective.judge(iterate)

@@ -13,7 +13,7 @@ from fem_memhorn.runtime.arrays import Floats
 ORDER = 5  # odd; with a lower one, short waves that do move mass would be lost too
 
 
-def without_checkers(lattice: Lattice, values: Floats, weights: Floats) -> Floats:
+def without_checkerboard(lattice: Lattice, values: Floats, weights: Floats) -> Floats:
     """Each difference counts by its lightest node, so that a cliff in the tails does not ring into the mass."""
     cube, weights = values.reshape(lattice.shape), weights.reshape(lattice.shape)
     for k, period in enumerate(lattice.periods):
