@@ -9,6 +9,7 @@ from fem_memhorn.runtime.arrays import Floats, Ints
 from fem_memhorn.runtime.deadline import check_deadline
 
 SPLITS = 5  # each histogram has 2⁵ bins of equal mass
+STANDARD_ERRORS = 3.0  # that chance is allowed, in every test of the particles
 DISTANCE_POINTS = 20_000  # spread evenly over the cells, they give a distance to about two digits
 
 
@@ -67,8 +68,8 @@ def compare_ends(densities: EndDensities, ends: Floats, targets: Floats, rng: np
     effective_count = round(1 / (1 / len(ends) + 0.5 / len(targets)))
     chance = _distances_by_chance(claimed, effective_count, rng)
     largest_by_chance = chance.max(1).mean()
-    grid_error = 0.012 + 0.02 * claimed_error
-    allowed_for_one = np.hypot(chance.mean(), grid_error) + 3 * chance.std()
+    grid_error = 0.012 + 0.02 * claimed_error  # what a sound grid leaves, with more for a large miss
+    allowed_for_one = np.hypot(chance.mean(), grid_error) + STANDARD_ERRORS * chance.std()
     allowed = allowed_for_one + largest_by_chance - chance.mean()
     return Arrival(
         terminal_error=float(_variation(flown, wanted).max()),

@@ -7,24 +7,13 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_memhorn.checks.batches import BATCH
-from fem_memhorn.flight.particles import Law, Walls, fly
+from fem_memhorn.checks.loop import ClosedLoop
 from fem_memhorn.geometry import dual_lengths
-from fem_memhorn.model import Problem
 from fem_memhorn.runtime.arrays import Flags, Floats
-from fem_memhorn.runtime.deadline import check_deadline
 from fem_memhorn.runtime.parallel import together
 
 BLOCKS = 32  # each with its own random stream, so that the number of ranks does not matter
 AT_LIMIT = 1e-9  # of a limit's size; interpolating between equal values rounds
-
-
-@dataclass
-class ClosedLoop:
-    """What every flight of one check has in common."""
-
-    problem: Problem
-    walls: Walls
-    policy: Law
 
 
 @dataclass
@@ -36,6 +25,15 @@ class Ensemble:
     touched: Flags  # the outer walls
     at_limits: Floats  # for each input, the shares of the time at its low and its high limit
 
+    @classmethod
+    def joined(cls, shares: list["Ensemble"]) -> "Ensemble":
+        return cls(
+            np.concatenate([share.places for share in shares]),
+            np.concatenate([share.parts for share in shares]),
+            np.concatenate([share.touched for share in shares]),
+            np.concatenate([share.at_limits for share in shares]),
+        )
+
 
 def fly_ensemble(comm: MPI.Comm, loop: ClosedLoop, starts: Floats, times: Floats, seed: list[int]) -> Ensemble | None:
     """The whole ensemble on rank 0, and None on the others. Collective."""
@@ -46,11 +44,15 @@ def fly_ensemble(comm: MPI.Comm, loop: ClosedLoop, starts: Floats, times: Floats
     else:  # its agents feel each other, so they fly together
         mine = list(range(BLOCKS)) if comm.rank == 0 else []
         at_once = BLOCKS
+
+    flown = []
     with together(comm):
-        groups = [{block: blocks[block] for block in group} for group in itertools.batched(mine, at_once)]
-        flown = [_fly_blocks(loop, group, times, seed) for group in groups]
-    shares = [vars(part).values() for own in comm.gather(flown) or [] for part in own]
-    return Ensemble(*map(np.concatenate, zip(*shares, strict=True))) if shares else None
+        for numbers in itertools.batched(mine, at_once):
+            flown.append(_fly_blocks(loop, {number: blocks[number] for number in numbers}, times, seed))
+    of_each_rank = comm.gather(flown)
+    if of_each_rank is None:
+        return None
+    return Ensemble.joined(list(itertools.chain.from_iterable(of_each_rank)))
 
 
 def _fly_blocks(loop: ClosedLoop, blocks: dict[int, Floats], times: Floats, seed: list[int]) -> Ensemble:
@@ -61,14 +63,21 @@ def _fly_blocks(loop: ClosedLoop, blocks: dict[int, Floats], times: Floats, seed
     def normals(p: int) -> Floats:
         return np.vstack([rng.standard_normal((size, p)) for rng, size in streams])
 
-    limits = np.zeros((0, 2)) if loop.problem.input_limits is None else loop.problem.input_limits
-    low, high = (limits + AT_LIMIT * abs(np.nan_to_num(limits, posinf=0, neginf=0)) * [1, -1]).T
-    touched, at_limits = np.zeros(len(x), bool), np.zeros((len(x), len(limits), 2))
-    moments = fly(loop.problem, loop.walls, loop.policy, x, times, normals)
-    for moment, share in zip(moments, dual_lengths(times) / np.ptp(times), strict=True):
-        check_deadline()
-        bounced = np.flatnonzero(moment.x != moment.unreflected) // x.shape[1]
+    low, high = _just_within(loop.problem.input_limits)
+    at_limits = np.zeros((len(x), len(low), 2))
+    touched = np.zeros(len(x), bool)
+    time_shares = dual_lengths(times) / np.ptp(times)
+    for moment, share in zip(loop.fly(x, times, normals), time_shares, strict=True):
+        bounced = np.flatnonzero(moment.x != moment.unreflected) // x.shape[1]  # quicker than any(axis=1)
         touched[bounced] |= loop.walls.is_beyond_outer_walls(moment.unreflected[bounced])
-        if len(limits):
+        if len(low):
             at_limits += share * np.stack([moment.u <= low, moment.u >= high], axis=2)
-    return Ensemble(np.stack(moment.places, 1), moment.parts.T, touched, at_limits)
+    return Ensemble(moment.places, moment.parts.T, touched, at_limits)
+
+
+def _just_within(limits: Floats | None) -> tuple[Floats, Floats]:
+    """For each input, the values from which it counts as at its low and its high limit. Empty with no limits."""
+    if limits is None:
+        return np.zeros(0), np.zeros(0)
+    margins = AT_LIMIT * np.where(np.isfinite(limits), abs(limits), 0)
+    return limits[:, 0] + margins[:, 0], limits[:, 1] - margins[:, 1]

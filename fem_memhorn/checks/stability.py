@@ -13,29 +13,35 @@ from fem_memhorn.recursion.answer import NodalValues
 from fem_memhorn.recursion.iteration import Epoch
 from fem_memhorn.runtime.arrays import Floats
 
-ROUND_OFF = 1e-8
-TRACE = 1e-12
+ROUND_OFF = 1e-8  # of the noise: a smaller mismatch is none
+TRACE = 1e-12  # of the sizes of λG and Σ, which stands in for the noise where that is singular
 
 
 class Stability:
     """Gathers its figures time by time."""
 
     def __init__(self, problem: Problem, times: Floats, lam: float) -> None:
-        self._problem, self._times, self._lam = problem, times, lam
-        self._shares = dual_lengths(times) / np.ptp(times)
+        self._problem = problem
+        self._times = times
+        self._lam = lam
+        self._time_shares = dual_lengths(times) / np.ptp(times)
         self._least_eigenvalue = self._least_relative = self._least_rate = np.inf
         self._mismatch = self._relative = self._negative_volume = self._negative_mass = 0.0
 
     def reaction_rate(self, at: NodalValues) -> Floats:
         """q_φ + q/λ, with q_φ = ½ ∇log φ · (λG − Σ) ∇log φ."""
-        problem, t, lam, share = self._problem, self._times[at.k], self._lam, self._shares[at.k]
+        problem = self._problem
+        t = self._times[at.k]
         mismatch = self._note_mismatch(problem.diffusion(t, at.x), problem.authority(t, at.x))
-        rate = np.vecdot(at.slope, apply_each(mismatch, at.slope)) / (2 * lam**2) + problem.state_cost(t, at.x) / lam
-        negative = rate < -1e-9 / np.ptp(self._times)
+        of_mismatch = np.vecdot(at.slope, apply_each(mismatch, at.slope)) / (2 * self._lam**2)
+        rate: Floats = of_mismatch + problem.state_cost(t, at.x) / self._lam
+
+        is_negative = rate < -1e-9 / np.ptp(self._times)
+        share = self._time_shares[at.k]
         self._least_rate = min(self._least_rate, rate.min())
-        self._negative_volume += share * at.volumes[negative].sum() / at.volumes.sum()
-        self._negative_mass += share * (at.rho * at.volumes)[negative].sum()
-        return np.asarray(rate)
+        self._negative_volume += share * at.volumes[is_negative].sum() / at.volumes.sum()
+        self._negative_mass += share * (at.rho * at.volumes)[is_negative].sum()
+        return rate
 
     def report(self) -> dict[str, Any]:
         return {
@@ -54,11 +60,12 @@ class Stability:
         mismatch = self._lam * authority - diffusion
         some = slice(None, None, 1 + len(mismatch) // 5000)
         noise = np.broadcast_to(diffusion, mismatch.shape)[some]
-        # Where the noise is singular, sizes are relative to a trace of it.
         sizes = (diffusion + self._lam * authority).diagonal(0, 1, 2).max(0)
-        whiten = np.linalg.inv(np.linalg.cholesky(noise + np.diag(np.where(sizes > 0, TRACE * sizes, 1))))
+        least_noise = np.diag(np.where(sizes > 0, TRACE * sizes, 1))
+        whiten = np.linalg.inv(np.linalg.cholesky(noise + least_noise))
         plain = np.linalg.eigvalsh(mismatch[some])
-        cleaned = np.where(abs(mismatch[some]) > TRACE * np.sqrt(np.outer(sizes, sizes)), mismatch[some], 0)
+        is_significant = abs(mismatch[some]) > TRACE * np.sqrt(np.outer(sizes, sizes))
+        cleaned = np.where(is_significant, mismatch[some], 0)
         relative = np.linalg.eigvalsh(whiten @ cleaned @ whiten.mT)
         self._least_eigenvalue = min(self._least_eigenvalue, plain.min())
         self._least_relative = min(self._least_relative, float(relative.min()))

@@ -5,21 +5,21 @@ multiplier, with those of any waypoints at their own times. The integral has mea
 and the means of the other terms can be found apart. So a few particles give the cost as well as a million plain ones.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from fem_memhorn.checks.ensemble import ClosedLoop
+from fem_memhorn.checks.loop import ClosedLoop
 from fem_memhorn.errors import InputError
-from fem_memhorn.flight.particles import Moment, fly
+from fem_memhorn.flight.particles import Moment, Normals
 from fem_memhorn.geometry import cut_steps
 from fem_memhorn.runtime.arrays import Floats
-from fem_memhorn.runtime.deadline import check_deadline
 
-SHOWN_PATHS = 24
-MOST_HALVINGS = 4
+SHOWN_PATHS = 24  # in the pictures
+MOST_HALVINGS = 4  # of the steps; each doubles the time that a flight takes
 
 type Derivatives = Callable[[float, Floats], Floats]
 
@@ -64,37 +64,38 @@ class Subsample:
         return found
 
     def _fly(self, times: Floats, halvings: int) -> Flight:
-        loop, count = self.loop, len(self.starts)
-        streams = [np.random.default_rng([*self.seed, depth]) for depth in range(halvings + 1)]
+        times = cut_steps(times, 2**halvings)
+        martingale = np.zeros(len(self.starts))
+        bounced = np.zeros(self.starts.shape, bool)
+        paths = [self.starts[:SHOWN_PATHS]]
+        for early, late in itertools.pairwise(self.loop.fly(self.starts, times, self._normals(halvings))):
+            martingale += self._martingale(early, late)
+            paths.append(late.x[:SHOWN_PATHS].copy())
+            bounced |= late.x != late.unreflected
+        bounced[:, self.loop.problem.periodic] = False  # a seam is no wall
+        bounced_share = float(bounced.any(1).mean())
+        return Flight(times, late.cost, martingale, self.multiplier(late.places), np.array(paths), bounced_share)
+
+    def _normals(self, halvings: int) -> Normals:
+        """Of the same Brownian paths, however often their steps are halved."""
+        whole, *bridges = (np.random.default_rng([*self.seed, depth]) for depth in range(halvings + 1))
         waiting: list[Floats] = []
 
         def normals(p: int) -> Floats:
             if not waiting:
-                waiting.extend(_split(streams[0].standard_normal((count, p)), streams[1:]))
+                waiting.extend(_split(whole.standard_normal((len(self.starts), p)), bridges))
             return waiting.pop(0)
 
-        times = cut_steps(times, 2**halvings)
-        moments = fly(loop.problem, loop.walls, loop.policy, self.starts, times, normals)
-        last, martingale = next(moments), np.zeros(count)
-        bounced = np.zeros(self.starts.shape, bool)
-        paths = [last.x[:SHOWN_PATHS].copy()]
-        for moment in moments:
-            check_deadline()
-            martingale += self._martingale(last, moment)
-            paths.append(moment.x[:SHOWN_PATHS].copy())
-            bounced |= moment.x != moment.unreflected
-            last = moment
-        bounced[:, loop.problem.periodic] = False
-        share = float(bounced.any(1).mean())
-        return Flight(times, last.cost, martingale, self.multiplier(np.stack(last.places, 1)), np.array(paths), share)
+        return normals
 
     def _martingale(self, early: Moment, late: Moment) -> Floats:
         """What one step's noise adds to S, to second order, less its mean. S is read before the noise is known."""
-        dt, kick, n = late.t - early.t, late.kick, early.x.shape[1]
-        found = self.derivatives(early.t + dt / 2, early.x + dt / 2 * early.velocity)
-        i, j = np.triu_indices(n)
-        squares = (kick[:, i] * kick[:, j] - dt * late.diffusion[:, i, j]) * np.where(i == j, 0.5, 1)
-        martingale: Floats = np.einsum("ki,ki->k", found, np.hstack([kick, squares]))
+        dt = late.t - early.t
+        derivatives = self.derivatives(early.t + dt / 2, early.x + dt / 2 * early.velocity)
+        i, j = np.triu_indices(early.x.shape[1])
+        squares = late.kick[:, i] * late.kick[:, j] - dt * late.diffusion[:, i, j]
+        taylor_terms = np.hstack([late.kick, squares * np.where(i == j, 0.5, 1)])
+        martingale: Floats = np.einsum("ki,ki->k", derivatives, taylor_terms)
         return martingale
 
 

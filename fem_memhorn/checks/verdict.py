@@ -1,24 +1,45 @@
 """From flown particles to costs with errors, and the verdict."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from fem_memhorn.checks.arrival import Arrival, compare_ends
+from fem_memhorn.checks.arrival import STANDARD_ERRORS, Arrival, compare_ends
 from fem_memhorn.checks.batches import batches
-from fem_memhorn.checks.ensemble import ClosedLoop, Ensemble
+from fem_memhorn.checks.ensemble import Ensemble
+from fem_memhorn.checks.loop import ClosedLoop
 from fem_memhorn.checks.variates import Flight, Subsample
 from fem_memhorn.flight.particles import cost_parts
 from fem_memhorn.geometry import step_count
-from fem_memhorn.recursion.answer import Answer, Prediction
+from fem_memhorn.recursion.answer import Answer, Marginal, Prediction
 from fem_memhorn.runtime.arrays import Floats
 
-BATCHES = 8  # a density's points are not independent, so the spread of batches gives the error of their mean
+REPLICATES = 8  # a density's points are not independent, so the spread of whole draws gives the error of their mean
 STEP_SHARE = 0.7  # of an allowance: a smaller change is not worth shorter steps
 ENSEMBLE_SHARE = 1.5  # likewise for the ensemble, whose own error the subsample corrects
 FEW_BOUNCES = 0.05  # of the particles; with fewer the walls add little to the steps' error
-STANDARD_ERRORS = 3.0
+
+
+@dataclass
+class FlownCost:
+    value: float
+    sampling_error: float
+    step_error: float
+    allowed_difference: float
+
+    def agrees_with(self, predicted: float) -> bool:
+        return abs(self.value - predicted) <= self.allowed_difference
+
+    def entries(self, name: str) -> dict[str, float]:
+        """For the summary."""
+        return {
+            name: self.value,
+            f"{name}_sampling_error": self.sampling_error,
+            f"{name}_step_error": self.step_error,
+            f"{name}_allowed_difference": self.allowed_difference,
+        }
 
 
 class Verdict:
@@ -30,16 +51,20 @@ class Verdict:
     """
 
     def __init__(self, loop: ClosedLoop, answer: Answer, prediction: Prediction, rng: np.random.Generator) -> None:
-        self._loop, self._prediction, self.rng = loop, prediction, rng
-        conditions, self._value = range(len(loop.problem.conditions)), answer.value()
-        self._densities = [answer.densities(k) for k in conditions]
-        self.start, self._asked = (
-            self._densities[-1].start,
-            [k for k in conditions if loop.problem.conditions[k].target],
-        )
+        self._loop = loop
+        self._prediction = prediction
+        self._rng = rng
+        self._value = answer.value()
+        conditions = loop.problem.conditions
+        self._densities = [answer.densities(k) for k in range(len(conditions))]
+        self._asked = [k for k, condition in enumerate(conditions) if condition.target]
+        self._start = self._densities[-1].start
         parts = zip(answer.ends.split(answer.ends.whole(prediction.multiplier)), answer.ends.conditions, strict=True)
         self._multipliers = [own - own @ nodal.target for own, nodal in parts]  # beyond the nodes each is its mean
         self._start_values = self._value.start - self._value.start @ answer.ends.initial
+
+    def draw_starts(self, particles: int) -> Floats:
+        return np.vstack([self._start.draw(rows.stop - rows.start, self._rng) for rows in batches(particles)])
 
     def fly_subsample(self, starts: Floats, times: Floats, seed: list[int], is_brief: bool) -> Floats:
         """Fly the subsample, and give the longest steps that will do for the ensemble.
@@ -54,77 +79,95 @@ class Verdict:
         return self._like_ensemble.times
 
     def report(self, ensemble: Ensemble, points: int) -> dict[str, Any]:
-        """`points` of each density give the true means."""
-        last = len(self._densities) - 1
-        starts = [self.start.draw(points // BATCHES, self.rng) for _ in range(BATCHES)]
-        self.targets = {
-            k: [self._densities[k].end.draw(points // BATCHES, self.rng) for _ in range(BATCHES)]
-            for k in sorted({*self._asked, last})
-        }
-        start_means = np.array([self._start_value(x).mean() for x in starts])
-        found: dict[str, Any] = {
+        """`flown` for the summary. `points` of each density give the true means."""
+        problem = self._loop.problem
+        last = len(problem.conditions) - 1
+        start_means = np.array([self._start_value(x).mean() for x in self._replicates(self._start, points)])
+        self.targets = {k: self._replicates(self._densities[k].end, points) for k in sorted({*self._asked, last})}
+        cost = self._cost(ensemble, start_means)
+        optimum = self._optimum(start_means)
+        arrivals = {k: self._compare(k, ensemble.places[:, k]) for k in self.targets}
+
+        flown: dict[str, Any] = {
+            "agrees": self._agrees(cost, optimum, arrivals),
             "particles": len(ensemble.places),
             "steps": step_count(self._like_ensemble.times),
             "touched_outer_walls": float(ensemble.touched.mean()),
+            **cost.entries("cost"),
+            **optimum.entries("optimum"),
+            "cost_parts": _parts(cost_parts(problem), ensemble.parts, cost.value),
         }
-        found |= self._cost(ensemble, start_means) | self._optimum(start_means)
-        found["cost_parts"] = _parts(cost_parts(self._loop.problem), ensemble.parts, found["cost"])
-        if self._loop.problem.input_limits is not None:
-            found["share_at_limits"] = ensemble.at_limits.mean(0).tolist()
-        compared = {k: self._compare(k, ensemble.places[:, k]) for k in self.targets}
-        found.update(compared[last])
-        if self._loop.problem.waypoints:
-            found["waypoints"] = [compared.get(k) for k in range(last)]
-        is_optimal = abs(found["optimum"] - self._prediction.optimum) <= found["optimum_allowed_difference"]
-        agrees = (
-            abs(found["cost"] - self._prediction.cost) <= found["cost_allowed_difference"]
-            and (is_optimal or not self._prediction.is_estimated)
-            # With no target, the answer does not rest on ρ, and a gap there is only warned of.
-            and all(compared[k]["distance_from_solver"] <= compared[k]["distance_allowed"] for k in self._asked)
-        )
-        return {"agrees": bool(agrees)} | found
+        if problem.input_limits is not None:
+            flown["share_at_limits"] = ensemble.at_limits.mean(0).tolist()
+        flown.update(arrivals[last])
+        if problem.waypoints:
+            flown["waypoints"] = [arrivals.get(k) for k in range(last)]
+        return flown
+
+    def _agrees(self, cost: FlownCost, optimum: FlownCost, arrivals: dict[int, Arrival]) -> bool:
+        prediction = self._prediction
+        if not cost.agrees_with(prediction.cost):
+            return False
+        if prediction.is_estimated and not optimum.agrees_with(prediction.optimum):
+            return False
+        # With no target, the answer does not rest on ρ, and a gap there is only warned of.
+        return all(arrivals[k]["distance_from_solver"] <= arrivals[k]["distance_allowed"] for k in self._asked)
+
+    def _replicates(self, density: Marginal, points: int) -> list[Floats]:
+        return [density.draw(points // REPLICATES, self._rng) for _ in range(REPLICATES)]
 
     def _compare(self, k: int, x: Floats) -> Arrival:
         densities = self._densities[k]
-        return compare_ends(densities, x[:, densities.observed], np.vstack(self.targets[k]), self.rng)
+        return compare_ends(densities, x[:, densities.observed], np.vstack(self.targets[k]), self._rng)
 
     def _is_near(self, coarse: Flight, fine: Flight, share: float) -> bool:
         change = fine.costs - coarse.costs
         return bool(abs(change.mean()) + _standard_error(change) <= share * self._prediction.allowance)
 
     def _is_enough(self, coarse: Flight, fine: Flight) -> bool:
+        """Whether halving the steps changed neither the cost nor the optimum by enough to matter."""
         chance = 2 * _standard_error(fine.invariant + self._subsample_values)
         enough = max(STEP_SHARE * self._prediction.optimum_allowance, chance)
         change = abs((fine.invariant - coarse.invariant).mean())
         return self._is_near(coarse, fine, STEP_SHARE) and bool(change <= enough)
 
-    def _cost(self, ensemble: Ensemble, start_means: Floats) -> dict[str, float]:
+    def _cost(self, ensemble: Ensemble, start_means: Floats) -> FlownCost:
         """The best mix of the plain mean and the one through ψ, which is the worse where a penalty makes ψ steep."""
-        like, multipliers = self._like_ensemble, self._multiplier(ensemble.places)
+        like = self._like_ensemble
+        ensemble_costs = ensemble.parts.sum(1)
+        ensemble_multipliers = self._multiplier(ensemble.places)
+        less_multipliers = like.costs + self._subsample_values - like.multipliers
 
-        def mixed(share: float) -> dict[str, float]:
-            # The ensemble has the error of its longer steps, which the subsample has measured.
-            own = like.costs + self._subsample_values - like.multipliers
-            coarse, fine = (part.costs - like.costs + share * (own + part.martingale) for part in self.flights[-2:])
-            others = [-share * start_means, (1 - share) * ensemble.parts.sum(1) + share * multipliers]
-            return self._judged("cost", coarse, fine, others, self._prediction.allowance)
+        def mixed(share: float) -> FlownCost:
+            """`share` is that of the mean through ψ."""
 
-        low, middle, high = (mixed(share)["cost_sampling_error"] ** 2 for share in (0, 0.5, 1))
-        bend = low - 2 * middle + high
-        return mixed(min(max(0.5 + (low - high) / (4 * bend), 0), 1) if bend > 0 else 0)
+            def of_subsample(flight: Flight) -> Floats:
+                # The ensemble has the error of its longer steps, which the subsample has measured.
+                step_correction = flight.costs - like.costs
+                return step_correction + share * (less_multipliers + flight.martingale)
 
-    def _optimum(self, start_means: Floats) -> dict[str, float]:
+            coarse, fine = map(of_subsample, self.flights[-2:])
+            of_ensemble = (1 - share) * ensemble_costs + share * ensemble_multipliers
+            return self._flown_cost(coarse, fine, [-share * start_means, of_ensemble], self._prediction.allowance)
+
+        # The variance is a parabola in the share, so three values give its least.
+        plain, halfway, through_multiplier = (mixed(share).sampling_error ** 2 for share in (0, 0.5, 1))
+        curvature = plain - 2 * halfway + through_multiplier
+        best_share = 0.5 + (plain - through_multiplier) / (4 * curvature) if curvature > 0 else 0
+        return mixed(min(max(best_share, 0), 1))
+
+    def _optimum(self, start_means: Floats) -> FlownCost:
         prediction = self._prediction
-        wanted = np.zeros(BATCHES)
+        target_means = np.zeros(REPLICATES)
         for k in self._asked:
-            wanted += [self._multiplier_of(k, x).mean() for x in self.targets[k]]
-        # The miss is valued at the nodes. On the target, that and the true mean differ by `wanted`.
-        allowance = prediction.optimum_allowance + min(1, 2 * prediction.miss) * abs(wanted.mean())
+            target_means += [self._multiplier_of(k, x).mean() for x in self.targets[k]]
+        # The miss is valued at the nodes. On the target, that and the true mean differ by `target_means`.
+        allowance = prediction.optimum_allowance + min(1, 2 * prediction.miss) * abs(target_means.mean())
         coarse, fine = (flight.invariant + self._subsample_values for flight in self.flights[-2:])
-        return self._judged("optimum", coarse, fine, [-start_means, wanted - prediction.withheld], allowance)
+        return self._flown_cost(coarse, fine, [-start_means, target_means - prediction.withheld], allowance)
 
     def _start_value(self, x: Floats) -> Floats:
-        return self.start.nodes.interpolate(self._start_values, x)
+        return self._start.nodes.interpolate(self._start_values, x)
 
     def _multiplier(self, places: Floats) -> Floats:
         total = np.zeros(len(places))
@@ -136,25 +179,28 @@ class Verdict:
     def _multiplier_of(self, k: int, observed: Floats) -> Floats:
         return self._densities[k].end.nodes.interpolate(self._multipliers[k], observed)
 
-    def _judged(
-        self, name: str, coarse: Floats, fine: Floats, others: list[Floats], allowance: float
-    ) -> dict[str, float]:
+    def _flown_cost(self, coarse: Floats, fine: Floats, others: list[Floats], allowance: float) -> FlownCost:
         """The mean of the subsample's values as their steps vanish, plus the means of other samples.
 
         Heun's steps are of second order, but of the first at walls or where the noise varies. The step error is
         what the correction would leave if the order were lower: one in place of two, or about a half in place of one.
         """
-        is_first_order = self.flights[-1].bounced > FEW_BOUNCES or self._loop.problem.noise.symbols - {"t"}
-        weight, left = (1, 1) if is_first_order else (1 / 3, 2 / 3)
-        samples = [fine + weight * (fine - coarse), *others]
-        chance, steps = math.hypot(*map(_standard_error, samples)), float(left * abs((fine - coarse).mean()))
-        excused = min(steps, 2 * allowance)  # steps that never settled must not excuse everything
-        return {
-            name: float(sum(sample.mean() for sample in samples)),
-            f"{name}_sampling_error": chance,
-            f"{name}_step_error": steps,
-            f"{name}_allowed_difference": float(allowance + math.hypot(excused, STANDARD_ERRORS * chance)),
-        }
+        noise_varies = bool(self._loop.problem.noise.symbols - {"t"})
+        is_first_order = noise_varies or self.flights[-1].bounced > FEW_BOUNCES
+        corrected_share = 1 if is_first_order else 1 / 3
+        doubted_share = 1 if is_first_order else 2 / 3
+
+        change = fine - coarse
+        samples = [fine + corrected_share * change, *others]
+        sampling_error = math.hypot(*map(_standard_error, samples))
+        step_error = float(doubted_share * abs(change.mean()))
+        excused = min(step_error, 2 * allowance)  # steps that never settled must not excuse everything
+        return FlownCost(
+            value=float(sum(sample.mean() for sample in samples)),
+            sampling_error=sampling_error,
+            step_error=step_error,
+            allowed_difference=float(allowance + math.hypot(excused, STANDARD_ERRORS * sampling_error)),
+        )
 
 
 def _standard_error(values: Floats) -> float:
@@ -163,7 +209,8 @@ def _standard_error(values: Floats) -> float:
 
 def _parts(names: list[str], parts: Floats, cost: float) -> dict[str, float]:
     """The ensemble's means, which share the correction to their sum as they share its variance."""
-    shares = np.cov(parts.T).sum(1)
-    shares = shares / shares.sum() if shares.sum() > 0 else np.eye(len(shares))[0]
+    variances = np.cov(parts.T).sum(1)
+    shares = variances / variances.sum() if variances.sum() > 0 else np.eye(len(names))[0]
     means = parts.mean(0)
-    return dict(zip(names, (means + shares * (cost - means.sum())).tolist(), strict=True))
+    corrected = means + shares * (cost - means.sum())
+    return dict(zip(names, corrected.tolist(), strict=True))

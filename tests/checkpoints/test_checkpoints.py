@@ -36,7 +36,7 @@ import fem_memhorn as fm
 from fem_memhorn.checkpoints import journal
 from fem_memhorn.checkpoints.checkpoint import Checkpoint
 from fem_memhorn.checkpoints.migration import from_version_1, from_version_2, from_version_3
-from fem_memhorn.checks import ensemble, variates
+from fem_memhorn.checks import loop
 from fem_memhorn.driver.watcher import Watcher
 from fem_memhorn.storage import history, versions
 from fem_memhorn.storage.archive import Archive
@@ -169,19 +169,21 @@ def test_a_signal_in_an_epoch_saves_and_stops(tmp_path, tiny_result, monkeypatch
     assert_resumes(tmp_path, tiny_result)
 
 
-@pytest.mark.parametrize(("limit", "module"), [(None, ensemble), (5, variates)], ids=["solved", "out of epochs"])
-def test_a_signal_in_the_particle_check_saves_and_stops(tmp_path, tiny_result, monkeypatch, limit, module):
-    fly, flown = module.fly, []
+@pytest.mark.parametrize(("limit", "particles"), [(None, 1000), (5, 500)], ids=["solved", "out of epochs"])
+def test_a_signal_in_the_particle_check_saves_and_stops(tmp_path, tiny_result, monkeypatch, limit, particles):
+    """In the ensemble's flight, and in the subsample's."""
+    fly, flown = loop.fly, []
 
     def signalling(*arguments):
         for moment in fly(*arguments):
-            flown.append(moment.t)
+            if len(moment.x) == particles:
+                flown.append(moment.t)
             if len(flown) == 3:
                 signal.raise_signal(signal.SIGTERM)
             yield moment
 
     with monkeypatch.context() as patch:
-        patch.setattr(module, "fly", signalling)
+        patch.setattr(loop, "fly", signalling)
         stopped = sketch_file(tmp_path, {"max_epochs": limit})
     assert stopped.status == "interrupted" and stopped.summary["flown"] is None and len(flown) == 3
     assert saved_epochs(tmp_path) == len(stopped.history) == (limit or summary(tiny_result)["epochs"])

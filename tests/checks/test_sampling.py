@@ -5,7 +5,7 @@ import pytest
 from helpers import problem, summary
 
 import fem_memhorn as fm
-from fem_memhorn.checks.ensemble import ClosedLoop
+from fem_memhorn.checks.loop import ClosedLoop
 from fem_memhorn.checks.sampling import Sampling
 from fem_memhorn.runtime.deadline import Deadline, Stopped, watching
 from fem_memhorn.survey import find_instants, space_of, with_instants
