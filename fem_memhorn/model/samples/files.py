@@ -12,6 +12,7 @@ import pickle
 import re
 import subprocess
 import sys
+import unicodedata
 import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -27,8 +28,10 @@ from fem_memhorn.model.samples.table import Request, Table
 from fem_memhorn.model.samples.variables import read_object
 from fem_memhorn.model.text import MAX_FILE_BYTES, decode, plain_signs, read_bytes
 
-READING_SECONDS, SLOWEST_BYTES_A_SECOND = 60, 1e6
-_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # as East Asian keyboards type ASCII
+# A reader that takes longer than these allow has hung.
+READING_SECONDS = 60
+SLOWEST_BYTES_A_SECOND = 1e6
+_FULL_WIDTH = re.compile("[！-～]+")  # as East Asian keyboards type ASCII
 
 
 def read_file(path: Path, request: Request) -> Table:
@@ -42,12 +45,17 @@ def read_file(path: Path, request: Request) -> Table:
         return read_object(content, request)
     if kind is not None:
         raise InputError(f"is {kind}, which is not read; export the points as CSV, .npy, .npz or .mat")
-    text = plain_signs(decode(data, path)).translate(_FULL_WIDTH)
+    return _read_text(decode(data, path), request)
+
+
+def _read_text(text: str, request: Request) -> Table:
+    text = _FULL_WIDTH.sub(lambda found: unicodedata.normalize("NFKC", found[0]), plain_signs(text))
     if re.search(r"^[#%] name: .*\n[#%] type: ", text, re.MULTILINE):
         with _reading("an Octave text file"):
             content = _octave(text)
         return read_object(content, request)
-    if re.match(r"\s*[\[{]", text):
+    may_be_json = re.match(r"\s*[\[{]", text)
+    if may_be_json:
         with contextlib.suppress(json.JSONDecodeError, RecursionError):
             return read_object(json.loads(text), request)
     return read_delimited(text, request)

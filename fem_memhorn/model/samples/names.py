@@ -38,6 +38,7 @@ def _before_slash(name: str) -> str:
     return without_unit(name).partition("/")[0]
 
 
+# From the strictest to the loosest. A name with a prime is not squeezed, since x' is not x.
 _SPELLINGS: list[Callable[[str], str]] = [
     str.strip,
     without_unit,
@@ -51,7 +52,8 @@ _SPELLINGS: list[Callable[[str], str]] = [
 def columns_named(wanted: str, names: Sequence[str]) -> list[int]:
     """The columns with that name, in the strictest spelling that finds any."""
     for spell in _SPELLINGS:
-        if found := [k for k, name in enumerate(names) if name and spell(name) == spell(wanted)]:
+        found = [k for k, name in enumerate(names) if name and spell(name) == spell(wanted)]
+        if found:
             return found
     return []
 
@@ -70,7 +72,8 @@ def mentions(name: str, state: str) -> bool:
 
 def resembles(name: str, state: str) -> bool:
     """As `velocity` does v, and `pos` position."""
-    name, state = _squeezed(without_unit(name)), _squeezed(state)
+    name = _squeezed(without_unit(name))
+    state = _squeezed(state)
     return bool(name) and (name.startswith(state) or state.startswith(name))
 
 

@@ -51,8 +51,9 @@ def _limit_memory(most_bytes: int) -> None:
     with contextlib.suppress(ImportError, ValueError, OSError):
         import resource
 
+        memory = max(MEMORY * most_bytes, 2**31)  # the libraries themselves need room
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-        resource.setrlimit(resource.RLIMIT_DATA, (max(MEMORY * most_bytes, 2**31),) * 2)
+        resource.setrlimit(resource.RLIMIT_DATA, (memory, memory))
 
 
 def main(kind: str, most_bytes: int) -> None:

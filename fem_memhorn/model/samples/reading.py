@@ -51,25 +51,15 @@ class SampleSet:
 
 def read_samples(samples: Samples, states: Sequence[str], constants: Constants = NO_CONSTANTS) -> SampleSet:
     """The points, with their columns in the order of `states`."""
-    request, source = _request(samples, list(states)), samples.points
-    table = read_file(Path(source), request) if isinstance(source, str | os.PathLike) else read_object(source, request)
-    if samples.weights is not None and not isinstance(samples.weights, str | bool):
-        _add_weights(table, samples.weights, request)
+    request = _request(samples, list(states))
+    table = _whole_table(samples, request)
     table = _without_summaries(table, request)
     table = selected_rows(table, request, constants)
     columns, weighted_by = assign_roles(table, request)
-    used = columns if weighted_by is None else [*columns, weighted_by]
-    labels = [*states, "the weight"][: len(used)]
-    values = np.column_stack(to_numbers([table.columns[k].cells for k in used], labels, table.place))
-    points, weights = values[:, : len(states)], None
-    if weighted_by is not None:
-        weights = _checked_weights(values[:, -1], table, weighted_by)
+    points, weights = _numbers(table, columns, weighted_by, request)
     # An array is what the user means; only a table can have had a total put under it.
-    is_table = table.unit == "line" or hasattr(source, "columns")
-    if is_table and (totals := unlabelled_summaries(points)):
-        where = " to ".join(dict.fromkeys([table.place(totals[0]), table.place(totals[-1])]))
-        request.warnings.append(f"{where} was left out, since it holds the total of the other rows")
-        request.left_out.append(f"totals in {where}")
+    if table.unit == "line" or hasattr(samples.points, "columns"):
+        totals = _unlabelled_totals(table, points, request)
         points = np.delete(points, totals, axis=0)
         weights = None if weights is None else np.delete(weights, totals)
     if weights is not None and np.ptp(weights) == 0:
@@ -80,36 +70,53 @@ def read_samples(samples: Samples, states: Sequence[str], constants: Constants =
 
 def check_spread(samples: SampleSet) -> None:
     """Refuse points that cannot have come from a density."""
-    points, weights = samples.points, samples.weights
-    if not np.isfinite(points).all():
-        raise InputError(f"point {np.isfinite(points).all(1).argmin() + 1} is NaN or infinite")
+    points = samples.points
+    weights = samples.weights
+    is_finite = np.isfinite(points).all(1)
+    if not is_finite.all():
+        raise InputError(f"point {is_finite.argmin() + 1} is NaN or infinite")
     if weights is not None:
-        points, weights = points[weights > 0], weights[weights > 0] / weights.max()
+        points = points[weights > 0]
+        weights = weights[weights > 0] / weights.max()
     if len(points) < MIN_SAMPLES:
         kind = "points" if weights is None else "points of positive weight"
         raise InputError(f"at least {MIN_SAMPLES} {kind} are needed, got {len(points)}")
-    if np.ptp(points, axis=0).all():
-        unit = (points - points[0]) / np.ptp(points, axis=0)
-        covariance = np.atleast_2d(np.cov(unit.T, aweights=weights, ddof=0))
-        deviations = np.sqrt(covariance.diagonal())
-        if deviations.min() > 1e-12 and np.linalg.eigvalsh(covariance / np.outer(deviations, deviations))[0] >= 1e-10:
-            return
-    where = "at one place" if points.shape[1] == 1 else "on a line or plane"
-    raise InputError(f"the points lie {where}, so they have no density")
+    if _is_flat(points, weights):
+        where = "at one place" if points.shape[1] == 1 else "on a line or plane"
+        raise InputError(f"the points lie {where}, so they have no density")
+
+
+def _is_flat(points: Floats, weights: Floats | None) -> bool:
+    """Whether, to round-off, they have no width in some direction. The states' units do not matter."""
+    ranges = np.ptp(points, axis=0)
+    if not ranges.all():
+        return True
+    scaled = (points - points[0]) / ranges
+    covariance = np.atleast_2d(np.cov(scaled.T, aweights=weights, ddof=0))
+    deviations = np.sqrt(covariance.diagonal())
+    if not deviations.min() > 1e-12:
+        return True
+    correlation = covariance / np.outer(deviations, deviations)
+    return bool(np.linalg.eigvalsh(correlation)[0] < 1e-10)
 
 
 def _request(samples: Samples, states: list[str]) -> Request:
-    columns = [samples.columns] if isinstance(samples.columns, str) else samples.columns
-    if columns is not None:
-        is_names = isinstance(columns, list | tuple) and all(isinstance(name, str) for name in columns)
-        if not is_names or len(columns) not in (1, len(states)) or len(set(columns)) < len(columns):
-            raise InputError(
-                f"columns: expected a different name for each of {', '.join(states)}, got {brief(columns)}"
-            )
+    columns = _checked_columns(samples.columns, states)
     if samples.weights is True:
         raise InputError("weights: expected the name of a column, a list of numbers, or false")
     weights = samples.weights if isinstance(samples.weights, str | bool) else None
-    return Request(states, None if columns is None else list(columns), weights, _checked_where(samples.where))
+    return Request(states, columns, weights, _checked_where(samples.where))
+
+
+def _checked_columns(columns: Any, states: list[str]) -> list[str] | None:
+    if columns is None:
+        return None
+    if isinstance(columns, str):
+        return [columns]
+    is_names = isinstance(columns, list | tuple) and all(isinstance(name, str) for name in columns)
+    if not is_names or len(columns) not in (1, len(states)) or len(set(columns)) < len(columns):
+        raise InputError(f"columns: expected a different name for each of {', '.join(states)}, got {brief(columns)}")
+    return list(columns)
 
 
 def _checked_where(where: Any) -> dict[str, float | str] | None:
@@ -118,6 +125,16 @@ def _checked_where(where: Any) -> dict[str, float | str] | None:
     if not isinstance(where, Mapping) or not all(isinstance(name, str) for name in where):
         raise InputError(f"where: expected a column's name with its value, as in {{ frame = 12 }}, got {brief(where)}")
     return dict(where)
+
+
+def _whole_table(samples: Samples, request: Request) -> Table:
+    if isinstance(samples.points, str | os.PathLike):
+        table = read_file(Path(samples.points), request)
+    else:
+        table = read_object(samples.points, request)
+    if not isinstance(samples.weights, str | bool | None):
+        _add_weights(table, samples.weights, request)
+    return table
 
 
 def _add_weights(table: Table, given: Any, request: Request) -> None:
@@ -143,6 +160,30 @@ def _without_summaries(table: Table, request: Request) -> Table:
     return table.only(~summaries)
 
 
+def _numbers(
+    table: Table, columns: list[int], weighted_by: int | None, request: Request
+) -> tuple[Floats, Floats | None]:
+    """The points and the weights."""
+    cells = [table.columns[k].cells for k in columns]
+    if weighted_by is None:
+        return np.column_stack(to_numbers(cells, request.states, table.place)), None
+    cells.append(table.columns[weighted_by].cells)
+    *coordinates, weights = to_numbers(cells, [*request.states, "the weight"], table.place)
+    return np.column_stack(coordinates), _checked_weights(weights, table, weighted_by)
+
+
+def _unlabelled_totals(table: Table, points: Floats, request: Request) -> list[int]:
+    """The rows to leave out, of which the user is told."""
+    rows = list(unlabelled_summaries(points))
+    if rows:
+        where = table.place(rows[0])
+        if len(rows) > 1:
+            where += f" to {table.place(rows[-1])}"
+        request.warnings.append(f"{where} was left out, since it holds the total of the other rows")
+        request.left_out.append(f"totals in {where}")
+    return rows
+
+
 def _checked_weights(weights: Floats, table: Table, column: int) -> Floats:
     if names.is_log_weights(table.columns[column].name or ""):
         return np.exp(weights - weights.max())
@@ -157,5 +198,11 @@ def _account(table: Table, count: int, columns: list[int], weighted_by: int | No
     sources = [f"{state} from column {table.title(k)}" for state, k in zip(request.states, columns, strict=True)]
     if weighted_by is not None:
         sources.append(f"weights from column {table.title(weighted_by)}")
-    left_out = request.left_out[:6] + [f"{len(request.left_out) - 6} more"] * (len(request.left_out) > 6)
-    return f"{count:,} points, {', '.join(sources)}" + (f"; left out {', '.join(left_out)}" if left_out else "")
+    account = f"{count:,} points, {', '.join(sources)}"
+    listed = request.left_out[:6]
+    unlisted = len(request.left_out) - len(listed)
+    if listed:
+        account += f"; left out {', '.join(listed)}"
+    if unlisted:
+        account += f", {unlisted} more"
+    return account

@@ -3,7 +3,7 @@
 from fem_memhorn.errors import InputError
 from fem_memhorn.model.samples import names
 from fem_memhorn.model.samples.selection import warn_of_mixed_times
-from fem_memhorn.model.samples.table import Request, Table
+from fem_memhorn.model.samples.table import Column, Request, Table
 
 
 def assign_roles(table: Table, request: Request) -> tuple[list[int], int | None]:
@@ -28,54 +28,46 @@ def assign_roles(table: Table, request: Request) -> tuple[list[int], int | None]
 
 
 def _weights_column(table: Table, spare: list[int], request: Request) -> int | None:
-    headings = table.headings
     if isinstance(request.weights, str):
         return table.required_column("weights", request.weights)
     if request.weights is False:
         return None
+    headings = table.headings
     sure = [k for k in spare if names.is_weights(headings[k])]
-    likely = [k for k in spare if names.is_likely_weights(headings[k]) and _may_be_weights(table, k)]
+    likely = [k for k in spare if names.is_likely_weights(headings[k]) and _may_be_weights(table.columns[k])]
     candidates = sure or likely
+    if not candidates:
+        return None
+    titles = " and ".join(map(table.title, candidates))
     if len(candidates) > 1:
-        titles = " and ".join(map(table.title, candidates))
         raise InputError(f"the columns {titles} may each be the weights; say which with `weights`")
-    if candidates and not sure:
-        title = table.title(candidates[0])
-        request.warnings.append(f"the column {title} was taken for weights; if it is not, set `weights` to false")
-    return candidates[0] if candidates else None
+    if not sure:
+        request.warnings.append(f"the column {titles} was taken for weights; if it is not, set `weights` to false")
+    return candidates[0]
 
 
-def _may_be_weights(table: Table, index: int) -> bool:
-    column = table.columns[index]
-    return column.is_numeric and not column.counts_rows and not any(str(cell).startswith("-") for cell in column.cells)
+def _may_be_weights(column: Column) -> bool:
+    has_negatives = any(str(cell).startswith("-") for cell in column.cells)
+    return column.is_numeric and not column.counts_rows and not has_negatives
 
 
-def _is_index(table: Table, index: int) -> bool:
-    column = table.columns[index]
+def _is_index(column: Column) -> bool:
     if column.counts_rows:
         return True
-    is_whole = all(str(cell).removesuffix(".0").isdecimal() for cell in column.cells)
-    return column.name is not None and names.is_index(column.name) and is_whole
+    if column.name is None or not names.is_index(column.name):
+        return False
+    return all(str(cell).removesuffix(".0").isdecimal() for cell in column.cells)
 
 
 def _by_position(table: Table, named: list[int | None], free: list[int], request: Request) -> list[int]:
     """The numeric columns in order, if their names say nothing against it."""
     states = request.states
-    numeric = [k for k in free if table.columns[k].is_numeric]
-    indices = [k for k in numeric if k not in named and _is_index(table, k)]
-    found = [k for k in numeric if k not in indices]
-    if len(found) > len(states):
-        found = [k for k in found if k in named or not names.is_time(table.headings[k])]
-    if len(found) != len(states):
-        besides = f", besides the index in column {table.title(indices[0])}" if indices else ""
-        raise InputError(
-            f"{table.place(0)}: has {len(found)} values for {len(states)} states{besides}; head the columns "
-            f"{', '.join(states)} (and weight, for weights), and with decimal commas separate them by ';'"
-        )
-    headings = [table.columns[k].name or "" for k in found]
+    found = _value_columns(table, named, free, states)
+    headings = [table.headings[k] for k in found]
     if not any(headings) or names.are_placeholders(headings):
         return found
-    order = _order_by_mention(headings, [found.index(k) if k in found else None for k in named], states)
+    positions = [found.index(k) if k in found else None for k in named]
+    order = _order_by_mention(headings, positions, states)
     if order is not None:
         return [found[k] for k in order]
     _refuse_other_order(headings, states)
@@ -84,21 +76,44 @@ def _by_position(table: Table, named: list[int | None], free: list[int], request
     return found
 
 
+def _value_columns(table: Table, named: list[int | None], free: list[int], states: list[str]) -> list[int]:
+    """The numeric columns that hold neither row numbers nor times. There must be one for each state."""
+    numeric = [k for k in free if table.columns[k].is_numeric]
+    indices = [k for k in numeric if k not in named and _is_index(table.columns[k])]
+    found = [k for k in numeric if k not in indices]
+    if len(found) > len(states):
+        headings = table.headings
+        found = [k for k in found if k in named or not names.is_time(headings[k])]
+    if len(found) != len(states):
+        besides = f", besides the index in column {table.title(indices[0])}" if indices else ""
+        raise InputError(
+            f"{table.place(0)}: has {len(found)} values for {len(states)} states{besides}; head the columns "
+            f"{', '.join(states)} (and weight, for weights), and with decimal commas separate them by ';'"
+        )
+    return found
+
+
 def _order_by_mention(headings: list[str], named: list[int | None], states: list[str]) -> list[int] | None:
+    """Each state's own column, or else the one that mentions it. None if that leaves any doubt."""
     order = []
     for state, column in zip(states, named, strict=True):
+        if column is not None:
+            order.append(column)
+            continue
         mentioning = [k for k, heading in enumerate(headings) if k not in named and names.mentions(heading, state)]
-        if column is None and len(mentioning) != 1:
+        if len(mentioning) != 1:
             return None
-        order.append(mentioning[0] if column is None else column)
+        order.append(mentioning[0])
     return order if len(set(order)) == len(states) else None
 
 
 def _refuse_other_order(headings: list[str], states: list[str]) -> None:
     for position, state in enumerate(states):
-        alike = names.columns_named(state, headings) or [
-            k for k, heading in enumerate(headings) if names.mentions(heading, state) or names.resembles(heading, state)
-        ]
+        alike = names.columns_named(state, headings)
+        if not alike:
+            alike = [
+                k for k, name in enumerate(headings) if names.mentions(name, state) or names.resembles(name, state)
+            ]
         if alike and position not in alike:
             raise InputError(
                 f"the header {headings} does not match the states {states}; rename the columns, or give "
@@ -107,12 +122,11 @@ def _refuse_other_order(headings: list[str], states: list[str]) -> None:
 
 
 def _note_ignored(table: Table, index: int, request: Request) -> None:
-    column, title = table.columns[index], table.title(index)
-    if not column.is_numeric:
-        if any(column.cells):
-            request.left_out.append(f"column {title}")
+    column = table.columns[index]
+    title = table.title(index)
+    if column.is_numeric or any(column.cells):
+        request.left_out.append(f"column {title}")
+    if not column.is_numeric or request.weights is False:
         return
-    request.left_out.append(f"column {title}")
-    is_explained = _is_index(table, index) or names.is_time(column.name or "")
-    if request.weights is not False and not is_explained:
+    if not (_is_index(column) or names.is_time(column.name or "")):
         request.warnings.append(f"the numeric column {title} was ignored; if it holds weights, name it as `weights`")

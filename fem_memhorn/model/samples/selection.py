@@ -6,7 +6,7 @@ from fem_memhorn.errors import InputError
 from fem_memhorn.model import checks
 from fem_memhorn.model.expressions import Constants
 from fem_memhorn.model.samples import names
-from fem_memhorn.model.samples.cells import is_missing, to_numbers
+from fem_memhorn.model.samples.cells import as_text, is_missing, to_numbers
 from fem_memhorn.model.samples.table import Request, Table
 from fem_memhorn.model.wording import brief
 from fem_memhorn.runtime.arrays import Flags, Floats
@@ -46,7 +46,9 @@ def _rows_with_number(table: Table, index: int, wanted: float) -> Flags:
 def _tolerance(values: Floats) -> float:
     rounding = ROUNDING * float(abs(values).max())
     spacings = np.diff(np.unique(values))
-    return min(rounding, SHARE_OF_SPACING * float(spacings.mean())) if len(spacings) else rounding
+    if not len(spacings):
+        return rounding
+    return min(rounding, SHARE_OF_SPACING * float(spacings.mean()))
 
 
 def _rows_with_text(table: Table, index: int, wanted: str) -> Flags:
@@ -60,13 +62,15 @@ def _rows_with_text(table: Table, index: int, wanted: str) -> Flags:
 
 def warn_of_mixed_times(table: Table, spare: list[int], request: Request) -> None:
     """Pooling them may be meant, as for a stationary density, so it is not refused."""
-    if request.where is not None and (not request.where or any(map(names.is_time, request.where))):
+    is_pooling_meant = request.where == {}
+    is_time_picked = any(names.is_time(name) for name in request.where or {})
+    if is_pooling_meant or is_time_picked:
         return
     for index in spare:
         column = table.columns[index]
         if not names.is_time(column.name or ""):
             continue
-        cells = column.cells if isinstance(column.cells, list) else list(map(str, column.cells.tolist()))
+        cells = as_text(column.cells)
         times = [cell for cell in dict.fromkeys(cells) if not is_missing(cell)]
         if len(times) > 1:
             request.warnings.append(

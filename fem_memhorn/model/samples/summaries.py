@@ -16,8 +16,8 @@ _STATISTIC = re.compile(
     r"|min|max|minimum|maximum|25%|50%|75%)\.?:?",
     re.IGNORECASE,
 )
-SUM_ROUNDING = 1e-3
-SUMMARY_ROWS = 5
+SUM_ROUNDING = 1e-3  # a total is often shown to few digits
+SUMMARY_ROWS = 5  # how far from the end a total is looked for
 
 
 def is_summary_label(cell: str) -> bool:
@@ -25,20 +25,24 @@ def is_summary_label(cell: str) -> bool:
 
 
 def labelled_summaries(table: Table) -> Flags:
-    """The rows that call themselves a total or a statistic. A label that many rows share is a category."""
+    """The rows that call themselves a total or a statistic."""
     found = np.zeros(len(table.places), bool)
     for column in table.columns:
         if isinstance(column.cells, np.ndarray):
             continue
         words = Counter(cell for cell in column.cells if not cell[-1:].isdecimal())
-        labels = {
-            word
-            for word, count in words.items()
-            if is_summary_label(word) and (count == 1 or (_TOTAL.fullmatch(word) and 4 * count <= len(found)))
-        }
+        labels = {word for word, uses in words.items() if _labels_a_summary(word, uses, len(found))}
         if labels:
             found |= [cell in labels for cell in column.cells]
     return found
+
+
+def _labels_a_summary(word: str, uses: int, rows: int) -> bool:
+    """A label that many rows share is a category, though subtotals may recur."""
+    if not is_summary_label(word):
+        return False
+    is_rare_total = _TOTAL.fullmatch(word) is not None and uses <= rows / 4
+    return uses == 1 or is_rare_total
 
 
 def unlabelled_summaries(points: Floats) -> range:
@@ -49,8 +53,9 @@ def unlabelled_summaries(points: Floats) -> range:
     for row in range(max(count - SUMMARY_ROWS, MIN_SAMPLES), count):
         if _is_sum(points[row], points[:row]):
             return range(row, count)
-        # The mean may come first.
-        if _is_sum(points[row], points[: row - 1]) and _is_sum((row - 1) * points[row - 1], points[: row - 1]):
+        above = points[: row - 1]
+        follows_the_mean = _is_sum(len(above) * points[row - 1], above)
+        if follows_the_mean and _is_sum(points[row], above):
             return range(row - 1, count)
     return range(1 if _is_sum(points[0], points[1:]) else 0)
 

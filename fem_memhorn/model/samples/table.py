@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fem_memhorn.errors import InputError
-from fem_memhorn.model.samples.cells import is_missing, is_number
+from fem_memhorn.model.samples.cells import Cells, is_missing, is_number
 from fem_memhorn.model.samples.names import column_named
 from fem_memhorn.model.wording import suggest
-from fem_memhorn.runtime.arrays import Flags, Floats
+from fem_memhorn.runtime.arrays import Flags
 
-MIN_SAMPLES = 10
-SURVEYED_ROWS = 400
+MIN_SAMPLES = 10  # fewer points say nothing of a density
+SURVEYED_ROWS = 400  # enough to judge a table's layout by
 
 
 @dataclass
@@ -34,26 +34,34 @@ class Request:
 
 @dataclass
 class Column:
-    """`cells` are numbers already, or text. `name` is None if the table has no header."""
+    """`name` is None if the table has no header."""
 
     name: str | None
-    cells: Floats | list[str]
+    cells: Cells
 
     @property
     def is_numeric(self) -> bool:
         if isinstance(self.cells, np.ndarray):
             return True
         filled = [cell for cell in surveyed(self.cells) if not is_missing(cell)]
-        return 2 * sum(map(is_number, filled)) >= max(len(filled), 1)
+        return bool(filled) and is_most([is_number(cell) for cell in filled])
 
     @property
     def counts_rows(self) -> bool:
         """Whether it runs 0, 1, 2, ... or 1, 2, 3, ..."""
         try:
             start = np.array(self.cells[:3], float).tolist()
-            return start in ([0, 1, 2], [1, 2, 3]) and bool((np.diff(np.array(self.cells, float)) == 1).all())
+            if start not in ([0, 1, 2], [1, 2, 3]):
+                return False
+            steps = np.diff(np.array(self.cells, float))
         except ValueError:
             return False
+        return bool((steps == 1).all())
+
+    def only(self, rows: list[int]) -> "Column":
+        if isinstance(self.cells, np.ndarray):
+            return Column(self.name, self.cells[rows])
+        return Column(self.name, [self.cells[k] for k in rows])
 
 
 @dataclass
@@ -87,12 +95,13 @@ class Table:
     def only(self, kept: Flags) -> "Table":
         """The table with just those rows."""
         rows = np.flatnonzero(kept).tolist()
-        columns = []
-        for column in self.columns:
-            cells = column.cells
-            part = cells[kept] if isinstance(cells, np.ndarray) else [cells[k] for k in rows]
-            columns.append(Column(column.name, part))
+        columns = [column.only(rows) for column in self.columns]
         return Table(columns, [self.places[k] for k in rows], self.unit)
+
+
+def is_most(verdicts: list[bool]) -> bool:
+    """Whether at least half of them hold."""
+    return 2 * sum(verdicts) >= len(verdicts)
 
 
 def surveyed[T](items: list[T]) -> list[T]:

@@ -20,11 +20,16 @@ def read_object(source: Any, request: Request) -> Table:
         return _table(_frame_columns(source, request))
     if isinstance(source, Mapping):
         return _from_variables(dict(_flattened(source)), request)
-    if isinstance(source, list | tuple) and source and all(isinstance(row, Mapping) for row in source):
+    is_rows = isinstance(source, list | tuple) and len(source) > 0
+    if is_rows and all(isinstance(row, Mapping) for row in source):
         return _table([(name, [row.get(name) for row in source]) for name in source[0]])
-    if isinstance(source, list | tuple) and source and hasattr(source[0], "_fields"):
-        return _table(list(zip(source[0]._fields, zip(*source, strict=True), strict=True)))
-    array = _array(source)
+    if is_rows and hasattr(source[0], "_fields"):  # named tuples
+        columns = zip(*source, strict=True)
+        return _table(list(zip(source[0]._fields, columns, strict=True)))
+    return _from_array(_array(source), request)
+
+
+def _from_array(array: Any, request: Request) -> Table:
     if array.dtype.names:
         return _from_variables({name: array[name] for name in array.dtype.names}, request)
     if request.columns is not None:
@@ -66,7 +71,9 @@ def _column(name: Any, values: Any) -> Column:
     name = "\n".join(map(str, name)) if isinstance(name, tuple) else str(name)  # levels, such as name and unit
     if values.dtype.kind in "fiu":
         return Column(name, np.ma.filled(values.astype(float), np.nan))
-    return Column(name, [str(cell).strip() for cell in (values.astype(str) if values.dtype.kind == "S" else values)])
+    if values.dtype.kind == "S":  # bytes
+        values = values.astype(str)
+    return Column(name, [str(cell).strip() for cell in values])
 
 
 def _as_points(array: Any, states: int) -> Any:
@@ -75,9 +82,14 @@ def _as_points(array: Any, states: int) -> Any:
         array = array.squeeze()
     if array.ndim == 1 and states == 1:
         return array[:, None]
-    if array.ndim == 2 and array.shape[1] == states:
+    if array.ndim != 2:
+        return None
+    rows, columns = array.shape
+    if columns == states:
         return array
-    return array.T if array.ndim == 2 and len(array) == states and array.shape[1] >= MIN_SAMPLES else None
+    if rows == states and columns >= MIN_SAMPLES:
+        return array.T
+    return None
 
 
 def _flattened(variables: Mapping[Any, Any]) -> Iterator[tuple[str, Any]]:
@@ -87,32 +99,30 @@ def _flattened(variables: Mapping[Any, Any]) -> Iterator[tuple[str, Any]]:
             yield str(name), _array(list(value.values()))
         elif isinstance(value, Mapping):
             yield from ((f"{name}.{inner}", array) for inner, array in _flattened(value))
-        elif (array := _array(value)).dtype.names:
-            yield from ((f"{name}.{inner}", array[inner]) for inner in array.dtype.names)
         else:
-            yield str(name), array
+            yield from _fields(str(name), _array(value))
+
+
+def _fields(name: str, array: Any) -> list[tuple[str, Any]]:
+    if not array.dtype.names:
+        return [(name, array)]
+    return [(f"{name}.{field}", array[field]) for field in array.dtype.names]
 
 
 def _from_variables(variables: dict[str, Any], request: Request) -> Table:
     """Vectors named after the states, or else the one matrix of points, with the vectors of its length."""
     variables = _with_short_names(variables)
     vectors = {name: array.squeeze() for name, array in variables.items() if array.squeeze().ndim == 1}
-    found = [names.column_named(wanted, list(vectors)) for wanted in request.names]
+    length = _length_if_all_named(vectors, request)
+    matrix = _matrix_name(variables, request) if length is None else None
     columns: list[tuple[str, Any]] = []
-    if None not in found and len(found) == len(request.states):
-        length = len(list(vectors.values())[found[0] or 0])
-    elif (matrix := _matrix_name(variables, request)) is not None:
+    if matrix is not None:
         points = _as_points(variables.pop(matrix), len(request.states))
         request.columns = [f"{matrix}:{k + 1}" for k in range(len(request.states))]
-        columns, length = list(zip(request.columns, points.T, strict=True)), len(points)
-    elif vectors and len({len(vector) for vector in vectors.values()}) == 1:
-        length = len(next(iter(vectors.values())))
-    else:
-        shapes = ", ".join(f"{name} {array.shape}" for name, array in variables.items()) or "nothing"
-        raise InputError(
-            f"expected one matrix with {len(request.states)} columns, or vectors named "
-            f"{', '.join(request.names)}, but it holds {shapes}"
-        )
+        columns = list(zip(request.columns, points.T, strict=True))
+        length = len(points)
+    elif length is None:
+        length = _common_length(vectors, variables, request)
     for name, array in variables.items():
         if name in vectors and len(vectors[name]) == length:
             columns.append((name, vectors[name]))
@@ -123,6 +133,25 @@ def _from_variables(variables: dict[str, Any], request: Request) -> Table:
     return _table(columns)
 
 
+def _length_if_all_named(vectors: dict[str, Any], request: Request) -> int | None:
+    """That of the first state's vector, if each state has one."""
+    found = [names.column_named(wanted, list(vectors)) for wanted in request.names]
+    lengths = [len(vector) for vector in vectors.values()]
+    of_states = [lengths[k] for k in found if k is not None]
+    return of_states[0] if len(of_states) == len(request.states) else None
+
+
+def _common_length(vectors: dict[str, Any], variables: dict[str, Any], request: Request) -> int:
+    lengths = {len(vector) for vector in vectors.values()}
+    if len(lengths) != 1:
+        shapes = ", ".join(f"{name} {array.shape}" for name, array in variables.items()) or "nothing"
+        raise InputError(
+            f"expected one matrix with {len(request.states)} columns, or vectors named "
+            f"{', '.join(request.names)}, but it holds {shapes}"
+        )
+    return lengths.pop()
+
+
 def _with_short_names(variables: dict[str, Any]) -> dict[str, Any]:
     """`data.x` is just x, unless that is ambiguous."""
     short = {name.rpartition(".")[2] or name: array for name, array in variables.items()}
@@ -131,22 +160,27 @@ def _with_short_names(variables: dict[str, Any]) -> dict[str, Any]:
 
 
 def _matrix_name(variables: dict[str, Any], request: Request) -> str | None:
-    states = len(request.states)
-    fitting = [
-        name
-        for name, array in variables.items()
-        if array.dtype.kind in "fiu"
-        and array.squeeze().ndim == min(states, 2)
-        and _as_points(array, states) is not None
-    ]
-    if request.columns is not None:
-        if len(request.columns) == 1 and request.columns[0] not in fitting:
-            name = request.columns[0]
-            raise InputError(f"columns: there is no matrix of points called '{name}'; {suggest(name, fitting)}")
-        return request.columns[0] if len(request.columns) == 1 else None
+    fitting = [name for name, array in variables.items() if _could_be_points(array, len(request.states))]
+    if request.columns is None:
+        return _only_matrix(fitting, variables, request)
+    if len(request.columns) > 1:
+        return None
+    (name,) = request.columns
+    if name not in fitting:
+        raise InputError(f"columns: there is no matrix of points called '{name}'; {suggest(name, fitting)}")
+    return name
+
+
+def _could_be_points(array: Any, states: int) -> bool:
+    is_numbers = array.dtype.kind in "fiu"
+    return is_numbers and array.squeeze().ndim == min(states, 2) and _as_points(array, states) is not None
+
+
+def _only_matrix(fitting: list[str], variables: dict[str, Any], request: Request) -> str | None:
     fitting = [name for name in fitting if name != request.weights and not names.is_weights(name)]
     # A covariance saved beside the points has the right number of columns too.
-    fitting = [name for name in fitting if max(variables[name].shape) >= MIN_SAMPLES] or fitting
-    if len(fitting) > 1:
-        raise InputError(f"{' and '.join(fitting)} could each be the points; say which with `columns`")
-    return fitting[0] if fitting else None
+    long = [name for name in fitting if max(variables[name].shape) >= MIN_SAMPLES]
+    candidates = long or fitting
+    if len(candidates) > 1:
+        raise InputError(f"{' and '.join(candidates)} could each be the points; say which with `columns`")
+    return candidates[0] if candidates else None
