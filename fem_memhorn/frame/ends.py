@@ -25,21 +25,25 @@ from fem_memhorn.survey import Quadrature, cost_means, entropy_of_rounding, node
 # Under a hard target the floor changes no answer. It keeps the grid's ripples in the tails out of S.
 LEAST_FLOOR = {1: 0.002, 2: 0.004, 3: 0.03, 4: 0.03}  # by the number of states
 BLUR = 0.9  # cells
-MOSTLY_INSIDE = 0.999
+MOSTLY_INSIDE = 0.999  # of a target's mass; with less on the frame, the rest counts as missed
 
 
 def frame_ends(problem: Problem, survey: FrameSurvey, lam: float, grid: FrameGrid) -> Ends:
-    motion, conditions = Motion(grid.frame), []
+    motion = Motion(grid.frame)
     first, first_reference = motion.at(problem.horizon[0])
     initial = _masses(survey.initial, first)
-    for k, j in enumerate(survey.arrivals(grid.times)):
-        lattice, reference = motion.at(grid.times[j])
-        conditions.append(found := _target(problem, survey, lam, grid.kind, k, lattice))
-        found.fixed = -reference(lattice.coordinates) - _cost(problem, survey, k, lattice)
-        if j + 1 < len(grid.times):
-            found.fixed += motion.at(grid.times[j + 1])[1](lattice.coordinates)
+    conditions = []
+    for k, arrival in enumerate(survey.arrivals(grid.times)):
+        lattice, reference = motion.at(grid.times[arrival])
+        nodal = _target(problem, survey, lam, grid.kind, k, lattice)
+        # The sweeps solve for S less the frame's reference, which may itself jump at a waypoint.
+        nodal.fixed = -reference(lattice.coordinates) - _cost(problem, survey, k, lattice)
+        if arrival + 1 < len(grid.times):
+            _, later_reference = motion.at(grid.times[arrival + 1])
+            nodal.fixed += later_reference(lattice.coordinates)
         if len(survey.observed[k]) < len(lattice.axes):
-            found.marginal = _summing(lattice.shape, survey.observed[k])
+            nodal.marginal = _summing(lattice.shape, survey.observed[k])
+        conditions.append(nodal)
     return Ends(initial, conditions, first_reference(first.coordinates))
 
 
@@ -67,43 +71,52 @@ class FrameTransfer:
 
 
 def _cost(problem: Problem, survey: FrameSurvey, k: int, lattice: Lattice) -> Floats | float:
-    condition, cells = problem.conditions[k], BoxCells(lattice, fold=survey.space.fold)
-    if (cost := condition.cost) is None:
+    condition = problem.conditions[k]
+    cost = condition.cost
+    if cost is None:
         return 0.0
+    cells = BoxCells(lattice, fold=survey.space.fold)
     if cost.key in survey.jumps:
         return cost_means(problem, condition, survey.traits.safe_lambda, cells)
     home = survey.space.fold(lattice.middle)
-    return node_values(lambda x: where_defined(cost, condition.time, x, home), cells)[0]
+    values, _ = node_values(lambda x: where_defined(cost, condition.time, x, home), cells)
+    return values
 
 
 def _target(problem: Problem, survey: FrameSurvey, lam: float, kind: int, k: int, whole: Lattice) -> NodalCondition:
-    target, observed, penalty = survey.targets[k], survey.observed[k], problem.conditions[k].penalty
+    target = survey.targets[k]
     if target is None:
         return NodalCondition(np.ones(1), np.full(1, problem.floor))
-    lattice, floor = whole.of(observed), problem.floor if penalty else max(problem.floor, LEAST_FLOOR[len(observed)])
+    penalty = problem.conditions[k].penalty
+    lattice = whole.of(survey.observed[k])
+    floor = problem.floor if penalty else max(problem.floor, LEAST_FLOOR[len(lattice.axes)])
     uniform = floor / (1 - floor) * lattice.volumes / lattice.volumes.sum()
-    found = NodalCondition(_masses(target, lattice, may_be_outside=True), uniform, penalty)
-    if target.has_jumps and found.target.sum() > MOSTLY_INSIDE:
-        sharp, found.target = found.target, _blurred(found.target, lattice)
-        blur = (entr(found.target / lattice.volumes) - entr(sharp / lattice.volumes)) @ lattice.volumes
-        found.rounding = entropy_of_rounding(target.density, BoxCells(lattice), lattice.volumes) + float(blur)
+    nodal = NodalCondition(_masses(target, lattice, may_be_outside=True), uniform, penalty)
+    if target.has_jumps and nodal.target.sum() > MOSTLY_INSIDE:
+        sharp = nodal.target
+        nodal.target = _blurred(sharp, lattice)
+        from_blur = (entr(nodal.target / lattice.volumes) - entr(sharp / lattice.volumes)) @ lattice.volumes
+        nodal.rounding = entropy_of_rounding(target.density, BoxCells(lattice), lattice.volumes) + float(from_blur)
     if survey.has_base[k]:
-        found.base = guessed_multiplier(survey, kind, k, lattice.points)
-    if (tilt := survey.tilt_penalties[k]) is not None:
-        found.reweighted = Reweighted(_tilted(found, target, lattice, problem.floor, tilt), tilt)
-    found.sharpen = Sharpening(lattice, *guessed_response(survey, kind, k), lam, penalty)
-    found.resolved = functools.partial(without_checkerboard, lattice)
-    return found
+        nodal.base = guessed_multiplier(survey, kind, k, lattice.points)
+    base_penalty = survey.tilt_penalties[k]
+    if base_penalty is not None:
+        nodal.reweighted = _reweighted(nodal, target, lattice, problem.floor, base_penalty)
+    nodal.sharpen = Sharpening(lattice, *guessed_response(survey, kind, k), lam, penalty)
+    nodal.resolved = functools.partial(without_checkerboard, lattice)
+    return nodal
 
 
-def _tilted(nodal: NodalCondition, target: Quadrature, lattice: Lattice, floor: float, penalty: float) -> Floats:
+def _reweighted(
+    nodal: NodalCondition, target: Quadrature, lattice: Lattice, floor: float, penalty: float
+) -> Reweighted:
     """A floor spread like the target's own Gaussian keeps the pull toward a target that is far away, or has zeros."""
     whitened = np.linalg.solve(np.linalg.cholesky(target.covariance), (lattice.points - target.mean).T)
-    normal = np.log(lattice.volumes) - (whitened**2).sum(0) / 2
+    log_gaussian = np.log(lattice.volumes) - (whitened**2).sum(0) / 2
+    log_floor = np.log(floor) + log_gaussian - logsumexp(log_gaussian)
     with np.errstate(divide="ignore"):
-        logarithms = np.logaddexp(np.log(nodal.target), np.log(floor) + normal - logsumexp(normal))
-    tilted: Floats = softmax(logarithms - nodal.base / penalty)
-    return tilted
+        log_target = np.logaddexp(np.log(nodal.target), log_floor)
+    return Reweighted(softmax(log_target - nodal.base / penalty), penalty)
 
 
 def _masses(quadrature: Quadrature, lattice: Lattice, may_be_outside: bool = False) -> Floats:
@@ -118,8 +131,10 @@ def _masses(quadrature: Quadrature, lattice: Lattice, may_be_outside: bool = Fal
 
 def _summing(shape: tuple[int, ...], kept: list[int]) -> csr_array:
     """The matrix that sums over the other axes."""
-    indices = np.indices(shape).reshape(len(shape), -1)[kept]
-    rows = np.ravel_multi_index(tuple(indices), [shape[k] for k in kept]) if kept else np.zeros(math.prod(shape), int)
+    rows = np.zeros(math.prod(shape), int)
+    if kept:
+        indices = np.indices(shape).reshape(len(shape), -1)
+        rows[:] = np.ravel_multi_index(tuple(indices[kept]), [shape[k] for k in kept])
     return csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))))
 
 

@@ -31,10 +31,12 @@ from fem_memhorn.survey import cliff_cost, with_more_steps
 
 NODES_FOR_ONE = 3  # of a mesh, in the time that they take
 ACCURACY = 1e-5  # of the forward solves. The next frame is laid by the density's tails, which feel any less
-LARGE_WORK, LARGE_ACCURACY = 400_000, 1e-4  # from so many unknowns times steps, the time saved matters more
+LARGE_WORK = 400_000  # unknowns times steps, from which the time saved matters more
+LARGE_ACCURACY = 1e-4
 ACCURACY_SHARE = 0.02  # of the tolerance, if that is less
-SLACK_FROM, MOST_SLACK = 8, 7  # a cost of more λ than the first lets Newton be rougher in proportion, up to the second
-SNUG = {1: 3e-4, 2: 3e-4, 3: 8e-4, 4: 1e-3}  # with less mass at its open ends, a frame is wide enough to keep
+SLACK_FROM = 8  # λ: a higher cost lets Newton be rougher in proportion
+MOST_SLACK = 7
+HARMLESS_LEAK = {1: 3e-4, 2: 3e-4, 3: 8e-4, 4: 1e-3}  # with less mass at its open ends, a frame is wide enough to keep
 UNMATCHED = 0.001  # of the cost: what the recursion leaves near the rim of a long tail, under the floor
 CUT = 3e-5  # the share of a Gaussian's variance that lies beyond a frame's open ends
 ORDER = 4  # as observed; the stencils' own five and six are seldom reached
@@ -52,36 +54,33 @@ class FrameLevel(SweptLevel[Context[FrameSurvey, Planner], FrameGrid, FrameAnswe
         return self
 
     def leak(self) -> float:
-        """S can be right where the nodes cannot hold ρ. Its ripples then reach the rim, and particles must tell."""
-
-        def measure() -> tuple[float, float]:
-            sweeps = self._sweeps
-            ends = sides(self._space.open_ends, self._grid.frame.counts)[:, sweeps.operator.nodes]
-            faces = np.vstack([ends < 0, ends > 0]).astype(float)
-            # Ripples cancel over a face.
-            sums = np.array([faces @ sweeps.masses[k] for k in range(len(self._times))])
-            ripples = -np.minimum(sweeps.masses[len(self._times) - 1], 0).sum()
-            return float(abs(self._team.comm.allreduce(sums)).sum(1).max()), self._team.comm.allreduce(ripples)
-
-        leak, ripples = self._team.run(measure)
-        is_in_doubt = leak > SNUG[self.size.states] and ripples > RIPPLES
+        leak, ripples = self._team.run(self._leak_and_ripples)
         is_targeted = self._context.problem.is_targeted
-        if is_in_doubt and not (is_targeted and self._grid.is_fragile) and self._swept is not None:
-            if self._flown_leak is None or (is_targeted and self._flown_leak > SNUG[self.size.states]):
+        harmless = HARMLESS_LEAK[self.size.states]
+        # S can be right where the nodes cannot hold ρ. Its ripples then reach the rim, and particles must tell.
+        is_in_doubt = leak > harmless and ripples > RIPPLES
+        may_fly = not (is_targeted and self._grid.is_fragile)
+        if is_in_doubt and may_fly and self._swept is not None:
+            # Toward a target the policy still changes, and may yet draw the particles back.
+            if self._flown_leak is None or (is_targeted and self._flown_leak > harmless):
                 answer = self.answer(self._swept)
                 self._flown_leak = on_root(self._context.comm, lambda: answer.flown_leak(self._space))
             leak = min(leak, self._flown_leak)
-        return leak + CUT * bool(self._space.open_ends.any())
+        if self._space.open_ends.any():
+            leak += CUT
+        return leak
 
     def challenge(self, multiplier: Floats, cost: float) -> Challenge:
         if self.dual.has_field:  # a route's cost would depend on how many take it
             return Challenge(0.0, 0.0, 0.0, None)
-        answer, whole = self.answer(multiplier), self.ends.whole(multiplier)
+        answer = self.answer(multiplier)
+        whole = self.ends.whole(multiplier)
 
         def look() -> Challenge:
             saving, report = self._context.survey.routing.challenge(answer.solved(whole, cost), self._grid.layout)
             tails, doubt = answer.cost_of_tails(whole)
-            doubt += UNMATCHED * abs(cost) * bool(tails)
+            if tails:
+                doubt += UNMATCHED * abs(cost)
             return Challenge(saving, tails, doubt, {**report, "saving": saving, "tails": tails})
 
         return on_root(self._context.comm, look)
@@ -94,13 +93,17 @@ class FrameLevel(SweptLevel[Context[FrameSurvey, Planner], FrameGrid, FrameAnswe
 
     def bias(self) -> float:
         """The damping is of the stencils' own order, except at a jump of a condition's cost."""
-        context, cliffs = self._context, self._at_cliffs()
+        context = self._context
+        cliffs = self._at_cliffs()
+        if not cliffs:
+            return 0.0
 
         def cost(condition: Condition, masses: Floats) -> float:
-            cells = BoxCells(lattices_at(self._grid, [condition.time])[0], fold=context.survey.space.fold)
+            (lattice,) = lattices_at(self._grid, [condition.time])
+            cells = BoxCells(lattice, fold=context.survey.space.fold)
             return cliff_cost(context.problem, condition, context.traits.safe_lambda, cells, cells.filled(masses))
 
-        return on_root(context.comm, lambda: sum(cost(*cliff) for cliff in cliffs)) if cliffs else 0.0
+        return on_root(context.comm, lambda: sum(cost(*cliff) for cliff in cliffs))
 
     def visits(self) -> list[Visit]:
         """With the box that the search has reached, and the routes that it knows."""
@@ -129,8 +132,22 @@ class FrameLevel(SweptLevel[Context[FrameSurvey, Planner], FrameGrid, FrameAnswe
 
     def _useful_ranks(self) -> int:
         """Each rank needs whole stencils of its own."""
-        counts, share = self._grid.frame.counts.tolist(), NODES_FOR_ONE * self._context.settings.unknowns_per_rank
-        return int(min(math.prod(counts) // share, counts[0] // REACH)) if len(counts) > 1 else 1
+        counts = self._grid.frame.counts.tolist()
+        if len(counts) == 1:
+            return 1
+        nodes_per_rank = NODES_FOR_ONE * self._context.settings.unknowns_per_rank
+        return int(min(math.prod(counts) // nodes_per_rank, counts[0] // REACH))
+
+    def _leak_and_ripples(self) -> tuple[float, float]:
+        """The most mass that was ever on the open ends, and the negative mass at t1. On the team's ranks."""
+        masses = self._sweeps.masses
+        comm = self._team.comm
+        ends = sides(self._space.open_ends, self._grid.frame.counts)[:, self._sweeps.operator.nodes]
+        faces = np.vstack([ends < 0, ends > 0]).astype(float)
+        # Ripples cancel over a face.
+        on_faces = comm.allreduce(np.array([faces @ masses[k] for k in range(len(self._times))]))
+        ripples = comm.allreduce(-np.minimum(masses[len(self._times) - 1], 0).sum())
+        return float(abs(on_faces).sum(1).max()), ripples
 
     def _points_at(self, t: float) -> Floats:
         return self._context.survey.space.fold(self._motion.at(t)[0].points)
@@ -144,42 +161,50 @@ class FrameLevel(SweptLevel[Context[FrameSurvey, Planner], FrameGrid, FrameAnswe
         return on_root(context.comm, lambda: frame_ends(context.problem, context.survey, context.lam, self._grid))
 
     def _describe(self) -> Size:
-        grid, survey, settings = self._grid, self._context.survey, self._context.settings
-        unknowns, dim = int(grid.frame.counts.prod()), len(grid.frame.counts)
-        order = 1 if grid.damping == Damping.MONOTONE else WALL_ORDER if self._space.walls.any() else ORDER
-        next_order = JUMP_ERROR / grid.fineness**2 if survey.jumps else 0.0
+        grid = self._grid
+        survey = self._context.survey
+        settings = self._context.settings
+        states = len(grid.frame.counts)
+        unknowns = int(grid.frame.counts.prod())
+        errors = ErrorModel(
+            order=self._order(),
+            next_order=JUMP_ERROR / grid.fineness**2 if survey.jumps else 0.0,
+            layout=grid.layout,
+            split=grid.is_split,
+            rounding=self.ends.rounding,
+            has_instants=bool(survey.instants),
+            is_bang_bang=survey.is_bang_bang,
+        )
         return Size(
-            states=dim,
+            states=states,
             unknowns=unknowns,
             steps=step_count(grid.times),
             ranks=self._team.size,
             fineness=grid.fineness,
-            room=(settings.max_unknowns or UNKNOWNS[dim]) / unknowns,
+            room=(settings.max_unknowns or UNKNOWNS[states]) / unknowns,
             pilot=grid.pilot,
             chosen=settings.mesh_size is not None and not grid.pilot,
             is_partial=True,
-            robustness=Robustness.FRAGILE
-            if grid.is_fragile
-            else Robustness.STURDY
-            if grid.kind == Kind.STILL
-            else Robustness.FAIR,
-            errors=ErrorModel(
-                order,
-                next_order,
-                grid.layout,
-                grid.is_split,
-                self.ends.rounding,
-                bool(survey.instants),
-                is_bang_bang=survey.is_bang_bang,
-            ),
+            robustness=self._robustness(),
+            errors=errors,
         )
+
+    def _order(self) -> int:
+        if self._grid.damping == Damping.MONOTONE:
+            return 1
+        return WALL_ORDER if self._space.walls.any() else ORDER
+
+    def _robustness(self) -> Robustness:
+        if self._grid.is_fragile:
+            return Robustness.FRAGILE
+        return Robustness.STURDY if self._grid.kind == Kind.STILL else Robustness.FAIR
 
     def _answer_from(self, values: History, masses: History) -> FrameAnswer:
         return FrameAnswer(self._context.problem, self._context.survey, self._grid, self.ends, values, masses)
 
     def _finer_grid(self, answer: FrameAnswer, is_sound: bool, may_drop_steps: bool) -> FrameGrid | None:
-        is_snug = self.leak() < SNUG[self.size.states] if self._grid.is_fragile else is_sound
-        grid = on_root(self._context.comm, lambda: self._context.planner.finer(answer, is_sound, is_snug))
+        is_wide_enough = self.leak() < HARMLESS_LEAK[self.size.states] if self._grid.is_fragile else is_sound
+        grid = on_root(self._context.comm, lambda: self._context.planner.finer(answer, is_sound, is_wide_enough))
         if grid is None or not may_drop_steps or grid.earlier_times is None:
             return grid
         return dataclasses.replace(grid, times=grid.earlier_times, earlier_times=None)
@@ -193,17 +218,20 @@ class FrameLevel(SweptLevel[Context[FrameSurvey, Planner], FrameGrid, FrameAnswe
     @cached_property
     def _space(self) -> Space:
         """Without the walls that a still frame stops short of. Its ends there are open."""
-        space, frame = self._context.survey.space, self._grid.frame
+        space = self._context.survey.space
+        frame = self._grid.frame
         if self._grid.kind != Kind.STILL:
             return space
-        low, high = frame.lattice(frame.rows[0]).points[[0, -1]]
-        gap = np.where(space.periodic, np.inf, 1e-6 * (high - low))
-        low = np.where(low - space.low > gap, -np.inf, space.low)
-        return Space(low, np.where(space.high - high > gap, np.inf, space.high), space.periodic)
+        first, last = frame.lattice(frame.rows[0]).points[[0, -1]]
+        round_off = np.where(space.periodic, np.inf, 1e-6 * (last - first))
+        low = np.where(first - space.low > round_off, -np.inf, space.low)
+        high = np.where(space.high - last > round_off, np.inf, space.high)
+        return Space(low, high, space.periodic)
 
     def _afresh(self, lay: Callable[[], FrameGrid | None]) -> Successor | None:
         def plan() -> Successor | None:
-            grid, context = lay(), self._context
+            context = self._context
+            grid = lay()
             if grid is None:
                 return None
             field = first_field(context.problem, context.survey, context.lam, grid)
@@ -212,11 +240,16 @@ class FrameLevel(SweptLevel[Context[FrameSurvey, Planner], FrameGrid, FrameAnswe
         return on_root(self._context.comm, plan)
 
     def _build(self) -> Sweeps:
-        context, survey, grid = self._context, self._context.survey, self._grid
+        context = self._context
+        survey = context.survey
+        grid = self._grid
         dynamics = Dynamics(context.problem, self._space, context.lam, survey.jumps, survey.is_bang_bang)
         operator = Operator(self._team.comm, dynamics, grid.frame, stage_times(grid.times), self._scratch, grid.damping)
         options = context.settings.petsc_options
-        euler, creeps = grid.damping == Damping.MONOTONE and grid.pilot, not grid.is_fragile
+        euler = grid.damping == Damping.MONOTONE and grid.pilot
+        uses_continuation = not grid.is_fragile
         is_large = grid.frame.counts.prod() * len(grid.times) > LARGE_WORK
         accuracy = min(LARGE_ACCURACY if is_large else ACCURACY, ACCURACY_SHARE * context.settings.tolerance)
-        return Sweeps(operator, grid.times, self._scratch, options, accuracy, euler, creeps, self._arrivals[:-1])
+        return Sweeps(
+            operator, grid.times, self._scratch, options, accuracy, euler, uses_continuation, self._arrivals[:-1]
+        )

@@ -27,30 +27,29 @@ class MeshCondition:
     """Where its ψ lives: on the mesh, on its projection along the target's states, or with no target on one node."""
 
     def __init__(self, problem: Problem, condition: Condition, grid: MeshGrid) -> None:
-        self._problem, self._condition, self._observed = problem, condition, sorted(condition.observed)
-        self._grid, self._mesh = grid, grid.mesh
+        self._problem = problem
+        self._condition = condition
+        self._observed = sorted(condition.observed)
+        self._grid = grid
+        self._mesh = grid.mesh
         is_partial = 0 < len(self._observed) < grid.mesh.dim
         self._projection = Projection(grid.mesh, self._observed, grid.axes) if is_partial else None
 
     def nodal(self, volumes: Floats, survey: MeshSurvey) -> NodalCondition:
-        problem, condition, mesh, smooth = self._problem, self._condition, self._mesh, survey.traits.smooth
-        target, sizes, density = np.ones(1), np.ones(1), condition.target
-        if density is not None:
-            target, sizes = node_masses(density, mesh, volumes, condition.observed, smooth), volumes
-        if self._projection is not None:
-            # The mean over the nodes that feed each one of the projection's is blurred just as ρ will be.
-            sizes = self._projection.sizes
-            target = sizes * self._projection.mean(target / volumes, volumes)
-            target /= target.sum()
+        problem = self._problem
+        condition = self._condition
+        is_smooth = survey.traits.smooth
+        target, sizes = self._target_and_sizes(volumes, is_smooth)
         floor = problem.floor / (1 - problem.floor) * sizes / sizes.sum()
         if self._grid.on_cells and condition.penalty is None:
             floor = np.maximum(floor, LEAST_FLOOR / len(floor))
-        found = NodalCondition(target, floor, condition.penalty, self._marginal, self._fixed)
+        nodal = NodalCondition(target, floor, condition.penalty, self._marginal, self._fixed)
         if survey.jumps.in_cost_of(condition):
-            found.fixed = -cost_means(problem, condition, survey.traits.safe_lambda, HatCells(mesh))
-        if density is not None and density.formula and self._projection is None and not smooth:
-            found.rounding = entropy_of_rounding(density, HatCells(mesh, states=condition.observed), volumes)
-        return found
+            nodal.fixed = -cost_means(problem, condition, survey.traits.safe_lambda, HatCells(self._mesh))
+        density = condition.target
+        if density is not None and density.formula and self._projection is None and not is_smooth:
+            nodal.rounding = entropy_of_rounding(density, HatCells(self._mesh, states=condition.observed), volumes)
+        return nodal
 
     def nearest_multiplier(self, rise: Floats) -> Floats:
         """The ψ that makes S rise most nearly so."""
@@ -67,15 +66,19 @@ class MeshCondition:
 
     def densities(self, initial: Floats, nodal: NodalCondition, volumes: Floats, masses: Floats) -> EndDensities:
         """For these masses at its time."""
-        lattice, projection, every = MeshNodes(self._mesh), self._projection, list(range(self._mesh.dim))
-        start, reached = Marginal(lattice, self._problem.initial, initial / volumes), masses / volumes
-        if (target := self._condition.target) is None:
-            end = Marginal(lattice, lambda x: lattice.interpolate(reached, x), reached)
-            return EndDensities(start, end, reached, every)
+        nodes = MeshNodes(self._mesh)
+        projection = self._projection
+        every_state = list(range(self._mesh.dim))
+        start = Marginal(nodes, self._problem.initial, initial / volumes)
+        reached = masses / volumes
+        target = self._condition.target
+        if target is None:
+            end = Marginal(nodes, lambda x: nodes.interpolate(reached, x), reached)
+            return EndDensities(start, end, reached, every_state)
         order = [self._observed.index(k) for k in self._condition.observed]
         if projection is None:
-            end = Marginal(lattice, lambda x: target(x[:, order]), nodal.target / volumes)
-            return EndDensities(start, end, reached, every)
+            end = Marginal(nodes, lambda x: target(x[:, order]), nodal.target / volumes)
+            return EndDensities(start, end, reached, every_state)
         wanted = nodal.target / projection.sizes
         end = Marginal(projection.lattice, lambda x: target(x[:, order]) * projection.covers(x), wanted)
         return EndDensities(start, end, nodal.observe(masses) / projection.sizes, self._observed)
@@ -85,6 +88,19 @@ class MeshCondition:
         axes = [] if self._projection is None else self._projection.lattice.axes
         return {"seen": np.array(self._observed, int)} | {f"target_axes/{k}": axis for k, axis in enumerate(axes)}
 
+    def _target_and_sizes(self, volumes: Floats, is_smooth: bool) -> tuple[Floats, Floats]:
+        """The target's masses on the nodes of ψ, and the volume that each of them stands for."""
+        density = self._condition.target
+        if density is None:
+            return np.ones(1), np.ones(1)
+        masses = node_masses(density, self._mesh, volumes, self._condition.observed, is_smooth)
+        if self._projection is None:
+            return masses, volumes
+        # The mean over the nodes that feed each one of the projection's is blurred just as ρ will be.
+        sizes = self._projection.sizes
+        masses = sizes * self._projection.mean(masses / volumes, volumes)
+        return masses / masses.sum(), sizes
+
     @cached_property
     def _marginal(self) -> csr_array | None:
         if not self._observed:
@@ -93,7 +109,8 @@ class MeshCondition:
 
     @cached_property
     def _fixed(self) -> Floats | float:
-        cost, x = self._condition.cost, self._mesh.points
+        cost = self._condition.cost
+        x = self._mesh.points
         return 0.0 if cost is None else -np.broadcast_to(cost(self._condition.time, x), len(x))
 
 

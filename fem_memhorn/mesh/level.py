@@ -27,10 +27,10 @@ from fem_memhorn.stepping.sweeps import Sweeps, stage_times
 from fem_memhorn.storage.history import History
 from fem_memhorn.survey import cliff_cost, with_more_steps
 
-FEWEST_NODES_A_RANK = 20
-# The usual error of the next order at fineness 1: the fourth if the problem is smooth, or else the second.
-# On a lattice, and on graded tetrahedra.
-FOURTH_ORDER, SECOND_ORDER = {False: 3.4, True: 0.03}, {False: 0.15, True: 0.012}
+FEWEST_NODES_A_RANK = 20  # whatever the settings say, so that the partition leaves no rank empty
+# The usual error of the next order at fineness 1, by whether the mesh is of graded tetrahedra or a lattice.
+FOURTH_ORDER = {False: 3.4, True: 0.03}  # if the problem is smooth
+SECOND_ORDER = {False: 0.15, True: 0.012}  # if not
 MOST_DAMPING = 2  # doublings of Galerkin's added diffusion, by when it outweighs any drift
 TAIL_RIPPLES = 0.5  # of the tolerance; Galerkin's lie in the far tails, where they hardly touch the cost
 ACCURACY = 1e-6  # of the forward solves; tails matter down to the floor, so it is at most a hundredth of that
@@ -42,16 +42,19 @@ class MeshLevel(SweptLevel[Context[MeshSurvey, Planner], MeshGrid, MeshAnswer]):
     _operator: Operator  # on the team's ranks alone
 
     def bias(self) -> float:
-        context, traits = self._context, self._context.traits
-        if cliffs := self._at_cliffs():
-            problem, lam, cells = context.problem, traits.safe_lambda, HatCells(self._grid.mesh)
-            costs = (cliff_cost(problem, condition, lam, cells, masses.clip(0)) for condition, masses in cliffs)
+        context = self._context
+        cliffs = self._at_cliffs()
+        if cliffs:
+            cells = HatCells(self._grid.mesh)
+            lam = context.traits.safe_lambda
+            costs = (cliff_cost(context.problem, part, lam, cells, masses.clip(0)) for part, masses in cliffs)
             return on_root(context.comm, lambda: sum(costs))
-        if not traits.smooth:  # at a cliff in S it is no small term, and cannot be done without
+        if not context.traits.smooth:  # at a cliff in S it is no small term, and cannot be done without
             return 0.0
 
         def measure() -> float:
-            sweeps, total = self._sweeps, 0.0
+            sweeps = self._sweeps
+            total = 0.0
             for k, duration in enumerate(dual_lengths(self._times)[:-1]):
                 self._operator.select(2 * k)
                 total += duration * self._operator.upwinding(sweeps.history[2 * k], sweeps.masses[k])
@@ -61,18 +64,22 @@ class MeshLevel(SweptLevel[Context[MeshSurvey, Planner], MeshGrid, MeshAnswer]):
 
     def classical_guess(self, multiplier: Floats, penalty: float) -> Successor:
         """By the linear recursion that matched channels allow."""
-        context, ends = self._context, self.ends
-        objective, most = Objective(self.dual, penalty), context.settings.epoch_limit // 2
-        travel = context.traits.travel_cost
-        arguments = self._times, travel, ends, multiplier, objective, most
-        found, epochs = self._team.run(lambda: classical_recursion(self._operator, *arguments))
+        context = self._context
+        objective = Objective(self.dual, penalty)
+        most_epochs = context.settings.epoch_limit // 2
+        travel_cost = context.traits.travel_cost
+        found, epochs = self._team.run(
+            lambda: classical_recursion(
+                self._operator, self._times, travel_cost, self.ends, multiplier, objective, most_epochs
+            )
+        )
         return Successor(self._grid, found, epochs=epochs)
 
     def safer(self) -> Successor | None:
+        if not self._grid.on_cells or self._grid.damping >= MOST_DAMPING:
+            return None
         grid = dataclasses.replace(self._grid, damping=self._grid.damping + 1, is_split=False)
-        return (
-            Successor(grid, np.zeros(len(self.ends.base))) if grid.on_cells and grid.damping <= MOST_DAMPING else None
-        )
+        return Successor(grid, np.zeros(len(self.ends.base)))
 
     def with_steps(self, steps: int) -> MeshGrid:
         return dataclasses.replace(self._grid, times=with_more_steps(self._times, steps, self._context.survey.instants))
@@ -84,27 +91,39 @@ class MeshLevel(SweptLevel[Context[MeshSurvey, Planner], MeshGrid, MeshAnswer]):
         return self._grid.mesh.points
 
     def _build(self) -> Sweeps:
-        context, problem, grid = self._context, self._context.problem, self._grid
-        comm, times = self._team.comm, stage_times(grid.times)
-        self._operator = (CellOperator if grid.on_cells else EdgeOperator)(
-            comm, problem, grid, context.survey, times, self._scratch
-        )
-        options, accuracy = context.settings.petsc_options, min(0.01 * problem.floor, ACCURACY)
+        context = self._context
+        grid = self._grid
+        kind = CellOperator if grid.on_cells else EdgeOperator
+        times = stage_times(grid.times)
+        self._operator = kind(self._team.comm, context.problem, grid, context.survey, times, self._scratch)
+        options = context.settings.petsc_options
+        accuracy = min(context.problem.floor / 100, ACCURACY)
         stops = self._arrivals[:-1]
         return Sweeps(self._operator, grid.times, self._scratch, options, accuracy, grid.pilot, stops=stops)
 
     def _find_ends(self) -> Ends:
         self._volumes = self._team.run(lambda: self._operator.whole_volumes)
-        context, mesh = self._context, self._grid.mesh
+        context = self._context
+        mesh = self._grid.mesh
         return on_root(
             context.comm, lambda: mesh_ends(context.problem, context.survey, mesh, self._nodes, self._volumes)
         )
 
     def _describe(self) -> Size:
-        context, grid, mesh = self._context, self._grid, self._grid.mesh
-        usual, power = (FOURTH_ORDER, 4) if context.traits.smooth else (SECOND_ORDER, 2)
-        next_order = usual[grid.sizes is not None] / grid.fineness**power
-        errors = ErrorModel(2, next_order, 0, grid.is_split, self.ends.rounding, bool(context.survey.instants))
+        context = self._context
+        grid = self._grid
+        mesh = grid.mesh
+        is_graded = grid.sizes is not None
+        if context.traits.smooth:
+            next_order = FOURTH_ORDER[is_graded] / grid.fineness**4
+        else:
+            next_order = SECOND_ORDER[is_graded] / grid.fineness**2
+        errors = ErrorModel(
+            next_order=next_order,
+            split=grid.is_split,
+            rounding=self.ends.rounding,
+            has_instants=bool(context.survey.instants),
+        )
         if grid.on_cells:
             errors = dataclasses.replace(errors, ripples=TAIL_RIPPLES, cell_size=grid.cell_size)
         return Size(
@@ -122,7 +141,10 @@ class MeshLevel(SweptLevel[Context[MeshSurvey, Planner], MeshGrid, MeshAnswer]):
         )
 
     def _answer_from(self, values: History, masses: History) -> MeshAnswer:
-        problem, gradient = self._context.problem, lambda values: self._gradient(values)  # built on rank 0 alone
+        def gradient(values: Floats) -> Floats:
+            return self._gradient(values)  # only when called, so that it is built on rank 0 alone
+
+        problem = self._context.problem
         return MeshAnswer(problem, self._grid, self._nodes, self.ends, self._volumes, values, masses, gradient)
 
     def _finer_grid(self, answer: MeshAnswer, is_sound: bool, may_drop_steps: bool) -> MeshGrid | None:

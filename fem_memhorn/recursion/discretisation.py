@@ -42,7 +42,7 @@ class Grid(Protocol):
 class Robustness(enum.IntEnum):
     """Of a kind of grid, by what it takes to give it up for a safer one."""
 
-    FRAGILE = 0  # it suits one hump only, so one gross loss of the density is enough
+    FRAGILE = 0  # it suits one mode only, so one gross loss of the density is enough
     FAIR = 1  # several losses in a row
     STURDY = 2  # only a broken sweep
     SAFE = 3  # nothing: it loses no mass, and only long time steps can make ρ negative

@@ -34,11 +34,13 @@ type Start = Earlier | str | Callable[[Floats], ArrayLike] | None
 
 def guessed_rise(problem: Problem, lam: float, start: Start, time: float, x: Floats) -> Floats:
     """Of S at a condition's time and the points x: none, that of the user's φ1, or that of an earlier Solution."""
-    (t0, t1), is_last = problem.horizon, time == problem.horizon[1]
+    t0, t1 = problem.horizon
+    is_last = time == t1
     if isinstance(start, Earlier):
         if is_last:
             return start.value(start.times[-1], x)
         when = float(np.interp(time, [t0, t1], start.times[[0, -1]]))
+        # Far from zero, a break lasts some spacings of the floats.
         before = when - max(JUST_BEFORE * np.ptp(start.times), 32 * abs(np.spacing(when)))
         return start.value(before, x) - start.value(when, x)
     if start is None or not is_last:

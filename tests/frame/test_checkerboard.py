@@ -25,7 +25,7 @@ def test_smooth_values_pass_and_nothing_grows_whatever_the_weights(seed):
     assert filtered**2 @ weights <= noise**2 @ weights and filtered @ weights == pytest.approx(noise @ weights)
 
 
-def test_checkers_go_along_a_line_and_round_a_ring():
+def test_checkerboard_modes_go_along_a_line_and_round_a_ring():
     wave = np.sin(2 * np.pi * ANGLE)
     assert without_checkerboard(LATTICE, wave + (-1.0) ** COLUMN, EVEN) == pytest.approx(wave, abs=1e-6)
     assert without_checkerboard(LATTICE, (-1.0) ** ROW, EVEN)[abs(ROW - 10) <= 5] == pytest.approx(0, abs=1e-12)
