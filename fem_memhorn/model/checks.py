@@ -16,6 +16,7 @@ from fem_memhorn.model.wording import brief as brief
 from fem_memhorn.model.wording import suggest as suggest
 from fem_memhorn.runtime.arrays import Floats
 
+# Past these, a request is surely a slip, and would only fill the memory or the disk.
 MAX_NODES = 20_000_000
 MAX_STEPS = 100_000
 
@@ -37,14 +38,18 @@ def number(key: str, value: Any, constants: Constants = NO_CONSTANTS) -> float:
     if isinstance(value, str) and (math.isnan(result) or value in constants):
         result = float(Expression(key, value, [], constants)({}))
     elif symbolic.is_symbolic(value) and not hasattr(value, "shape"):
-        names, function = symbolic.as_function(value)
-        for name in names:
-            if name not in constants:
-                raise UnknownName(f"{key}: unknown symbol '{name}'; a named number goes in constants")
-        result = float(guarded(key, function, *(constants[name] for name in names)))
+        result = _symbolic_number(key, value, constants)
     if math.isnan(result):
         raise InputError(f"{key}: expected a number, got {brief(value)}")
     return result
+
+
+def _symbolic_number(key: str, expression: Any, constants: Constants) -> float:
+    names, function = symbolic.as_function(expression)
+    for name in names:
+        if name not in constants:
+            raise UnknownName(f"{key}: unknown symbol '{name}'; a named number goes in constants")
+    return float(guarded(key, function, *(constants[name] for name in names)))
 
 
 def positive(key: str, value: Any, below: float = math.inf, constants: Constants = NO_CONSTANTS) -> float:
@@ -124,15 +129,15 @@ def describe(shape: tuple[int | None, ...]) -> str:
 
 def positive_definite(key: str, value: Any, size: int, constants: Constants = NO_CONSTANTS) -> Floats:
     """A symmetric positive definite matrix. A number means that multiple of the identity."""
-    matrix = array(key, value, constants=constants)
-    matrix = matrix * np.eye(size) if matrix.ndim == 0 else array(key, matrix, (size, size))
+    given = array(key, value, constants=constants)
+    matrix = given * np.eye(size) if given.ndim == 0 else array(key, given, (size, size))
     diagonal = np.diag(matrix)
     if (diagonal > 0).all():
-        # Judged as a correlation matrix, so that units do not matter.
-        unit = matrix / np.outer(np.sqrt(diagonal), np.sqrt(diagonal))
-        if not np.allclose(unit, unit.T, rtol=0, atol=1e-8):
+        deviations = np.sqrt(diagonal)
+        correlation = matrix / np.outer(deviations, deviations)  # in which units do not matter
+        if not np.allclose(correlation, correlation.T, rtol=0, atol=1e-8):
             raise InputError(f"{key}: must be symmetric positive definite, but is not symmetric")
-        if np.linalg.eigvalsh(unit)[0] > 1e-12:
+        if np.linalg.eigvalsh(correlation)[0] > 1e-12:
             return (matrix + matrix.T) / 2
     lowest = np.linalg.eigvalsh(matrix)[0]
     raise InputError(f"{key}: is not positive definite (smallest eigenvalue {lowest:.3g})")

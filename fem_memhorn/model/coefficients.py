@@ -32,22 +32,24 @@ class Coefficient:
     def __init__(
         self, key: str, value: Any, states: Sequence[str], shape: Shape, constants: Constants = NO_CONSTANTS
     ) -> None:
-        self.key, self._states, self._shape, self._constants = key, list(states), shape, dict(constants)
+        self.key = key
+        self._states = list(states)
+        self._shape = shape
+        self._constants = dict(constants)
         self._function: UserFunction | None = None
         self.symbols: set[str] = set()
-        if callable(value) and not symbolic.is_symbolic(value):
-            sizes = ["N", *("k" if size is None else str(size) for size in shape)]
-            wanted = f"({', '.join(sizes)})" if shape else "(N,)"
-            self._function = UserFunction(key, value, self._arranged, wanted, states)
+        if symbolic.is_python_function(value):
+            self._function = UserFunction(key, value, self._arranged, _shape_for_points(shape), states)
             self.symbols = {"t", *states}
             return
         given = table(key, value)
         if self._arranged(np.zeros((1, *given.shape))) is None:
             raise InputError(f"{key}: expected {describe(shape)}, got {describe(given.shape)}")
         self._layout = given.shape
-        self._entries = [
-            self._entry(key + "".join(f"[{i}]" for i in index), entry) for index, entry in np.ndenumerate(given)
-        ]
+        self._entries: list[Entry] = []
+        for index, entry in np.ndenumerate(given):
+            subscripts = "".join(f"[{i}]" for i in index)
+            self._entries.append(self._entry(key + subscripts, entry))
 
     def __call__(self, t: float, x: Floats) -> Floats:
         """Values at the points x, shape (N, ...). The first axis has length 1 if no state appears."""
@@ -57,9 +59,12 @@ class Coefficient:
         """One entry of a vector at one time, as a function of the points. A formula evaluates no other."""
         if self._function is not None:
             return lambda x: self(t, x)[:, k]
-        return lambda x: self.checked(
-            t, x, np.atleast_1d(self._entries[k](dict(zip(self._states, x.T, strict=True), t=t)))
-        )
+
+        def formula(x: Floats) -> Floats:
+            values = self._entries[k](self._variables(t, x))
+            return self.checked(t, x, np.atleast_1d(values))
+
+        return formula
 
     @property
     def is_function(self) -> bool:
@@ -73,7 +78,8 @@ class Coefficient:
     def checked(self, t: float, x: Floats, values: Floats) -> Floats:
         """The values, if they are all finite."""
         if not np.isfinite(values).all():
-            first = int(np.argmin(np.isfinite(values).reshape(len(values), -1).all(1)))
+            is_finite = np.isfinite(values).reshape(len(values), -1).all(1)
+            first = int(is_finite.argmin())
             cause = "NaN" if np.isnan(values[first]).any() else "infinite"
             raise InputError(f"{self.key}: is {cause} at {self.place(t, x[first])}")
         return values
@@ -81,19 +87,25 @@ class Coefficient:
     def unchecked(self, t: float, x: Floats) -> Floats:
         if self._function is not None:
             return self._function(t, x)
-        names = dict(zip(self._states, x.T, strict=True), t=t)
-        rows = np.empty((len(self._entries), len(x) if self.symbols - {"t"} else 1))
-        formulas = iter(self._formulas(names))
+        variables = self._variables(t, x)
+        count = len(x) if self.symbols - {"t"} else 1
+        rows = np.empty((len(self._entries), count))
+        formulas = iter(self._formulas(variables))
         for row, entry in zip(rows, self._entries, strict=True):
-            row[:] = next(formulas) if isinstance(entry, Expression) else entry(names)
-        values = self._arranged(rows.T.reshape(rows.shape[1], *self._layout))
+            row[:] = next(formulas) if isinstance(entry, Expression) else entry(variables)
+        values = self._arranged(rows.T.reshape(count, *self._layout))
         assert values is not None  # the layout was checked at the start
         return values
 
     def place(self, t: float, point: Floats) -> str:
         """A point and a time, as a message gives them."""
         where = [f"{name} = {value:.4g}" for name, value in zip(self._states, point, strict=True)]
-        return ", ".join(where + [f"t = {t:.4g}"] * ("t" in self.symbols))
+        if "t" in self.symbols:
+            where.append(f"t = {t:.4g}")
+        return ", ".join(where)
+
+    def _variables(self, t: float, x: Floats) -> dict[str, Floats | float]:
+        return {**dict(zip(self._states, x.T, strict=True)), "t": t}
 
     @functools.cached_property
     def _formulas(self) -> Evaluation:
@@ -101,20 +113,11 @@ class Coefficient:
 
     def _arranged(self, values: Floats) -> Floats | None:
         """Values for each point in this coefficient's shape, or None if theirs cannot stand for it."""
-        count, given = len(values), values.shape[1:]
-        size = math.prod(given)
         if not self._shape:
-            return values.reshape(count) if size == 1 else None
+            is_single = math.prod(values.shape[1:]) == 1
+            return values.reshape(len(values)) if is_single else None
         n = self._shape[0] or 0
-        if len(self._shape) == 1:
-            return values.reshape(count, n) if size == n == max(given, default=1) else None
-        if len(given) == 2:
-            return values if given[0] == n and size else None
-        if not given:
-            matrices = np.zeros((count, n, n))
-            matrices[:, range(n), range(n)] = values[:, None]
-            return matrices
-        return values[:, None] if n == 1 and len(given) == 1 and size else None
+        return _as_vectors(values, n) if len(self._shape) == 1 else _as_matrices(values, n)
 
     def _entry(self, key: str, entry: Any) -> Entry:
         if isinstance(entry, str):
@@ -147,6 +150,35 @@ class Coefficient:
     def _evaluate_symbolic(self, used: list[str], function: Callable[..., Any], names: dict[str, Any]) -> Floats:
         values = {**self._constants, **names}
         return guarded(self.key, function, *(values[name] for name in used))
+
+
+def _shape_for_points(shape: Shape) -> str:
+    """What a function must return, as a message gives it."""
+    sizes = ["k" if size is None else str(size) for size in shape]
+    return f"(N, {', '.join(sizes)})" if shape else "(N,)"
+
+
+def _as_vectors(values: Floats, n: int) -> Floats | None:
+    """From lists, rows or columns of n."""
+    given = values.shape[1:]
+    is_line = math.prod(given) == n == max(given, default=1)
+    return values.reshape(len(values), n) if is_line else None
+
+
+def _as_matrices(values: Floats, n: int) -> Floats | None:
+    """With n rows. A number is that multiple of the identity, and for one state a list is the row."""
+    given = values.shape[1:]
+    if not given:
+        matrices = np.zeros((len(values), n, n))
+        matrices[:, range(n), range(n)] = values[:, None]
+        return matrices
+    if 0 in given:
+        return None
+    if len(given) == 2 and given[0] == n:
+        return values
+    if len(given) == 1 and n == 1:
+        return values[:, None]
+    return None
 
 
 def _constant(value: float, _names: dict[str, Any]) -> float:

@@ -56,7 +56,10 @@ def checked_waypoints(
     given: Any, states: list[str], horizon: tuple[float, float], constants: Constants
 ) -> list[Condition]:
     """In the order of their times."""
-    given = [given] if isinstance(given, Waypoint) else [] if given is None else given
+    if given is None:
+        return []
+    if isinstance(given, Waypoint):
+        given = [given]
     if not isinstance(given, list | tuple):
         raise InputError(f"waypoints: expected a list of Waypoint, got {checks.brief(given)}")
     if len(given) > MOST_WAYPOINTS:
@@ -75,7 +78,8 @@ def checked_waypoints(
 def _checked(key: str, part: Any, states: list[str], horizon: tuple[float, float], constants: Constants) -> Condition:
     if not isinstance(part, Waypoint):
         raise InputError(f"{key}: expected Waypoint(time, ...), got {checks.brief(part)}")
-    time, (t0, t1) = checks.number(f"{key}.time", part.time, constants), horizon
+    t0, t1 = horizon
+    time = checks.number(f"{key}.time", part.time, constants)
     if not min(time - t0, t1 - time) >= NEAREST * (t1 - t0):
         raise InputError(
             f"{key}.time: {time:g} is not strictly inside the horizon [{t0:g}, {t1:g}]; its ends take initial, "
@@ -84,6 +88,8 @@ def _checked(key: str, part: Any, states: list[str], horizon: tuple[float, float
     if part.target is None and part.cost is None:
         raise InputError(f"{key}: asks for nothing; give a density, a cost, or both")
     observed = objectives.observed_states(key, part.target, part.states, part.penalty, states)
-    target = None if part.target is None else Density(key, part.target, [states[k] for k in observed], time, constants)
+    observed_names = [states[k] for k in observed]
+    target = None if part.target is None else Density(key, part.target, observed_names, time, constants)
     cost = objectives.cost_at_one_time(f"{key}.cost", part.cost, states, constants)
-    return Condition(key, time, target, observed, checked_penalty(f"{key}.penalty", part.penalty, constants), cost)
+    penalty = checked_penalty(f"{key}.penalty", part.penalty, constants)
+    return Condition(key, time, target, observed, penalty, cost)

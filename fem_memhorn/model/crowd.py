@@ -14,7 +14,8 @@ from fem_memhorn.model.expressions import Constants
 from fem_memhorn.model.terms import Reads, Term
 from fem_memhorn.runtime.arrays import Floats
 
-DENSITY, OTHER = "rho", "_other"
+DENSITY = "rho"
+OTHER = "_other"
 
 
 @dataclass(frozen=True)
@@ -39,10 +40,10 @@ class CrowdTerms:
             raise InputError(f"crowd: expected Crowd(cost=, pair_cost=, pair_drift=), got {checks.brief(crowd)}")
         if crowd.cost is None and crowd.pair_cost is None and crowd.pair_drift is None:
             raise InputError("crowd: asks for nothing; give a cost, a pair_cost or a pair_drift")
-        others, n = [name + OTHER for name in states], len(states)
+        others = [name + OTHER for name in states]
         self.cost = _term("crowd.cost", crowd.cost, states, [DENSITY], (), constants)
         self.pair_cost = _term("crowd.pair_cost", crowd.pair_cost, states, others, (), constants)
-        self.pair_drift = _term("crowd.pair_drift", crowd.pair_drift, states, others, (n,), constants)
+        self.pair_drift = _term("crowd.pair_drift", crowd.pair_drift, states, others, (len(states),), constants)
 
     @property
     def terms(self) -> list[Term]:
@@ -61,11 +62,14 @@ def _term(
     """The `added` names hide any state or constant of the user's that is called the same."""
     if value is None:
         return None
-    if callable(value) and not symbolic.is_symbolic(value):
-        value = functools.partial(_with_columns_apart, value, len(states), added == [DENSITY])
-    names = [f"{name} (the state)" if name in added else name for name in states] + added
-    return Coefficient(key, value, names, shape, {name: own for name, own in constants.items() if name not in added})
+    if symbolic.is_python_function(value):
+        is_local = added == [DENSITY]
+        value = functools.partial(_with_columns_apart, value, len(states), is_local)
+    state_names = [f"{name} (the state)" if name in added else name for name in states]
+    visible_constants = {name: number for name, number in constants.items() if name not in added}
+    return Coefficient(key, value, state_names + added, shape, visible_constants)
 
 
 def _with_columns_apart(function: Callable[..., Any], states: int, is_local: bool, t: float, x: Floats) -> Any:
-    return function(t, x[..., :states], x[..., states] if is_local else x[..., states:])
+    added = x[..., states] if is_local else x[..., states:]
+    return function(t, x[..., :states], added)

@@ -1,6 +1,7 @@
 """The start and target densities. None needs to be normalised."""
 
 import functools
+import math
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_memhorn.errors import InputError
-from fem_memhorn.model import checks
+from fem_memhorn.model import checks, symbolic
 from fem_memhorn.model.coefficients import Coefficient
 from fem_memhorn.model.distributions import is_distribution, read_distribution
 from fem_memhorn.model.expressions import NO_CONSTANTS, Constants
@@ -39,22 +40,20 @@ class Density:
     def __init__(
         self, key: str, value: Any, states: Sequence[str], t: float, constants: Constants = NO_CONSTANTS
     ) -> None:
-        self.key, self._states, self._t = key, list(states), t
+        self.key = key
+        self._states = list(states)
+        self._t = t
         self._constants = dict(constants)
         self._formula: Coefficient | None = None
         self._samples: Samples | None = None
         self._given: list[Component] = []
         if is_distribution(value):
-            read = read_distribution(key, value, states)
-            value = read if callable(read) else [Gaussian(mean, spread, weight) for weight, mean, spread in read]
+            value = _gaussians_or_function(key, value, states)
         if isinstance(value, Gaussian | list | tuple):
-            parts = [value] if isinstance(value, Gaussian) else value
-            self._given = [self._component(f"{key}.gaussians[{i}]", part) for i, part in enumerate(parts)]
-            if not sum(weight for weight, _, _ in self._given) > 0:
-                raise InputError(f"{key}.gaussians: needs at least one Gaussian of positive weight")
+            self._given = self._checked_gaussians([value] if isinstance(value, Gaussian) else value)
         elif isinstance(value, Samples):
             self._samples = value
-        elif callable(value) and not hasattr(value, "free_symbols"):
+        elif symbolic.is_python_function(value):
             self._formula = Coefficient(key, timeless(value), states, ())
             self._formula.symbols -= {"t"}
         elif isinstance(value, np.ndarray | os.PathLike) or hasattr(value, "columns"):
@@ -80,7 +79,9 @@ class Density:
 
     def unchecked(self, x: Floats) -> Floats:
         """The values as they come, which for a formula may be negative or not finite."""
-        return np.broadcast_to(self._formula.unchecked(self._t, x), len(x)) if self._formula else self._mixture(x)
+        if self._formula is None:
+            return self._mixture(x)
+        return np.broadcast_to(self._formula.unchecked(self._t, x), len(x))
 
     @property
     def formula(self) -> Coefficient | None:
@@ -111,14 +112,22 @@ class Density:
     def warnings(self) -> list[str]:
         """Guesses made in reading the samples, and doubts about them."""
         found = list(self._sample_set.warnings)
-        if self.weights is not None and (count := effective_count(self.weights)) < MIN_SAMPLES:
+        count = math.inf if self.weights is None else effective_count(self.weights)
+        if count < MIN_SAMPLES:
             found.append(f"the weights are so uneven that the points are worth only {count:.2g} samples")
         return [f"{self._source}: {text}" for text in found]
 
     @property
+    def _file_name(self) -> str | None:
+        if self._samples is None or not isinstance(self._samples.points, str | os.PathLike):
+            return None
+        return os.fspath(self._samples.points)
+
+    @property
     def _source(self) -> str:
-        given = self._samples and self._samples.points
-        return f"{self.key}.samples" + (f": {os.fspath(given)}" if isinstance(given, str | os.PathLike) else "")
+        """The samples, as a message names them."""
+        key = f"{self.key}.samples"
+        return key if self._file_name is None else f"{key}: {self._file_name}"
 
     @functools.cached_property
     def _sample_set(self) -> SampleSet:
@@ -129,25 +138,40 @@ class Density:
             check_spread(found)
         except InputError as error:
             cause = str(error)
-            if isinstance(given := self._samples.points, str | os.PathLike):
-                cause = cause.removeprefix(f"{Path(given)}: ")
+            if self._file_name is not None:
+                cause = cause.removeprefix(f"{Path(self._file_name)}: ")
             raise InputError(f"{self._source}: {cause}") from None
         return found
+
+    def _checked_gaussians(self, parts: Sequence[Gaussian]) -> list[Component]:
+        components = [self._component(f"{self.key}.gaussians[{i}]", part) for i, part in enumerate(parts)]
+        if not any(weight > 0 for weight, _, _ in components):
+            raise InputError(f"{self.key}.gaussians: needs at least one Gaussian of positive weight")
+        return components
 
     def _component(self, key: str, part: Gaussian) -> Component:
         if not isinstance(part, Gaussian):
             raise InputError(f"{key}: expected Gaussian(mean, covariance), got {checks.brief(part)}")
-        n, weight = len(self._states), float(checks.array(f"{key}.weight", part.weight, (), self._constants))
+        n = len(self._states)
+        weight = float(checks.array(f"{key}.weight", part.weight, (), self._constants))
         if weight < 0:
             raise InputError(f"{key}.weight: a negative weight makes a negative density")
         covariance = checks.positive_definite(f"{key}.covariance", part.covariance, n, self._constants)
-        return weight, checks.array(f"{key}.mean", part.mean, (n,), self._constants), covariance
+        mean = checks.array(f"{key}.mean", part.mean, (n,), self._constants)
+        return weight, mean, covariance
 
     def _mixture(self, x: Floats) -> Floats:
         values = np.zeros(len(x))
         for weight, mean, covariance in self.components:
             values += weight * np.exp(log_gaussian(x, mean, covariance))
-        return values / sum(part[0] for part in self.components)
+        return values / sum(weight for weight, _, _ in self.components)
+
+
+def _gaussians_or_function(key: str, model: Any, states: Sequence[str]) -> list[Gaussian] | Callable[[Floats], Floats]:
+    reading = read_distribution(key, model, states)
+    if callable(reading):
+        return reading
+    return [Gaussian(mean, covariance, weight) for weight, mean, covariance in reading]
 
 
 type Distribution = Any  # one of SciPy's or scikit-learn's, which share no base class

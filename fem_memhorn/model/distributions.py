@@ -14,7 +14,6 @@ from fem_memhorn.model.mixtures import Component
 from fem_memhorn.model.samples.names import column_named
 from fem_memhorn.runtime.arrays import Floats
 
-UNDERFLOW = 39  # standard deviations
 BLOCK = 2**16  # pairs of a point and a kernel, so that they stay in the cache
 LIBRARIES = ("scipy", "sklearn")
 # The methods, public and private, through which those libraries evaluate a density.
@@ -96,12 +95,19 @@ def _from_scikit_learn(key: str, model: Any, states: Sequence[str]) -> Reading:
     columns = _columns(list(getattr(model, "feature_names_in_", [])), states)
     if not is_mixture or _overrides(model):
         return functools.partial(_from_scores, model, np.argsort(columns))
-    spreads = model.covariances_
-    if model.covariance_type in ("diag", "spherical"):
-        spreads = spreads.reshape(len(spreads), -1, 1) * np.eye(len(states))
-    spreads = np.broadcast_to(spreads, (len(model.means_), len(states), len(states)))
-    spreads = (spreads + spreads.mT) / 2  # a fit in single precision is not quite symmetric
-    return list(zip(model.weights_, model.means_[:, columns], spreads[:, columns][:, :, columns], strict=True))
+    means = model.means_[:, columns]
+    covariances = _full_covariances(model)[:, columns][:, :, columns]
+    return list(zip(model.weights_, means, covariances, strict=True))
+
+
+def _full_covariances(mixture: Any) -> Floats:
+    """A matrix for each component, however the mixture stores them."""
+    components, n = mixture.means_.shape
+    covariances = mixture.covariances_
+    if mixture.covariance_type in ("diag", "spherical"):
+        covariances = covariances.reshape(components, -1, 1) * np.eye(n)
+    covariances = np.broadcast_to(covariances, (components, n, n))
+    return np.asarray((covariances + covariances.mT) / 2)  # a fit in single precision is not quite symmetric
 
 
 def _columns(names: list[str], states: Sequence[str]) -> list[int]:
@@ -120,15 +126,22 @@ def _check_dimension(key: str, dimension: int, states: Sequence[str]) -> None:
 
 def _kernel_sum(centres: Floats, weights: Floats, covariance: Floats, x: Floats) -> Floats:
     """What `gaussian_kde` gives, several times sooner: by matrix products, and only where it does not underflow."""
-    factor, middle = np.linalg.cholesky(covariance), centres.mean(0)
-    centres, z = (np.linalg.solve(factor, (points - middle).T).T for points in (centres, x))
-    near = np.flatnonzero((abs(z - z.clip(centres.min(0), centres.max(0))) < UNDERFLOW).all(1))
-    right = np.vstack([centres.T, -(centres**2).sum(1) / 2, np.ones(len(centres))])
+    factor = np.linalg.cholesky(covariance)
+    middle = centres.mean(0)
+    c = np.linalg.solve(factor, (centres - middle).T).T  # in which each kernel is a standard normal
+    z = np.linalg.solve(factor, (x - middle).T).T
+    underflows_at = np.sqrt(-2 * np.log(np.finfo(float).smallest_subnormal))
+    beyond_the_centres = abs(z - z.clip(c.min(0), c.max(0)))
+    near = np.flatnonzero((beyond_the_centres < underflows_at).all(1))
+    # −|z − c|²/2 is the product of (z, 1, −|z|²/2) and (c, −|c|²/2, 1).
+    of_kernels = np.vstack([c.T, -(c**2).sum(1) / 2, np.ones(len(c))])
     values = np.zeros(len(x))
-    for rows in np.array_split(near, 1 + len(near) * len(centres) // BLOCK):
-        exponents = np.c_[z[rows], np.ones(len(rows)), -(z[rows] ** 2).sum(1) / 2] @ right
+    for rows in np.array_split(near, 1 + len(near) * len(c) // BLOCK):
+        of_points = np.c_[z[rows], np.ones(len(rows)), -(z[rows] ** 2).sum(1) / 2]
+        exponents = of_points @ of_kernels
         values[rows] = np.exp(exponents, out=exponents) @ weights
-    return np.asarray(values / (np.sqrt(2 * np.pi) * factor.diagonal()).prod())
+    normaliser = (np.sqrt(2 * np.pi) * factor.diagonal()).prod()
+    return np.asarray(values / normaliser)
 
 
 def _product(model: Any, x: Floats) -> Floats:

@@ -54,7 +54,8 @@ class Box:
             raise InputError(f"{key}: expected Hole(center, radius), got {checks.brief(hole)}")
         center = checks.array(f"{key}.center", hole.center, (len(self.bounds),), constants)
         radius = checks.positive(f"{key}.radius", hole.radius, constants=constants)
-        if np.linalg.norm(center - np.clip(center, *self.bounds.T)) >= radius:
+        nearest_in_box = np.clip(center, *self.bounds.T)
+        if np.linalg.norm(center - nearest_in_box) >= radius:
             raise InputError(f"{key}: the hole lies wholly outside the box")
         return Hole(center, radius)
 
@@ -71,6 +72,7 @@ class MeshFile:
             raise InputError(f"domain.file: expected a file name, got {checks.brief(path)}")
         if not isinstance(remesh, bool):
             raise InputError(f"domain.remesh: expected true or false, got {checks.brief(remesh)}")
-        self.path, self.remesh = Path(path).absolute(), remesh
+        self.path = Path(path).absolute()
+        self.remesh = remesh
         if self.path.suffix.lower() not in (".geo", ".msh"):
             raise InputError(f"domain.file: {path} must be a Gmsh .geo or .msh file")

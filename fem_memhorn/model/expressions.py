@@ -64,7 +64,9 @@ class Expression:
     """A formula held as a list of stack operations, so that its length meets no recursion limit."""
 
     def __init__(self, key: str, text: str, variables: Sequence[str], constants: Constants = NO_CONSTANTS) -> None:
-        self._key, self._text, self._variables = key, text, list(variables)
+        self._key = key
+        self._text = text
+        self._variables = list(variables)
         self._constants = {**_NUMBERS, **constants}
         self._program: Program = []
         pending = [self._parse()]
@@ -121,9 +123,11 @@ class Expression:
                 self._program.append(MODULE_NUMBERS[name])
                 return []
             case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
-                operation, operands = _OPERATORS[type(op)], [operand]
+                operation = _OPERATORS[type(op)]
+                operands = [operand]
             case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
-                operation, operands = _OPERATORS[type(op)], [left, right]
+                operation = _OPERATORS[type(op)]
+                operands = [left, right]
             case ast.Compare(left, ops, rest) if all(type(op) in _COMPARISONS for op in ops):
                 operation = functools.partial(_chain, [_COMPARISONS[type(op)] for op in ops])
                 operands = [left, *rest]
@@ -151,16 +155,29 @@ class Expression:
             return self._constants[name]
         if name in FUNCTIONS:
             raise self._error(f"{name} is a function; write {name}(x), and {name}(x)^2 for its square")
-        known = [*self._variables, *(constant for constant in self._constants if constant not in _NUMBERS), "pi"]
+        users_constants = [constant for constant in self._constants if constant not in _NUMBERS]
+        known = [*self._variables, *users_constants, "pi"]
         hint = "write exp(x) for e^x" if name == "e" else suggest(name, known)
         raise self._error(f"unknown symbol '{name}'; {hint} (a named number goes in [constants])", UnknownName)
 
     def _function(self, callee: ast.expr, operands: list[ast.expr]) -> Operation:
+        name = self._function_name(callee, operands)
+        if name not in FUNCTIONS and name not in OTHER_FUNCTIONS:
+            raise self._error(f"unknown function '{name}'; {suggest(name, FUNCTIONS)}")
+        function, arity = FUNCTIONS.get(name) or OTHER_FUNCTIONS[name]
+        given = len(operands)
+        fits = given >= 2 if arity is None else given == arity
+        if not fits:
+            raise self._error(f"{name} takes {arity or 'two or more'} argument(s), got {given}")
+        return function
+
+    def _function_name(self, callee: ast.expr, operands: list[ast.expr]) -> str:
+        """What stands before a bracket, unless it is a factor that lacks its *."""
         match callee:
             case ast.Name(name) if name in OTHER_FUNCTIONS or name not in {*self._variables, *self._constants}:
-                pass
+                return name
             case ast.Attribute(ast.Name(module), name) if module in MODULES:
-                pass
+                return name
             case ast.Attribute():
                 raise self._error("functions are called by their plain names, as in sin(x)")
             case ast.Name(name) if [getattr(operand, "id", None) for operand in operands] == ["t"]:
@@ -169,10 +186,3 @@ class Expression:
                 raise self._error(f"to multiply, write {factor!s}*(...); a power of a function is sin(x)^2")
             case _:
                 raise self._error("to multiply, write * before the bracket, as in (x + 1)*(x - 1)")
-        if name not in FUNCTIONS and name not in OTHER_FUNCTIONS:
-            raise self._error(f"unknown function '{name}'; {suggest(name, FUNCTIONS)}")
-        function, arity = FUNCTIONS.get(name) or OTHER_FUNCTIONS[name]
-        given = len(operands)
-        if given < 2 if arity is None else given != arity:
-            raise self._error(f"{name} takes {arity or 'two or more'} argument(s), got {given}")
-        return function

@@ -38,6 +38,18 @@ ZIP = "a zip archive"
 def binary_format(data: bytes) -> str | None:
     """The format in words, such as "a Parquet file"; None if it is none of those known."""
     if data.startswith(b"PK\x03\x04"):
-        ends = data[:200] + data[-20_000:]
-        return next((name for member, name in _ZIPPED.items() if member in ends), ZIP)
-    return next((name for signature, name in _SIGNATURES.items() if re.match(signature, data[:300], re.DOTALL)), None)
+        return _zipped_format(data)
+    start = data[:300]  # tar's signature lies furthest in
+    for signature, name in _SIGNATURES.items():
+        if re.match(signature, start, re.DOTALL):
+            return name
+    return None
+
+
+def _zipped_format(data: bytes) -> str:
+    first_member = data[:200]
+    list_of_members = data[-20_000:]
+    for member, name in _ZIPPED.items():
+        if member in first_member or member in list_of_members:
+            return name
+    return ZIP

@@ -14,7 +14,7 @@ from fem_memhorn.runtime.arrays import Floats
 
 # More than there are states, so that the points' axis cannot be taken for another one.
 FEW_POINTS = 7
-FIRST_CHECKED_POINTS = 500
+FIRST_CHECKED_POINTS = 500  # are each evaluated alone as well; after them, one in each call
 AGREEMENT = 1e-4  # of the largest value; a network in single precision rounds differently for each batch
 
 _FIX = "x has shape (N, n), so write x[:, 0] for a state and axis=1 in sums and norms"
@@ -26,7 +26,9 @@ class _Unreadable:
 
     def __init__(self, x: Any) -> None:
         self._x = x
-        self.shape, self.ndim, self.dtype = x.shape, x.ndim, x.dtype
+        self.shape = x.shape
+        self.ndim = x.ndim
+        self.dtype = x.dtype
 
     @property
     def T(self) -> "_Unreadable":
@@ -60,7 +62,9 @@ class UserFunction:
         wanted: str,
         states: Sequence[str],
     ) -> None:
-        self._key, self._arrange, self._wanted = key, arrange, wanted
+        self._key = key
+        self._arrange = arrange
+        self._wanted = wanted
         self._order = argument_order(function, states)
         self._function = functools.partial(_swapped, function) if self._order == "time second" else function
         self._has_warned = False
@@ -153,15 +157,18 @@ class UserFunction:
         """Whether it gives proper values as a function of (x, t), for several points or for one."""
         few = _spread(x, FEW_POINTS)
         with contextlib.suppress(InputError):
-            if self._for_each(guarded(self._key, self._function, few, t), few) is not None:
+            for_several = guarded(self._key, self._function, few, t)
+            if self._for_each(for_several, few) is not None:
                 return True
         with contextlib.suppress(InputError):
-            return self._arrange(guarded(self._key, self._function, few[0], t)[None]) is not None
+            for_one = guarded(self._key, self._function, few[0], t)
+            return self._arrange(for_one[None]) is not None
         return False
 
     def _refuse_mixed_points(self, t: float, x: Floats, values: Floats) -> None:
         """`x / np.linalg.norm(x)` has the right shape, but each value depends on all the points."""
-        rows = _spread(np.arange(len(x)), min(len(x), max(self._unchecked, 1)))
+        count = min(max(self._unchecked, 1), len(x))
+        rows = _spread(np.arange(len(x)), count)
         self._unchecked -= len(rows)
         scale = abs(values[np.isfinite(values)]).max(initial=0)
         for row in rows:
@@ -225,4 +232,5 @@ def guarded(key: str, function: Callable[..., Any], *arguments: Any) -> Floats:
 
 def _spread(items: Any, count: int) -> Any:
     """That many of the items, from all along the array."""
-    return items[((np.arange(count) + 0.382) * len(items) / count).astype(int)]
+    off_centre = np.arange(count) + 0.382  # the golden section, so as to miss a grid's lines of symmetry
+    return items[(off_centre * len(items) / count).astype(int)]

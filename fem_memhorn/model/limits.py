@@ -8,7 +8,7 @@ import numpy as np
 from fem_memhorn.runtime.arrays import Floats
 
 STEPS = (1e-4, 1e-6, 1e-9, 1e-12)  # of the states' size; the long ones serve formulas that cancel
-SETTLED = 1e-3
+SETTLED = 1e-3  # values at two steps that agree this closely have reached the limit
 
 
 def with_limits(formula: Callable[[Floats], Floats], x: Floats) -> Floats:
@@ -18,7 +18,8 @@ def with_limits(formula: Callable[[Floats], Floats], x: Floats) -> Floats:
     if not len(gaps):
         return values
     sizes = abs(x).max(0)
-    sizes = np.where(sizes > 0, sizes, 1) * 0.9 ** np.arange(len(sizes))  # unequal, so as to leave a diagonal
+    sizes = np.where(sizes > 0, sizes, 1)
+    sizes = sizes * 0.9 ** np.arange(len(sizes))  # unequal, so as to leave a diagonal
     near = [_largest_nearby(formula, x[gaps], step * sizes) for step in STEPS]
     with np.errstate(invalid="ignore"):
         settled = [abs(nearer - further) <= SETTLED * abs(nearer) for further, nearer in itertools.pairwise(near)]
@@ -32,4 +33,5 @@ def _largest_nearby(formula: Callable[[Floats], Floats], x: Floats, steps: Float
     """Beyond a wall the formula may have no value, so all sides are tried. NaN if none has one."""
     sides = itertools.product((-1, 1), repeat=x.shape[1])
     values = np.array([formula(x + steps * side) for side in sides])
-    return np.asarray(np.fmax.reduce(np.where(np.isfinite(values), values, np.nan)))
+    finite = np.where(np.isfinite(values), values, np.nan)
+    return np.asarray(np.fmax.reduce(finite))

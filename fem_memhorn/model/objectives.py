@@ -24,7 +24,7 @@ def cost_at_one_time(key: str, value: Any, states: list[str], constants: Constan
     """A function may take x, as a density does, or (t, x), as the other costs do."""
     if value is None:
         return None
-    if callable(value) and not symbolic.is_symbolic(value) and not _needs_two_arguments(value):
+    if symbolic.is_python_function(value) and not _needs_two_arguments(value):
         return Coefficient(key, timeless(value), states, ())
     return Coefficient(key, value, states, (), constants)
 
@@ -47,7 +47,8 @@ def state_indices(key: str, names: Any, states: list[str]) -> list[int]:
     if not isinstance(names, list | tuple):
         raise InputError(f"{key}: expected a list of the states' names, got {checks.brief(names)}")
     indices: list[int] = []
-    for name in (str(symbolic.name_of(name)) for name in names):
+    for given in names:
+        name = str(symbolic.name_of(given))
         if name not in states:
             raise InputError(f"{key}: unknown state '{name}'; {checks.suggest(name, states)}")
         if states.index(name) in indices:

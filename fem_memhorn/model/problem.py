@@ -63,25 +63,26 @@ class Problem:
     ) -> None:
         self.states = _state_names(states)
         n = len(self.states)
-        self.constants = known = evaluate_constants(constants)
+        known = evaluate_constants(constants)
+        self.constants = known
         for name in self.states:
             if name in known:
                 raise InputError(f"constants: '{name}' is also a state; choose another name")
-        t0, t1 = map(float, checks.array("horizon", horizon, (2,), known))
-        if not t0 < t1:
-            raise InputError(f"horizon: is reversed or empty: the start {t0:g} must come before the end {t1:g}")
-        self.horizon = (t0, t1)
+        self.horizon = _horizon(horizon, known)
+        t0, t1 = self.horizon
+
         self.drift = Coefficient("drift", drift, self.states, (n,), known)
         self.input = Coefficient("input", input, self.states, (n, None), known)
         self.noise = Coefficient("noise", noise, self.states, (n, None), known)
         self.state_cost = Coefficient("state_cost", state_cost, self.states, (), known)
-        weight = checks.array("control_weight", control_weight, constants=known)
-        checks.positive_definite("control_weight", weight, len(weight) if weight.ndim else 1)
+        weight = _control_weight(control_weight, known)
         self._weight = weight
-        self._weights: dict[int, Floats] = {}
+        self._weights: dict[int, Floats] = {}  # R, by the number of inputs
         self.input_limits = None if input_limits is None else objectives.input_limits(input_limits, weight, known)
+
         self.domain = _domain(domain, n, known)
         self.periodic = _periodic_states(self.domain, self.states)
+
         self.initial = Density("initial", initial, self.states, t0, known)
         self.waypoints = checked_waypoints(waypoints, self.states, self.horizon, known)
         self.crowd = None if crowd is None else CrowdTerms(crowd, self.states, known)
@@ -96,8 +97,10 @@ class Problem:
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         """Pickles from release 0.2 have another name for `observed`, and no waypoints or crowd."""
-        self.waypoints, self.crowd = [], None
-        vars(self).update({"observed" if name == "seen" else name: value for name, value in stored.items()})
+        self.waypoints = []
+        self.crowd = None
+        for name, value in stored.items():
+            vars(self)["observed" if name == "seen" else name] = value
 
     @property
     def conditions(self) -> list[Condition]:
@@ -168,6 +171,21 @@ class Problem:
     def authority(self, t: float, x: Floats) -> Floats:
         """G = g R⁻¹ gᵀ."""
         return self.input(t, x) @ self.gain(t, x)
+
+
+def _horizon(horizon: Any, constants: Constants) -> tuple[float, float]:
+    t0, t1 = checks.array("horizon", horizon, (2,), constants).tolist()
+    if not t0 < t1:
+        raise InputError(f"horizon: is reversed or empty: the start {t0:g} must come before the end {t1:g}")
+    return t0, t1
+
+
+def _control_weight(given: ArrayLike, constants: Constants) -> Floats:
+    """A number or a matrix. Its size is checked later, against the inputs."""
+    weight = checks.array("control_weight", given, constants=constants)
+    size = len(weight) if weight.ndim else 1
+    checks.positive_definite("control_weight", weight, size)
+    return weight
 
 
 def _domain(domain: Any, n: int, constants: Constants) -> Box | MeshFile:

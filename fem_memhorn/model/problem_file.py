@@ -39,6 +39,7 @@ _OPTIONAL = (
 )
 _DENSITIES = ("gaussians", "expression", "samples")
 _OF_SAMPLES = ("columns", "weights", "where")
+_OF_A_DENSITY = _DENSITIES + _OF_SAMPLES
 _SOFT = ("penalty", "floor")
 _SOLVER = {field.name.rstrip("_"): field.name for field in dataclasses.fields(Settings)}
 _NOT_NUMBERS = ("acceleration", "mismatch_continuation", "petsc_options")
@@ -49,7 +50,8 @@ _STRINGS = re.compile(r'''"""(?:\\[\s\S]|[^\\])*?"{3,5}|'{3}[\s\S]*?'{3,5}|"(?:\
 def load_problem(path: str | os.PathLike[str]) -> tuple[Problem, Settings]:
     """Read a problem file. Paths inside it are relative to it."""
     path = Path(path)
-    text = plain_signs_outside(decode(read_bytes(path, MAX_BYTES), path), _STRINGS)
+    text = decode(read_bytes(path, MAX_BYTES), path)
+    text = plain_signs_outside(text, _STRINGS)
     try:
         return _build(_parse(text), path.absolute().parent)
     except InputError as error:
@@ -62,41 +64,55 @@ def _parse(text: str) -> dict[str, Any]:
     except RecursionError:
         raise InputError("is nested too deeply") from None
     except ValueError as error:
-        found = re.search(r"line (\d+)", str(error))
-        line = text.split("\n")[int(found[1]) - 1].strip() if found else ""
-        hint = _cure(line)
-        raise InputError(f"is not valid TOML: {error}{f' in {brief(line)}' if line else ''}{hint}") from None
+        line = _line_of(error, text)
+        quoted = f" in {brief(line)}" if line else ""
+        raise InputError(f"is not valid TOML: {error}{quoted}{_cure(line)}") from None
+
+
+def _line_of(error: ValueError, text: str) -> str:
+    number = re.search(r"line (\d+)", str(error))
+    if number is None:
+        return ""
+    lines = text.split("\n")
+    return lines[int(number[1]) - 1].strip()
 
 
 def _cure(line: str) -> str:
-    if re.search("[\u2018-\u201e]", line):
+    has_curly_quotes = re.search("[\u2018-\u201e]", line)
+    if has_curly_quotes:
         return "; use straight quotes"
     if "\\" in line:
         return "; write paths with / in place of \\"
     bare_values = _STRINGS.sub("", line).partition("=")[2]
-    if re.search(r"[*/^(π]|\b(?!inf\b|true\b|false\b)[^\W\d]\w*\b(?!\s*=)", bare_values):
+    has_operator = re.search("[*/^(π]", bare_values)
+    has_name = re.search(r"\b(?!inf\b|true\b|false\b)[^\W\d]\w*\b(?!\s*=)", bare_values)
+    if has_operator or has_name:
         return '; put an expression or a name in quotes, as in "2*pi"'
     return ""
 
 
 def _build(data: dict[str, Any], folder: Path) -> tuple[Problem, Settings]:
+    """The file's keys are a Problem's, once its tables have been made into objects."""
     _refuse_swallowed_keys(data)
-    _table("", data, _REQUIRED, _OPTIONAL)
-    solver = _table("solver", data.pop("solver", {}), (), list(_SOLVER))
+    arguments = dict(_table("", data, _REQUIRED, _OPTIONAL))
+    solver = _table("solver", arguments.pop("solver", {}), (), list(_SOLVER))
     if "target" in data:
-        target = _table("target", data["target"], (), (*_DENSITIES, *_OF_SAMPLES, *_SOFT, "states"))
-        data |= {key: target[key] for key in _SOFT if key in target}
-        data["target_states"] = target.get("states")
-        data["target"] = _density("target", target, folder)
-    data["initial"] = _density("initial", _table("initial", data["initial"], (), _DENSITIES + _OF_SAMPLES), folder)
+        target = _table("target", data["target"], (), (*_OF_A_DENSITY, *_SOFT, "states"))
+        arguments |= {key: target[key] for key in _SOFT if key in target}
+        arguments["target_states"] = target.get("states")
+        arguments["target"] = _density("target", target, folder)
+    initial = _table("initial", data["initial"], (), _OF_A_DENSITY)
+    arguments["initial"] = _density("initial", initial, folder)
     if "waypoints" in data:
-        data["waypoints"] = _waypoints(data["waypoints"], folder)
+        arguments["waypoints"] = _waypoints(data["waypoints"], folder)
     if "crowd" in data:
-        data["crowd"] = Crowd(**_table("crowd", data["crowd"], (), ("cost", "pair_cost", "pair_drift")))
+        crowd = _table("crowd", data["crowd"], (), ("cost", "pair_cost", "pair_drift"))
+        arguments["crowd"] = Crowd(**crowd)
     if "domain" in data:
-        data["domain"] = _domain(data["domain"], folder)
-    data["constants"] = constants = evaluate_constants(data.get("constants"))
-    return Problem(**data), _settings(solver, constants)
+        arguments["domain"] = _domain(data["domain"], folder)
+    constants = evaluate_constants(data.get("constants"))
+    arguments["constants"] = constants
+    return Problem(**arguments), _settings(solver, constants)
 
 
 def _refuse_swallowed_keys(data: dict[str, Any]) -> None:
@@ -122,16 +138,23 @@ def _settings(table: dict[str, Any], constants: Constants) -> Settings:
 def _table(key: str, value: Any, required: Sequence[str], optional: Sequence[str] = ()) -> dict[str, Any]:
     if not isinstance(value, dict):
         raise InputError(f"{key}: expected a table, got {brief(value)}")
-    prefix, known = f"{key}." if key else "", [*required, *optional]
-    homes = {"above the first table": _REQUIRED + _OPTIONAL, "in [target]": _SOFT, "in [solver]": _SOLVER}
+    prefix = f"{key}." if key else ""
+    known = [*required, *optional]
     for name in value:
         if name not in known:
-            home = next((f"it belongs {place}" for place, names in homes.items() if name in names), None)
-            raise InputError(f"{prefix}{name}: unknown key; {home or suggest(name, known)}")
+            raise InputError(f"{prefix}{name}: unknown key; {_hint_for_key(name, known)}")
     for name in required:
         if name not in value:
             raise InputError(f"{prefix}{name}: this key is missing")
     return value
+
+
+def _hint_for_key(name: str, known: list[str]) -> str:
+    homes = {"above the first table": _REQUIRED + _OPTIONAL, "in [target]": _SOFT, "in [solver]": _SOLVER}
+    for home, names in homes.items():
+        if name in names:
+            return f"it belongs {home}"
+    return suggest(name, known)
 
 
 def _tables(key: str, value: Any, required: Sequence[str], optional: Sequence[str] = ()) -> list[dict[str, Any]]:
@@ -158,7 +181,8 @@ def _density(key: str, table: dict[str, Any], folder: Path) -> Any:
     options = {name: table[name] for name in _OF_SAMPLES if name in table}
     if options and kind != "samples":
         raise InputError(f"{key}.{next(iter(options))}: can be used only with samples")
-    key, value = f"{key}.{kind}", table[kind]
+    key = f"{key}.{kind}"
+    value = table[kind]
     if kind == "gaussians":
         return [Gaussian(**part) for part in _tables(key, value, ("mean", "covariance"), ("weight",))]
     if kind == "samples":
@@ -171,18 +195,21 @@ def _density(key: str, table: dict[str, Any], folder: Path) -> Any:
 def _waypoints(value: Any, folder: Path) -> list[Waypoint]:
     if isinstance(value, dict):
         raise InputError("waypoints: is a list, so each one is headed [[waypoints]], with two brackets")
-    found, own = [], ("states", "penalty", "cost")
-    for k, table in enumerate(_tables("waypoints", value, ("time",), (*_DENSITIES, *_OF_SAMPLES, *own))):
-        has_density = any(key in table for key in _DENSITIES + _OF_SAMPLES)
-        target = _density(f"waypoints[{k}]", table, folder) if has_density else None
-        found.append(Waypoint(table["time"], target, *map(table.get, own)))
-    return found
+    tables = _tables("waypoints", value, ("time",), (*_OF_A_DENSITY, "states", "penalty", "cost"))
+    return [_waypoint(f"waypoints[{k}]", table, folder) for k, table in enumerate(tables)]
+
+
+def _waypoint(key: str, table: dict[str, Any], folder: Path) -> Waypoint:
+    has_density = any(name in table for name in _OF_A_DENSITY)
+    target = _density(key, table, folder) if has_density else None
+    return Waypoint(table["time"], target, table.get("states"), table.get("penalty"), table.get("cost"))
 
 
 def _domain(value: Any, folder: Path) -> Box | MeshFile:
     table = _table("domain", value, (), ("box", "holes", "periodic", "file", "remesh"))
     kind = _one_of("domain", table, ("box", "file"))
-    for stray in {"box": ["remesh"], "file": ["holes", "periodic"]}[kind]:
+    of_the_other_kind = ["remesh"] if kind == "box" else ["holes", "periodic"]
+    for stray in of_the_other_kind:
         if stray in table:
             raise InputError(f"domain.{stray}: cannot be used with domain.{kind}")
     if kind == "file":

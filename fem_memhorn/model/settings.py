@@ -46,13 +46,7 @@ class Settings:
             raise InputError(f"solver.acceleration: expected 'anderson' or 'none', got {self.acceleration!r}")
         if not isinstance(self.mismatch_continuation, bool):
             raise InputError("solver.mismatch_continuation: expected true or false")
-        if not isinstance(self.petsc_options, Mapping):
-            raise InputError("solver.petsc_options: expected a table of options")
-        for name, value in self.petsc_options.items():
-            if not str(name).startswith(PETSC_PREFIXES):
-                raise InputError(f"solver.petsc_options: '{name}' must start with {' or '.join(PETSC_PREFIXES)}")
-            if not isinstance(value, str | int | float | None):
-                raise InputError(f"solver.petsc_options.{name}: expected a number, a word, or true or false")
+        _check_petsc_options(self.petsc_options)
 
     @property
     def plain(self) -> bool:
@@ -61,16 +55,32 @@ class Settings:
 
     @property
     def epoch_limit(self) -> int:
-        return self.max_epochs or (200 if self.plain else 1500)
+        default = 200 if self.plain else 1500
+        return self.max_epochs or default
 
     def _convert(self, name: str, check: Any, *limits: float) -> None:
+        """Replace the entry by its checked value. It may be None only if its default is."""
         value = getattr(self, name)
-        if value is not None or getattr(Settings, name) is not None:
-            object.__setattr__(self, name, check(f"solver.{name.rstrip('_')}", value, *limits))
+        if value is None and getattr(Settings, name) is None:
+            return
+        key = f"solver.{name.rstrip('_')}"
+        object.__setattr__(self, name, check(key, value, *limits))
+
+
+def _check_petsc_options(options: Any) -> None:
+    if not isinstance(options, Mapping):
+        raise InputError("solver.petsc_options: expected a table of options")
+    for name, value in options.items():
+        if not str(name).startswith(PETSC_PREFIXES):
+            raise InputError(f"solver.petsc_options: '{name}' must start with {' or '.join(PETSC_PREFIXES)}")
+        if not isinstance(value, str | int | float | None):
+            raise InputError(f"solver.petsc_options.{name}: expected a number, a word, or true or false")
 
 
 def _sizes(key: str, value: Any) -> float | list[float]:
     sizes = checks.array(key, value)
     if sizes.ndim > 1:
         raise InputError(f"{key}: expected one size, or one for each state")
-    return [checks.positive(key, size) for size in sizes] if sizes.ndim else checks.positive(key, float(sizes))
+    if sizes.ndim == 0:
+        return checks.positive(key, float(sizes))
+    return [checks.positive(key, size) for size in sizes]

@@ -26,8 +26,10 @@ def argument_order(function: Callable[..., Any], states: Sequence[str]) -> Order
             return "time first"
         if pattern.fullmatch(second) and second not in states:
             return "time second"
-    if _LIKE_STATE.fullmatch(second) and not _LIKE_STATE.fullmatch(first) and [first, second] != list(states[:2]):
+    are_the_states = [first, second] == list(states[:2])
+    if _LIKE_STATE.fullmatch(second) and not _LIKE_STATE.fullmatch(first) and not are_the_states:
         return "time first"
+    # A parameter called _ is the time, which the function does not need.
     if first in states or _LIKE_STATE.fullmatch(first):
         return "state first" if second else "time second"
     return "unknown" if first else "time first"

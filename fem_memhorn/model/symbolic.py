@@ -10,6 +10,11 @@ def is_symbolic(value: Any) -> bool:
     return hasattr(value, "free_symbols")
 
 
+def is_python_function(value: Any) -> bool:
+    """Some of SymPy's objects can be called too."""
+    return callable(value) and not is_symbolic(value)
+
+
 def name_of(value: Any) -> Any:
     """The name of a symbol; `q` for the dynamic symbol q(t), and `q_dot` for its rate. Anything else is kept."""
     return str(_with_plain_symbols(value)) if is_symbolic(value) else value
@@ -28,7 +33,8 @@ class _Lambdified:
     def __init__(self, symbols: list[Any], expression: Any) -> None:
         import sympy
 
-        self._recipe, self._function = (symbols, expression), sympy.lambdify(symbols, expression, dummify=True)
+        self._recipe = (symbols, expression)
+        self._function = sympy.lambdify(symbols, expression, dummify=True)
 
     def __call__(self, *values: Any) -> Any:
         return self._function(*values)
@@ -53,5 +59,6 @@ def _with_plain_symbols(expression: Any) -> Any:
     symbols = {part: sympy.Symbol(part.name) for part in dynamic}
     for rate in expression.atoms(sympy.Derivative):
         if rate.expr in dynamic:
-            symbols[rate] = sympy.Symbol(f"{rate.expr.name}_{'d' * rate.derivative_count}ot")
+            dots = "d" * rate.derivative_count + "ot"  # dot, ddot, ...
+            symbols[rate] = sympy.Symbol(f"{rate.expr.name}_{dots}")
     return expression.xreplace(symbols)

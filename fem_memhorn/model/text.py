@@ -30,7 +30,8 @@ def plain_signs(text: str) -> str:
 
 def plain_signs_outside(text: str, kept: re.Pattern[str]) -> str:
     """As `plain_signs`, sparing what the pattern matches: a dash in a file's name is part of the name."""
-    pieces, end = [], 0
+    pieces = []
+    end = 0
     for match in kept.finditer(text):
         pieces += [plain_signs(text[end : match.start()]), match[0]]
         end = match.end()
@@ -47,33 +48,52 @@ def find_file(folder: Path, name: str) -> Path:
 
 def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
     try:
-        with path.open("rb") as file:
-            if path.stat().st_size > limit or len(data := file.read(limit + 1)) > limit:
-                raise InputError(f"{path}: the file is larger than the limit of {limit // 2**20} MiB")
+        data = _read_within(path, limit)
     except (OSError, ValueError) as error:
-        if isinstance(error, InputError):
-            raise
         raise InputError(f"{path}: cannot be read: {getattr(error, 'strerror', error)}") from None
+    if data is None:
+        raise InputError(f"{path}: the file is larger than the limit of {limit // 2**20} MiB")
     return data
+
+
+def _read_within(path: Path, limit: int) -> bytes | None:
+    with path.open("rb") as file:
+        if path.stat().st_size > limit:
+            return None
+        data = file.read(limit + 1)  # a pipe has no size
+    return data if len(data) <= limit else None
 
 
 def decode(data: bytes, path: Path) -> str:
     """Text with plain line ends, from UTF-8, UTF-16, UTF-32 or a one-byte code page."""
-    if kind := binary_format(data):
+    kind = binary_format(data)
+    if kind is not None:
         raise InputError(f"{path}: is {kind}, and not a text file")
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and 10 * data[:200].count(0) > len(data[:200]):  # more than a stray NUL
-        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    encoding = marked or _unmarked_encoding(data[:200])
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
-        if any(data.startswith(mark) for mark, _ in _MARKS):
+        if marked:
             raise InputError(f"{path}: is cut short or damaged {encoding.upper()} text") from None
         # Digits and signs are the same in every code page; a wrong guess can only garble a name.
         text = data.decode("cp1252", errors="replace")
-    # Any bytes pass for UTF-16, but a real file of ours is largely ASCII.
-    start = text[:4000]
-    is_garbled = encoding.startswith("utf-16-") and 4 * sum(map(str.isascii, start)) < len(start)
-    if is_garbled or len(re.findall("[\0-\x08\x0e-\x19]", start)) > len(start) / 100:
+    if _is_binary(text[:4000], encoding):
         raise InputError(f"{path}: is a binary file of a format that is not read, and not a text file")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def _unmarked_encoding(start: bytes) -> str:
+    """ASCII in UTF-16 has a zero in every other byte. A few zeros are only strays."""
+    if start.count(0) <= len(start) / 10:
+        return "utf-8-sig"
+    zeros_come_second = start[1::2].count(0) > start[::2].count(0)
+    return "utf-16-le" if zeros_come_second else "utf-16-be"
+
+
+def _is_binary(start: str, encoding: str) -> bool:
+    # Any bytes pass for UTF-16, but a real file of ours is largely ASCII.
+    ascii_count = sum(map(str.isascii, start))
+    is_garbled = encoding.startswith("utf-16-") and ascii_count < len(start) / 4
+    control_codes = re.findall("[\0-\x08\x0e-\x19]", start)
+    return is_garbled or len(control_codes) > len(start) / 100

@@ -14,6 +14,7 @@ def suggest(name: str, known: Iterable[str]) -> str:
     """The nearest known name, or else all of them."""
     known = list(known)
     for spelling in (name, name.lower()):
-        if nearest := difflib.get_close_matches(spelling, known, n=1, cutoff=0.5):
+        nearest = difflib.get_close_matches(spelling, known, n=1, cutoff=0.5)
+        if nearest:
             return f"did you mean '{nearest[0]}'?"
     return "known names: " + ", ".join(known)

@@ -1,10 +1,13 @@
 """The progress display: one line that rewrites itself on a terminal, plain lines elsewhere."""
 
+import math
 import os
 import shutil
 import sys
 
 from fem_memhorn.recursion.iteration import Epoch
+
+CLEAR_TO_END = "\x1b[K"
 
 
 def _is_terminal() -> bool:
@@ -14,7 +17,9 @@ def _is_terminal() -> bool:
 
 class Progress:
     def __init__(self, shown: bool, has_target: bool = True) -> None:
-        self._shown, self._open, self._has_target = shown, False, has_target
+        self._shown = shown
+        self._has_target = has_target
+        self._open = False  # whether the last line is still to be ended
 
     def say(self, text: str) -> None:
         if self._shown:
@@ -24,19 +29,29 @@ class Progress:
     def epoch(self, record: Epoch) -> None:
         if not self._shown:
             return
-        text = f"  epoch {record['epoch']:4d}  "
-        if "failure" in record:
-            text += record["failure"]
-        elif not self._has_target:
-            text += f"cost {record['cost']:.5g}"
-        else:
-            text += "cost {cost:<9.5g}  error {terminal_error:.4f}  Hilbert {hilbert_phi:<8.2g}".format(**record)
-            text += f"  penalty {record['penalty'] or float('inf'):.3g}" + "  (rejected)" * (not record["accepted"])
+        text = f"  epoch {record['epoch']:4d}  {self._outcome(record)}"
         if _is_terminal():
             self._open = True
-            print(f"\r{text[: shutil.get_terminal_size().columns - 1]}\x1b[K", end="", flush=True)
+            width = shutil.get_terminal_size().columns - 1  # a line that wraps cannot be rewritten
+            print(f"\r{text[:width]}{CLEAR_TO_END}", end="", flush=True)
         else:
             print(text, flush=True)
+
+    def _outcome(self, record: Epoch) -> str:
+        if "failure" in record:
+            return record["failure"]
+        if not self._has_target:
+            return f"cost {record['cost']:.5g}"
+        penalty = record["penalty"] or math.inf
+        parts = [
+            f"cost {record['cost']:<9.5g}",
+            f"error {record['terminal_error']:.4f}",
+            f"Hilbert {record['hilbert_phi']:<8.2g}",
+            f"penalty {penalty:.3g}",
+        ]
+        if not record["accepted"]:
+            parts.append("(rejected)")
+        return "  ".join(parts)
 
     def close(self) -> None:
         if self._open:

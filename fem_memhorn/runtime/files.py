@@ -37,7 +37,8 @@ class Cursor(io.RawIOBase):
     """A file object whose position is kept here, and not by the system."""
 
     def __init__(self, file: SharedFile) -> None:
-        self._file, self._position = file, 0
+        self._file = file
+        self._position = 0
 
     def readable(self) -> bool:
         return True
@@ -53,8 +54,12 @@ class Cursor(io.RawIOBase):
         return self._position
 
     def readinto(self, buffer: Any) -> int:
-        space, done = memoryview(buffer).cast("B"), 0
-        while done < len(space) and (data := self._file.read(self._position + done, len(space) - done)):
+        space = memoryview(buffer).cast("B")
+        done = 0
+        while done < len(space):  # one read may give less than was asked
+            data = self._file.read(self._position + done, len(space) - done)
+            if not data:
+                break
             space[done : done + len(data)] = data
             done += len(data)
         self._position += done

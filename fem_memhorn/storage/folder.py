@@ -66,7 +66,8 @@ class Folder:
     """A result folder, locked against other solves. Used on rank 0 alone."""
 
     def __init__(self, path: Path, resume: bool, overwrite: bool) -> None:
-        self.path, self.staging = path, path / ".staging"
+        self.path = path
+        self.staging = path / ".staging"
         self.checkpoint = path / CHECKPOINT
         with writing(path):
             self._created = not path.exists()
@@ -116,7 +117,7 @@ class Folder:
     def _refuse_to_overwrite(self) -> None:
         again = "--overwrite (overwrite=True) to start again"
         if any((self.path / name).exists() for name in RESULT_FILES):
-            going_on = "--resume (resume=True) to go on, or " * self.checkpoint.exists()
+            going_on = "--resume (resume=True) to go on, or " if self.checkpoint.exists() else ""
             raise StorageError(f"{self.path}: already holds results; choose another folder, or pass {going_on}{again}")
         if self.checkpoint.exists():
             raise StorageError(
