@@ -15,7 +15,6 @@ from fem_memhorn.model import brief
 from fem_memhorn.runtime.arrays import Floats
 
 FAR = 1e6  # times the lattice's reach: a wilder reading is taken to be there
-HUGE = 1e30  # in place of no limit
 PERIOD = """/* The longest time between calls that keeps the cost within 2% and the target met. */
 #define {name}_PERIOD {value}"""
 NO_PERIOD = "/* No sampling period was measured for this policy. Try some with simulate(period=). */"
@@ -57,7 +56,8 @@ def _constants(tables: Tables, origin: Floats, real: np.dtype) -> list[str]:
     """The declarations of all that holds at every time."""
     counts = tables.counts
     lowest, highest = _range_of_readings(tables, origin)
-    least, most = _rounded_inward(tables.limits.clip(-HUGE, HUGE), real).T
+    no_limit = float(np.finfo(np.float32).max)  # even for doubles, which on an AVR are no wider
+    least, most = _rounded_inward(tables.limits.clip(-no_limit, no_limit), real).T
     return [
         f"static const real start_time = {_literal(tables.times[0], real)};",
         _integers("long", "counts", counts),

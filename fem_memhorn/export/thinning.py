@@ -20,7 +20,6 @@ CODE_BYTES = 3000  # allowed for the function itself
 POINTS = 6000  # at which the error is measured, over all times
 SCALES = (0.15, 0.25, 0.35, 0.5, 0.7, 1, 1.4, 2, 3)  # of the stored policy's own nodes along each axis
 GROWTH = 1.4  # of the nodes along one axis, or of the steps, in tuning them
-ROUNDS = 3  # of tuning, over the steps and each axis
 FEWEST = 4  # nodes along an axis, or steps between two breaks in time
 
 type Masses = Callable[[int], Floats | None]  # at the nodes of each stored time, if they are known
@@ -55,7 +54,9 @@ def thinned(
     best = _grown(trials, source)
     if math.isinf(best.error):
         return None
-    for _ in range(ROUNDS):
+    last = None
+    while best != last:
+        last = best
         for k in range(len(best.sizes)):
             best = _shrunk(trials, best, k) if best.error <= WANTED_ERROR else _traded(trials, best, k)
     return trials.tables(best.sizes), best.error
