@@ -12,7 +12,8 @@ from fem_memhorn.frame.ends import FrameTransfer, frame_ends
 from fem_memhorn.frame.geometry.cells import BoxCells
 from fem_memhorn.frame.geometry.grid import Damping, FrameGrid, Kind, lattices_at
 from fem_memhorn.frame.geometry.motion import Motion
-from fem_memhorn.frame.operator.operator import Operator, sides
+from fem_memhorn.frame.operator.open_ends import sides
+from fem_memhorn.frame.operator.operator import Operator
 from fem_memhorn.frame.operator.stencils import REACH
 from fem_memhorn.frame.operator.terms import Dynamics
 from fem_memhorn.frame.planning.multiplier import first_field, first_multipliers

@@ -56,8 +56,8 @@ class MeshLevel(SweptLevel[Context[MeshSurvey, Planner], MeshGrid, MeshAnswer]):
             sweeps = self._sweeps
             total = 0.0
             for k, duration in enumerate(dual_lengths(self._times)[:-1]):
-                self._operator.select(2 * k)
-                total += duration * self._operator.upwinding(sweeps.history[2 * k], sweeps.masses[k])
+                rate = self._operator.upwinding(sweeps.stage(2 * k), sweeps.history[2 * k], sweeps.masses[k])
+                total += duration * rate
             return float(self._team.comm.allreduce(total))
 
         return self._team.run(measure)

@@ -22,7 +22,7 @@ from fem_memhorn.recursion.dual import Dual
 from fem_memhorn.recursion.ends import Ends
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.runtime.parallel import Team, on_root
-from fem_memhorn.stepping.sweeps import Sweeps, stage_times
+from fem_memhorn.stepping.sweeps import Sweeps
 from fem_memhorn.storage.history import History
 from fem_memhorn.survey import Survey
 
@@ -98,12 +98,8 @@ class SweptLevel[C: Context[Any, Any], G: Grid, A: Answer](abc.ABC):
 
         def sweep() -> Floats:
             forcing = self.dual.forcing(multiplier, len(self._arrivals))
-            field = forcing.field
-            if field is not None:
-                stages = stage_times(self._times)
-                self._sweeps.operator.feel(lambda stage: field(stages[stage]))
             *rises, terminal = forcing.rises
-            return self._sweeps.backward(terminal, tolerance, mismatch, rises)
+            return self._sweeps.backward(terminal, tolerance, mismatch, rises, forcing.field)
 
         self._start = self._team.run(sweep) + self.ends.start_offset
         if mismatch == 1:

@@ -73,18 +73,3 @@ def test_an_option_from_the_environment_is_refused_likewise():
             swept({})
     finally:
         database.delValue("forward_pc_type")
-
-
-def test_a_loaded_matrix_outlasts_later_evaluations():
-    own = operator()
-    system = own.system(transposed=False)
-    before, after = np.empty((2, own.size))
-    own.select(3)
-    own.rate(TERMINAL)
-    system.load(TERMINAL, 0.1)
-    system.multiply(TERMINAL, before)
-    own.select(2)
-    own.rate(-3 * TERMINAL)
-    system.multiply(TERMINAL, after)
-    system.matrix.destroy()
-    assert (before == after).all()

@@ -12,7 +12,6 @@ from mpi4py import MPI
 import fem_memhorn as fm
 from fem_memhorn.frame.geometry.frame import Frame
 from fem_memhorn.frame.geometry.motion import Motion
-from fem_memhorn.frame.operator.open_ends import OpenEnds
 from fem_memhorn.frame.operator.operator import Operator
 from fem_memhorn.frame.operator.terms import Dynamics
 from fem_memhorn.geometry.lattice import Lattice
@@ -120,8 +119,14 @@ def test_forward_sweep_is_the_adjoint_and_conserves_mass(name, monkeypatch):
     with sweeps_for(case, 12, 6) as (sweeps, _, (last, _)):
         terminal = np.sin(2 * np.pi * last.points[:, 0] / 3 + last.points[:, 1])
         change, mass = rng.normal(size=len(terminal)), rng.random(len(terminal))
+        operator, closures = sweeps.operator, {}
+
+        def as_at_first(stage, guess, before):
+            found = Operator.equation_near(operator, stage, guess, before)
+            return operator.equation(stage, closures.setdefault(stage.row, found.closure))
+
+        monkeypatch.setattr(operator, "equation_near", as_at_first)
         sweeps.backward(terminal, 1e-13)
-        monkeypatch.setattr(OpenEnds, "find", lambda *_: None)
         up, down = (sweeps.backward(terminal + size * change, 1e-13) for size in (1e-6, -1e-6))
         sweeps.backward(terminal, 1e-13)
         assert sweeps.forward(mass) @ change == pytest.approx(mass @ (up - down) / 2e-6, rel=1e-5)

@@ -33,8 +33,8 @@ def test_the_hamiltonian_is_the_maximum_over_the_allowed_inputs(limits, slope, o
     gain, weight = -2.0, 3.0
     case = problem(input=[[0], [gain]], control_weight=weight, input_limits=[limits], drift=[0, 0.7])
     with sweeps_for(case, 8, 2, on_cells=on_cells) as (sweeps, x, _):
-        sweeps.operator.select(0)
-        rate = sweeps.operator.whole(sweeps.operator.rate((slope * x[:, 1] + x[:, 0])[sweeps.operator.nodes]))
+        value = (slope * x[:, 1] + x[:, 0])[sweeps.operator.nodes]
+        rate = sweeps.operator.whole(sweeps.operator.equation(sweeps.stage(0)).rate(value))
     best = np.clip(gain * slope / weight, *limits)
     inner = (abs(x) < [1.9, 1.4]).all(1)
     assert rate[inner] == pytest.approx((0.7 + gain * best) * slope - weight * best**2 / 2, abs=1e-9)

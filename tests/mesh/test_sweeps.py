@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import re
 
 import numpy as np
 import pytest
@@ -12,9 +13,11 @@ import fem_memhorn as fm
 from fem_memhorn.mesh.geometry.chart import Chart
 from fem_memhorn.mesh.geometry.grid import MeshGrid
 from fem_memhorn.mesh.geometry.shapes import Shape
+from fem_memhorn.mesh.operator import assembly
 from fem_memhorn.mesh.operator.cells import CellOperator
 from fem_memhorn.mesh.operator.classical import ClassicalSweeps
 from fem_memhorn.mesh.operator.edges import EdgeOperator
+from fem_memhorn.mesh.operator.forms import edge_forms
 from fem_memhorn.mesh.planning.survey import survey
 from fem_memhorn.stepping.sweeps import Sweeps, stage_times
 from fem_memhorn.survey.jumps import Jumps
@@ -140,3 +143,17 @@ def test_classical_sweeps_match_the_heat_kernel():
         linear.close()
     assert np.exp(start / 0.25) == pytest.approx(2 + mode * np.exp(-0.125 * np.pi**2), abs=1.5e-3)
     assert reached.sum() == pytest.approx(1, abs=1e-12)
+
+
+@in_ci
+def test_a_kernel_whose_name_is_not_found_is_called_through_its_pointer(monkeypatch):
+    forms, rng = edge_forms(False), np.random.default_rng(0)
+    nodes = np.array([[0, 1], [1, 2], [2, 0]], np.uint32)
+    data, value = assembly.FormData(rng.random((6, 3))), rng.normal(size=3)
+    inlined = assembly.Assembler(forms, nodes)
+    monkeypatch.setattr(assembly, "_KERNEL_NAME", re.compile("as another release might name it"))
+    monkeypatch.setattr(assembly, "_module", assembly._module.__wrapped__)
+    called = assembly.Assembler(forms, nodes)
+    assert called._loops is not inlined._loops
+    assert called.vector(data, value) == pytest.approx(inlined.vector(data, value), rel=1e-12)
+    assert called.matrix(data, value, value) == pytest.approx(inlined.matrix(data, value, value), rel=1e-12)

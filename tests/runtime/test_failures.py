@@ -94,8 +94,8 @@ assert [run(0.25), run(0.25)] == [(0.5, False), (0.5, True)]
 @pytest.mark.parametrize(
     "place",
     [
-        pytest.param(("fem_memhorn.mesh.operator.operator", "Operator", "rate"), marks=IN_CI),
-        pytest.param(("fem_memhorn.mesh.operator.operator", "Operator", "select"), marks=pytest.mark.slow),
+        pytest.param(("fem_memhorn.mesh.operator.equation", "Equation", "rate"), marks=IN_CI),
+        pytest.param(("fem_memhorn.mesh.operator.operator", "Operator", "equation"), marks=pytest.mark.slow),
         pytest.param(("fem_memhorn.recursion.ends", "NodalCondition", "observe"), marks=pytest.mark.slow),
     ],
     ids=lambda place: place[2],

@@ -12,40 +12,36 @@ from petsc4py import PETSc
 from fem_memhorn import InputError
 from fem_memhorn.errors import SweepFailed
 from fem_memhorn.mesh.operator.system import AssembledSystem
-from fem_memhorn.stepping.solvers import LinearStage, NewtonStage
+from fem_memhorn.stepping.solvers import LinearSolver, NewtonSolver
 
 SIZE = 30
 LINKS = np.random.default_rng(0).random((SIZE, SIZE)) < 0.15
 GENERATOR = LINKS - np.diag(LINKS.sum(1))
 ROWS, COLUMNS = np.nonzero(LINKS | np.eye(SIZE, dtype=bool))
 RIGHT = np.linspace(1, 2, SIZE)
+UNKNOWNS = SimpleNamespace(comm=MPI.COMM_SELF, size=SIZE, whole_size=SIZE, dim=2, rows=ROWS, columns=COLUMNS)
+OPERATOR = SimpleNamespace(**vars(UNKNOWNS), system=lambda transposed: AssembledSystem(UNKNOWNS, transposed))
 # K(S) = L S − S³ for the generator L of a random graph, on which ILU is far from exact.
-OPERATOR = SimpleNamespace(
-    comm=MPI.COMM_SELF,
-    size=SIZE,
-    dim=2,
-    rows=ROWS,
-    columns=COLUMNS,
-    whole_size=SIZE,
-    system=lambda transposed: AssembledSystem(OPERATOR, transposed),
+EQUATION = SimpleNamespace(
     rate=lambda value: GENERATOR @ value - value**3,
-    implicit=lambda value, step, decay: (np.diag(1 + 3 * step * value**2) - step * GENERATOR)[ROWS, COLUMNS],
+    entries=lambda value, step: (np.diag(1 + 3 * step * value**2) - step * GENERATOR)[ROWS, COLUMNS],
+    jacobian=lambda value: SimpleNamespace(entries=lambda step: EQUATION.entries(value, step)),
+    evaluate=lambda value: (EQUATION.rate(value), EQUATION.jacobian(value)),
 )
 
 pytestmark = pytest.mark.filterwarnings("error")
 
 
 def linear_error(options, tolerance=None):
-    with contextlib.closing(LinearStage(OPERATOR, options, transposed=True, tolerance=tolerance)) as stage:
-        stage.system.load(np.zeros(SIZE), 1)
-        return abs((np.eye(SIZE) - GENERATOR).T @ stage.solve(RIGHT, RIGHT) - RIGHT).max()
+    with contextlib.closing(LinearSolver(OPERATOR, options, transposed=True, tolerance=tolerance)) as solver:
+        solver.load(EQUATION.jacobian(np.zeros(SIZE)), 1)
+        return abs((np.eye(SIZE) - GENERATOR).T @ solver.solve(RIGHT, RIGHT) - RIGHT).max()
 
 
 def newton_error(options, cautious=False):
-    with contextlib.closing(NewtonStage(OPERATOR, options, cautious)) as stage:
-        stage.set_tolerance(1e-11)
-        value = stage.solve(RIGHT, 1, RIGHT)
-    return abs(value - OPERATOR.rate(value) - RIGHT).max()
+    with contextlib.closing(NewtonSolver(OPERATOR, options, cautious)) as solver:
+        value = solver.solve(EQUATION, RIGHT, 1, RIGHT, 1e-11).value
+    return abs(value - EQUATION.rate(value) - RIGHT).max()
 
 
 @pytest.mark.parametrize(("name", "printed"), [("snes_monitor", "SNES Function norm"), ("snes_view", "SNES Object")])
@@ -96,12 +92,12 @@ def test_a_single_sweep_is_not_taken_for_a_solution(attempt):
 
 @pytest.mark.parametrize("kind", [KeyboardInterrupt, MemoryError, InputError])
 @pytest.mark.parametrize("options", [{}, {"backward_snes_rtol": 0}])
-@pytest.mark.parametrize("callback", ["rate", "implicit"])
+@pytest.mark.parametrize("callback", ["rate", "entries"])
 def test_an_error_in_a_callback_is_raised_as_itself(monkeypatch, kind, options, callback):
     def fail(*_arguments):
         raise kind("the original")
 
-    monkeypatch.setattr(OPERATOR, callback, fail)
+    monkeypatch.setattr(EQUATION, callback, fail)
     gc.disable()  # Hypothesis has a hook in the collector, which would swallow an error on its way through PETSc
     try:
         with pytest.raises(kind, match=r"^the original$"):

@@ -4,89 +4,100 @@ Where the mass would flow out, S goes on falling if it falls and never rises, so
 found once for each stage, from the stage solved before it, and is then taken as given. That makes the end monotone.
 """
 
-from pathlib import Path
-
 import numpy as np
 
-from fem_memhorn.frame.operator.terms import Terms
-from fem_memhorn.runtime.arrays import Floats, Ints
+from fem_memhorn.frame.operator.terms import TINY, Terms
+from fem_memhorn.runtime.arrays import Flags, Floats, Ints
 from fem_memhorn.runtime.compiled import vectorised
-from fem_memhorn.storage.history import History
 
 PASSES = 3  # over the ends that meet in a corner
 
 
-class OpenEnds:
-    """`sides` is ±1 for each axis and node on an open end. There the stencils give the inner slope's half."""
+def sides(marked: Flags, counts: Ints) -> Floats:
+    """For each axis and node: −1 on its low end and 1 on its high end, if these are `marked`."""
+    found = np.zeros((len(counts), *counts))
+    for k, ends in enumerate(marked):
+        np.moveaxis(found[k], k, -1)[..., [0, -1]] = ends * [-1, 1]
+    return found.reshape(len(counts), -1)
 
-    def __init__(self, sides: Floats, stages: int, scratch: Path) -> None:
+
+class OpenEnds:
+    """`sides` is ±1 for each axis and node on an open end. There the stencils give the inner slope's half.
+
+    The rim is all the nodes on any such end. Slopes on the rim have a row for each axis; slopes beyond it are a flat
+    list, with one for each face that a node has on an end.
+    """
+
+    def __init__(self, sides: Floats) -> None:
         self._rim = np.flatnonzero(sides.any(0))
         self._sides = np.ascontiguousarray(sides[:, self._rim])
-        self._inner = np.zeros(self._sides.shape)
-        self._beyond, self._stage = np.zeros(self._sides.shape), -1
         self._is_face = self._sides != 0
-        self.slopes = History(stages, int(self._is_face.sum()), scratch)
+        self.faces = int(self._is_face.sum())
 
-    def find(self, stage: int, differences: Floats, terms: Terms, limits: Floats) -> None:
-        if stage >= self._stage:  # a sweep begins
-            self._inner[:] = differences[:, 0, self._rim] * (1 + self._is_face)
-        fields = (terms.drift, terms.push, terms.inputs, terms.reference_slope, limits)
-        self._beyond, self._stage = _slopes_beyond(self._rim, self._sides, self._inner, *fields), stage
-        self.slopes[stage] = self._beyond[self._is_face]
+    def rim_slopes(self, differences: Floats) -> Floats:
+        """From differences that have not been completed."""
+        slopes: Floats = _rim_slopes(self._rim, self._sides, differences)
+        return slopes
 
-    def complete(self, stage: int, differences: Floats, spacings: Floats) -> None:
-        if stage != self._stage:
-            self._beyond[self._is_face], self._stage = self.slopes[stage], stage
-        _complete(self._rim, self._sides, self._beyond, spacings, differences, self._inner)
+    def slopes_beyond(self, rim_slopes: Floats, terms: Terms, limits: Floats) -> Floats:
+        slopes: Floats = _slopes_beyond(self._rim, self._sides, rim_slopes, terms, limits)
+        return slopes[self._is_face]
+
+    def complete(self, differences: Floats, beyond: Floats, spacings: Floats) -> None:
+        """Add the outer half to the first difference, the damping and the second difference, in place."""
+        _complete(self._rim, self._sides, beyond, spacings, differences)
 
 
 @vectorised
-def _complete(nodes: Ints, sides: Floats, beyond: Floats, spacings: Floats, differences: Floats, inner: Floats) -> None:
-    """Note the inner slopes. Then add the outer half to the first difference, the damping and the second difference."""
+def _rim_slopes(nodes: Ints, sides: Floats, differences: Floats) -> Floats:
+    slopes = np.empty(sides.shape)
     for k in range(len(sides)):
         for place, node in enumerate(nodes):
-            side, slope = sides[k, place], beyond[k, place]
-            inner[k, place] = differences[k, 0, node] * (1 + abs(side))
+            slopes[k, place] = differences[k, 0, node] * (1 + abs(sides[k, place]))
+    return slopes
+
+
+@vectorised
+def _complete(nodes: Ints, sides: Floats, beyond: Floats, spacings: Floats, differences: Floats) -> None:
+    face = 0
+    for k in range(len(sides)):
+        for place, node in enumerate(nodes):
+            side = sides[k, place]
             if side != 0:
+                slope = beyond[face]
                 differences[k, 0, node] += slope / 2
                 differences[k, 1, node] += side * slope / 2
                 differences[k, 2, node] += side * slope / spacings[k, node]
+                face += 1
 
 
 @vectorised
-def _slopes_beyond(
-    nodes: Ints,
-    sides: Floats,
-    inner: Floats,
-    drift: Floats,
-    push: Floats,
-    inputs: Floats,
-    reference_slope: Floats,
-    limits: Floats,
-) -> Floats:
+def _slopes_beyond(nodes: Ints, sides: Floats, inner: Floats, terms: Terms, limits: Floats) -> Floats:
     """Of S′: the inner slope, lowered until the input holds the mass back, but no further than makes S level."""
+    inputs = terms.inputs
     n, m = inputs.shape[:2]
-    found, wish = np.empty((n, len(nodes))), np.empty(m)
+    slopes = inner.copy()
+    unlimited = np.empty(m)  # the best control, if it had no limits
     for place, node in enumerate(nodes):
-        column, slopes = node if inputs.shape[2] > 1 else 0, found[:, place]
-        for k in range(n):
-            slopes[k] = inner[k, place]
+        column = node if inputs.shape[2] > 1 else 0
         for j in range(m):
-            wish[j] = push[j, node]
+            unlimited[j] = terms.push[j, node]
             for k in range(n):
-                wish[j] += inputs[k, j, column] * slopes[k]
+                unlimited[j] += inputs[k, j, column] * slopes[k, place]
         for turn in range(PASSES * n):
             k = turn % n
-            side, speed, authority = sides[k, place], drift[k, node], 1e-300
+            side = sides[k, place]
             if side == 0:
                 continue
+            speed = terms.drift[k, node]
+            authority = TINY
             for j in range(m):
-                speed += inputs[k, j, column] * min(max(wish[j], limits[j, 0]), limits[j, 1])
+                speed += inputs[k, j, column] * min(max(unlimited[j], limits[j, 0]), limits[j, 1])
                 authority += inputs[k, j, column] ** 2
-            holding = side * (slopes[k] - speed / authority)
-            level = -max(side * reference_slope[k, node], 0.0)
+            holding = side * (slopes[k, place] - speed / authority)
+            level = -max(side * terms.reference_slope[k, node], 0.0)
             slope = side * min(max(holding, level), side * inner[k, place])
             for j in range(m):
-                wish[j] += inputs[k, j, column] * (slope - slopes[k])
-            slopes[k] = slope
-    return found
+                unlimited[j] += inputs[k, j, column] * (slope - slopes[k, place])
+            slopes[k, place] = slope
+    return slopes

@@ -6,7 +6,9 @@ from fem_memhorn.runtime.arrays import Floats, Ints
 from fem_memhorn.runtime.compiled import unsigned, vectorised
 
 # At the shortest wave the sixth-order stencils are this strong against the first-order ones, roughly.
-DAMPING, DIFFUSION = 0.4, 1.25
+DAMPING = 0.4
+DIFFUSION = 1.25
+LEAST_PIVOT = 0.05  # against the identity's 1: dropping the fill must not make a pivot vanish
 
 
 class Upwind:
@@ -21,7 +23,8 @@ class Upwind:
             np.moveaxis(self._has[0, k], k, 0)[0] = 0
             np.moveaxis(self._has[1, k], k, 0)[-1] = 0
         self._has = self._has.reshape(2, len(shape), size)
-        self._rates, self._pivots = np.zeros(self._has.shape, np.float32), np.ones(size)
+        self._rates = np.zeros(self._has.shape, np.float32)  # of jumps to those neighbours
+        self._pivots = np.ones(size)
 
     def factorise(self, weights: Floats, spacings: Floats, step: float, transposed: bool) -> None:
         _jump_rates(weights, spacings, step, self._has, self._rates, self._pivots)
@@ -35,13 +38,21 @@ class Upwind:
 def _jump_rates(weights: Floats, spacings: Floats, step: float, has: Ints, rates: Floats, diagonal: Floats) -> None:
     diagonal[:] = 1
     for k in range(len(weights)):
-        flow, damping, spread, h = weights[k, 0], weights[k, 1], weights[k, 2], spacings[k]
-        down, up, has_down, has_up = rates[0, k], rates[1, k], has[0, k], has[1, k]
+        flow = weights[k, 0]
+        damping = weights[k, 1]
+        spread = weights[k, 2]
+        h = spacings[k]
+        down = rates[0, k]
+        up = rates[1, k]
+        has_down = has[0, k]
+        has_up = has[1, k]
         for i in range(len(h)):
             per_cell = 1 / h[i]
             both = max(DAMPING * damping[i] + DIFFUSION * spread[i] * per_cell, abs(flow[i]) / 2)
-            below, above = step * per_cell * (both - flow[i] / 2), step * per_cell * (both + flow[i] / 2)
-            down[i], up[i] = below * has_down[i], above * has_up[i]
+            below = step * per_cell * (both - flow[i] / 2)
+            above = step * per_cell * (both + flow[i] / 2)
+            down[i] = below * has_down[i]
+            up[i] = above * has_up[i]
             diagonal[i] += down[i] + up[i]
 
 
@@ -51,9 +62,12 @@ def _factorise(rates: Floats, strides: Ints, line: int, pivots: Floats, transpos
     n = len(strides)
     if transposed:
         for k in range(n):
-            down, up = rates[0, k, strides[k] :], rates[1, k]
+            down = rates[0, k, strides[k] :]
+            up = rates[1, k]
             for i in range(len(down)):
-                down[i], up[i] = up[i], down[i]
+                reverse = down[i]
+                down[i] = up[i]
+                up[i] = reverse
     for start in range(0, len(pivots), line):
         first = unsigned(start)
         for k in range(n - 1):
@@ -63,7 +77,7 @@ def _factorise(rates: Floats, strides: Ints, line: int, pivots: Floats, transpos
                     pivots[first + i] -= pivots[before + i] * rates[0, k, first + i] * rates[1, k, before + i]
         carried = 0.0
         for node in range(first, first + unsigned(line)):
-            pivots[node] = 1 / max(pivots[node] - rates[0, n - 1, node] * carried, 0.05)
+            pivots[node] = 1 / max(pivots[node] - rates[0, n - 1, node] * carried, LEAST_PIVOT)
             carried = rates[1, n - 1, node] * pivots[node]
     for side in range(2):
         for k in range(n):
@@ -74,7 +88,9 @@ def _factorise(rates: Floats, strides: Ints, line: int, pivots: Floats, transpos
 
 @vectorised
 def _substitute(rates: Floats, strides: Ints, line: int, pivots: Floats, right: Floats, out: Floats) -> None:
-    n, size = len(strides), len(out)
+    """Up through the nodes and then down. Each line takes in its finished neighbours, and is then run along."""
+    n = len(strides)
+    size = len(out)
     for i in range(size):
         out[i] = pivots[i] * right[i]
     for side in range(2):
@@ -82,7 +98,8 @@ def _substitute(rates: Floats, strides: Ints, line: int, pivots: Floats, right: 
             first = size - line - start if side else start
             for k in range(n - 1):
                 if start >= strides[k]:
-                    own, done = unsigned(first), unsigned(first + strides[k] if side else first - strides[k])
+                    own = unsigned(first)
+                    done = unsigned(first + strides[k] if side else first - strides[k])
                     for i in range(unsigned(line)):
                         out[own + i] += rates[side, k, own + i] * out[done + i]
             carried = 0.0

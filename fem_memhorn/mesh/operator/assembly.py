@@ -11,7 +11,7 @@ import re
 import sysconfig
 import tempfile
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import cffi
 import ffcx.codegeneration
@@ -23,46 +23,63 @@ from fem_memhorn.mesh.operator.forms import EdgeForms, GalerkinForms
 from fem_memhorn.runtime.arrays import Floats, Ints
 
 _LOOPS = Path(__file__).with_name("loops.c")
-_NO_CONSTANTS = np.zeros(1)
-_INLINE = "#define INLINE inline __attribute__((always_inline))\n"
+_PRELUDE = "#include <ufcx.h>\n#define INLINE inline __attribute__((always_inline))\n"
+_KERNEL_NAME = re.compile(r"^void (tabulate_tensor\w+)\(", re.MULTILINE)
+_LOOP_HEAD = re.compile(r"^void assemble[^)]*\)", re.MULTILINE)
+
+
+class FormData(NamedTuple):
+    weights: Floats  # in C order, with a column for each element
+    constants: Floats = np.zeros(1)  # C has no empty arrays
 
 
 class Assembler:
-    """`weights` has a column for each element, and `nodes` a row of 32-bit numbers. Cells need their `edges_of`."""
+    """For elements whose `nodes` are rows of 32-bit numbers. Cells need their `edges_of`. Vectors include ghosts."""
 
     def __init__(
-        self,
-        forms: EdgeForms | GalerkinForms,
-        weights: Floats,
-        nodes: np.ndarray,
-        constants: Floats = _NO_CONSTANTS,
-        edges: tuple[Ints, Ints] | None = None,
+        self, forms: EdgeForms | GalerkinForms, nodes: np.ndarray, edges: tuple[Ints, Ints] | None = None
     ) -> None:
-        module = _module(forms, nodes.shape[1], len(weights), len(constants))
-        self._loops, self._doubles = module.lib, functools.partial(module.ffi.from_buffer, "double[]")
-        numbers = functools.partial(module.ffi.from_buffer, "uint32_t[]")
-        self._elements = len(nodes), self._doubles(weights), numbers(nodes), self._doubles(constants)
-        self._places = numbers(nodes if edges is None else np.ascontiguousarray(edges[1], np.uint32))
-        self._pairs, self._adds = 2 * len(nodes if edges is None else edges[0]), edges is not None
+        module = _module(forms, nodes.shape[1])
+        self._loops = module.lib
+        self._doubles = functools.partial(module.ffi.from_buffer, "double[]")
+        self._elements = len(nodes)
+        self._nodes = module.ffi.from_buffer("uint32_t[]", nodes)
+        self._is_on_cells = edges is not None
+        if edges is None:
+            self._edges = len(nodes)
+            self._places = module.ffi.NULL
+        else:
+            distinct, places = edges
+            self._edges = len(distinct)
+            self._places = module.ffi.from_buffer("uint32_t[]", np.ascontiguousarray(places, np.uint32))
 
-    def vector(self, value: Floats, sums: Floats) -> None:
-        sums[:] = 0
-        self._loops.assemble_vector(*self._elements, self._doubles(value), self._doubles(sums))
+    def vector(self, data: FormData, value: Floats) -> Floats:
+        sums = np.zeros(len(value))
+        self._loops.assemble_vector(*self._arguments(data), self._doubles(value), self._doubles(sums))
+        return sums
 
-    def matrix(self, value: Floats, scales: Floats) -> Floats:
+    def matrix(self, data: FormData, value: Floats, scales: Floats) -> Floats:
         """The diagonal, and then each edge's entries (i, j) and (j, i), with each row times its scale."""
-        entries = np.empty(len(value) + self._pairs)
-        entries[: None if self._adds else len(value)] = 0
-        arrays = map(self._doubles, (value, scales, entries, entries[len(value) :]))
-        self._loops.assemble_matrix(*self._elements, self._places, *arrays)
+        entries = np.empty(len(value) + 2 * self._edges)
+        diagonal = entries[: len(value)]
+        pairs = entries[len(value) :]
+        diagonal[:] = 0
+        if self._is_on_cells:  # several add to each pair, where an edge just writes its own
+            pairs[:] = 0
+        arrays = map(self._doubles, (value, scales, diagonal, pairs))
+        self._loops.assemble_matrix(*self._arguments(data), self._places, *arrays)
         return entries
+
+    def _arguments(self, data: FormData) -> tuple[Any, ...]:
+        return self._elements, self._doubles(data.weights), self._nodes, self._doubles(data.constants)
 
 
 @functools.cache
-def _module(forms: EdgeForms | GalerkinForms, nodes: int, weights: int, constants: int) -> Any:
+def _module(forms: EdgeForms | GalerkinForms, nodes: int) -> Any:
     kernels = {"HAMILTONIAN": forms.hamiltonian, "GENERATOR": forms.generator}
-    loops = f"#define NODES {nodes}\n#define WEIGHTS {weights}\n#define CONSTANTS {constants}\n{_LOOPS.read_text()}"
-    recipe = [loops, *(form.signature() for form in kernels.values())]
+    sizes = {"NODES": nodes, "WEIGHTS": forms.weights.ufl_shape[0], "CONSTANTS": max(forms.constants, 1)}
+    loops = "".join(f"#define {name} {size}\n" for name, size in sizes.items()) + _LOOPS.read_text()
+    recipe = [_PRELUDE, _KERNEL_NAME.pattern, loops, *(form.signature() for form in kernels.values())]
     name = "loops_" + hashlib.sha256(repr(recipe).encode()).hexdigest()
 
     def load(folder: Path) -> Any:
@@ -76,16 +93,24 @@ def _module(forms: EdgeForms | GalerkinForms, nodes: int, weights: int, constant
 
 
 def _build(name: str, kernels: dict[str, Any], loops: str, file: Path) -> None:
-    source = _INLINE
-    for macro, form in kernels.items():
-        (_, code), _ = ffcx.compiler.compile_ufl_objects([form], dict(OPTIONS), namespace=macro)
-        (kernel,) = re.findall(r"^void (tabulate_tensor\w+)", code, re.MULTILINE)
-        code = re.sub(r"^ *for \(", r"#pragma GCC unroll 16\n\g<0>", code, flags=re.MULTILINE)  # so that it vectorises
-        source += code.replace(f"void {kernel}", f"static INLINE void {kernel}") + f"\n#define {macro} {kernel}\n"
+    source = _PRELUDE + "".join(_kernel_source(macro, form) for macro, form in kernels.items()) + loops
     builder = cffi.FFI()
-    builder.cdef("".join(f"{head};" for head in re.findall(r"^void assemble[^)]*\)", loops, re.MULTILINE)))
+    builder.cdef("".join(f"{head};" for head in _LOOP_HEAD.findall(loops)))
     headers = [ffcx.codegeneration.get_include_path()]
-    builder.set_source(name, source + loops, include_dirs=headers, extra_compile_args=["-std=c17", *FLAGS])
+    builder.set_source(name, source, include_dirs=headers, extra_compile_args=["-std=c17", *FLAGS])
     file.parent.mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory(dir=file.parent) as scratch:
         Path(builder.compile(scratch)).replace(file)
+
+
+def _kernel_source(macro: str, form: Any) -> str:
+    """FFCx's code as it comes, with a macro for its kernel.
+
+    Declared inline beforehand, the kernel is vectorised with the loop around it, which makes assembly three times as
+    fast. UFCx does not promise the kernel's name, so if it is not found the call goes through UFCx's pointer.
+    """
+    (_, code), _ = ffcx.compiler.compile_ufl_objects([form], dict(OPTIONS), {id(form): "only"}, namespace=macro)
+    names = _KERNEL_NAME.findall(code)
+    if len(names) != 1:
+        return f"{code}\n#define {macro} form_{macro}_only->form_integrals[0]->tabulate_tensor_float64\n"
+    return f"static INLINE ufcx_tabulate_tensor_float64 {names[0]};\n{code}\n#define {macro} {names[0]}\n"

@@ -6,25 +6,29 @@ import math
 import numpy as np
 
 from fem_memhorn.errors import SweepFailed
+from fem_memhorn.mesh.operator.equation import Jacobian
 from fem_memhorn.mesh.operator.operator import Operator
 from fem_memhorn.recursion.algorithm import describe
 from fem_memhorn.recursion.ends import Ends
 from fem_memhorn.recursion.iteration import Epoch, Iterate
 from fem_memhorn.recursion.objective import Objective
 from fem_memhorn.runtime.arrays import Floats
-from fem_memhorn.stepping.solvers import LinearStage
+from fem_memhorn.stepping.operator import Stage
+from fem_memhorn.stepping.solvers import LinearSolver
 from fem_memhorn.stepping.stopping import stop_if_late
 
 MOST_EPOCHS = 40
 ROUGH_RESIDUAL = 0.35  # beyond this the bias of the steps outweighs the gain
-LEAST_STEPS, MOST_STEPS = 32, 2000
+LEAST_STEPS = 32
+MOST_STEPS = 2000
+STEPS_PER_LAMBDA = 4  # of the cost of travel, which is the number of times that φ changes by e along the way
 
 
 def classical_recursion(
     operator: Operator, times: Floats, travel_cost: float, ends: Ends, terminal: Floats, objective: Objective, most: int
 ) -> tuple[Floats, list[Epoch]]:
     """A better guess for S(t1), and the records of its epochs. Collective."""
-    steps = min(LEAST_STEPS + math.ceil(4 * travel_cost / objective.lam), MOST_STEPS)
+    steps = min(LEAST_STEPS + math.ceil(STEPS_PER_LAMBDA * travel_cost / objective.lam), MOST_STEPS)
     sweeps = ClassicalSweeps(operator, times, steps, objective.lam)
     records: list[Epoch] = []
     last = None
@@ -37,7 +41,8 @@ def classical_recursion(
                 break
             figures = objective.judge(iterate)
             records.append(describe(iterate, last, figures, objective) | {"accepted": True, "method": "classical"})
-            terminal, last = terminal + figures.update, iterate
+            terminal = terminal + figures.update
+            last = iterate
             if figures.residual < ROUGH_RESIDUAL:
                 break
     return terminal, records
@@ -50,17 +55,20 @@ class ClassicalSweeps:
     """
 
     def __init__(self, operator: Operator, times: Floats, steps: int, lam: float) -> None:
-        self._operator, self._lam, self._step = operator, lam, np.ptp(times) / steps
+        self._operator = operator
+        self._lam = lam
+        self._step = np.ptp(times) / steps
         starts = times[0] + self._step * np.arange(steps)
         rows = 2 * (np.searchsorted(times, starts, side="right") - 1)
         self._rows = rows.tolist() if operator.varies else [0] * steps
-        self._backward = LinearStage(operator, {}, transposed=False)
-        self._forward = LinearStage(operator, {}, transposed=True)
-        self._loaded: dict[LinearStage, int] = {}
+        self._backward = LinearSolver(operator, {}, transposed=False)
+        self._forward = LinearSolver(operator, {}, transposed=True)
+        self._factorised_rows: dict[LinearSolver[Jacobian], int] = {}
 
     def epoch(self, terminal: Floats, initial: Floats) -> tuple[Floats, Floats]:
         """S(t0) and the masses at t1, from S(t1) and the masses at t0. Not finite if φ underflows."""
-        nodes, top = self._operator.nodes, terminal.max()
+        nodes = self._operator.nodes
+        top = terminal.max()
         with np.errstate(all="ignore"):
             phi_1 = np.exp((terminal[nodes] - top) / self._lam)
             phi_0 = self._march(self._backward, self._rows[::-1], phi_1)
@@ -71,12 +79,13 @@ class ClassicalSweeps:
         self._backward.close()
         self._forward.close()
 
-    def _march(self, stage: LinearStage, rows: list[int], values: Floats) -> Floats:
+    def _march(self, solver: LinearSolver[Jacobian], rows: list[int], values: Floats) -> Floats:
+        """The equation for φ is K′ at a flat S, which is the uncontrolled generator, with a decay at the rate q/λ."""
         for row in rows:
             stop_if_late(self._operator.comm)
-            if self._loaded.get(stage) != row:
-                self._operator.select(row)
-                stage.system.load(np.zeros_like(values), self._step, decay=1 / self._lam)
-                self._loaded[stage] = row
-            values = stage.solve(values, values)
+            if self._factorised_rows.get(solver) != row:
+                equation = self._operator.equation(Stage(row))
+                solver.load(Jacobian(equation, np.zeros_like(values), decay=1 / self._lam), self._step)
+                self._factorised_rows[solver] = row
+            values = solver.solve(values, values)
         return values

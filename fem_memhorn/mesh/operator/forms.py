@@ -9,7 +9,7 @@ Coefficients enter as functions, so the forms are compiled once for all problems
 import functools
 import itertools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import basix.ufl
 import ufl
@@ -30,11 +30,24 @@ class CellForms:
 
     def __init__(self, dim: int) -> None:
         mesh = ufl.Mesh(coordinate_element(dim))
-        scalars, dx = _space(mesh, "Lagrange", 1), ufl.dx(mesh, degree=1)
-        w, v = ufl.TrialFunction(scalars), ufl.TestFunction(scalars)
+        scalars = _space(mesh, "Lagrange", 1)
+        dx = ufl.dx(mesh, degree=1)
+        w = ufl.TrialFunction(scalars)
+        v = ufl.TestFunction(scalars)
         self.field = ufl.Coefficient(_space(mesh, "Lagrange", 1, (dim, dim)))
         self.stiffness = ufl.dot(ufl.grad(w), self.field * ufl.grad(v)) / 2 * dx
         self.divergence = ufl.dot(ufl.div(self.field), ufl.TestFunction(_space(mesh, "Lagrange", 1, (dim,)))) * dx
+
+
+class EdgeWeights(NamedTuple):
+    """In UFL, or as arrays over the edges."""
+
+    noise: Term
+    drift: Term
+    control: Term
+    least: Term
+    most: Term
+    onset: Term  # of the upwinding, as a flow
 
 
 class EdgeForms:
@@ -45,17 +58,20 @@ class EdgeForms:
     then the same but cheaper, since every rise is felt and `onset` is the noise.
     """
 
+    constants = 0
+
     def __init__(self, aligned: bool) -> None:
         mesh = ufl.Mesh(coordinate_element(1))  # the weights hold the geometry, so every edge is [0, 1]
         scalars = _space(mesh, "Lagrange", 1)
         self.value = ufl.Coefficient(scalars)
-        self.weights = ufl.Coefficient(_space(mesh, "DG", 0, (6,)))
-        noise, drift, control, least, most, onset = self.weights
+        self.weights = ufl.Coefficient(_space(mesh, "DG", 0, (len(EdgeWeights._fields),)))
+        weights = EdgeWeights(*self.weights)
+        noise, drift, control, least, most, _ = weights
         v = ufl.TestFunction(scalars)
         rise, trial_rise, test_rise = (w.dx(0) for w in (self.value, ufl.TrialFunction(scalars), v))
         felt = rise if aligned else _clip(rise, least, most)
         flow = drift + control * felt  # b = a + c d
-        ramps = [(1, noise)] if aligned else upwind_ramps(noise, onset)
+        ramps = upwind_ramps(weights, aligned)
         added = added_diffusion(ramps, flow)
         if aligned:
             flux = noise * rise + upwind_flux(ramps, drift, flow, rise)
@@ -70,6 +86,14 @@ class EdgeForms:
         self.generator = (2 * flow * v - (noise + added) * test_rise) * trial_rise * dx
 
 
+class GalerkinConstants(NamedTuple):
+    """The inputs' lower limits follow these, and then their upper ones."""
+
+    own: Term  # the share of the true G
+    matched: Term  # the multiple of Σ that stands in for the rest
+    stabilised: Term  # 1, or 0 for no added diffusion
+
+
 class GalerkinForms:
     """The same on cells, with the Hamiltonian's maximum taken over the allowed inputs v, each of which costs ½ v².
 
@@ -78,37 +102,48 @@ class GalerkinForms:
     """
 
     def __init__(self, dim: int, inputs: int) -> None:
-        mesh, pairs = ufl.Mesh(coordinate_element(dim)), dim * (dim + 1) // 2  # every cell is the unit simplex
+        mesh = ufl.Mesh(coordinate_element(dim))  # every cell is the unit simplex
         scalars = _space(mesh, "Lagrange", 1)
+        dx = ufl.dx(mesh, degree=1)
+        pairs = dim * (dim + 1) // 2
         self.value = ufl.Coefficient(scalars)
         self.weights = ufl.Coefficient(_space(mesh, "DG", 0, (1 + dim + 2 * pairs + dim * inputs,)))
         weights = iter(self.weights)
-        size, drift = next(weights), ufl.as_vector([next(weights) for _ in range(dim)])
-        noise, peclet = _symmetric(weights, dim), _symmetric(weights, dim)
+        size = next(weights)
+        drift = ufl.as_vector([next(weights) for _ in range(dim)])
+        noise = _symmetric(weights, dim)
+        peclet = _symmetric(weights, dim)
         g = ufl.as_matrix([[next(weights) for _ in range(inputs)] for _ in range(dim)])
-        own, matched, stabilised, *limits = ufl.Constant(mesh, (3 + 2 * inputs,))
-        v, slope = ufl.TestFunction(scalars), ufl.grad(self.value)
-        wish, flux = g.T * slope, noise * slope
-        control = ufl.as_vector([_clip(wish[k], limits[k], limits[inputs + k]) for k in range(inputs)])
-        rate = ufl.dot(drift, slope) + own * ufl.dot(control, wish - control / 2) + matched * ufl.dot(slope, flux) / 2
+        self.constants = len(GalerkinConstants._fields) + 2 * inputs
+        own, matched, stabilised, *limits = ufl.Constant(mesh, (self.constants,))
+
+        v = ufl.TestFunction(scalars)
+        slope = ufl.grad(self.value)
+        flux = noise * slope
+        unlimited = g.T * slope
+        control = ufl.as_vector([_clip(unlimited[k], limits[k], limits[inputs + k]) for k in range(inputs)])
+        gain = ufl.dot(control, unlimited - control / 2)
+        rate = ufl.dot(drift, slope) + own * gain + matched * ufl.dot(slope, flux) / 2
         push = own * g * control + matched * flux
-        squared = ufl.dot(drift + push / 2, peclet * (drift + push / 2)) + ufl.dot(push, peclet * push) / 12
+        # The mean of b·Q b as b runs from the drift to the drift and the push.
+        midway = drift + push / 2
+        squared = ufl.dot(midway, peclet * midway) + ufl.dot(push, peclet * push) / 12
         factor = ufl.sqrt(ufl.sqrt(1 + stabilised * squared * squared))
-        self.hamiltonian = size * (rate * v - factor / 2 * ufl.dot(flux, ufl.grad(v))) * ufl.dx(mesh, degree=1)
+        self.hamiltonian = size * (rate * v - factor / 2 * ufl.dot(flux, ufl.grad(v))) * dx
+
         # By hand, since UFL's own derivative takes several times as long to assemble.
-        change, pull = ufl.grad(ufl.TrialFunction(scalars)), peclet * (drift + 2 * push / 3)
-        is_free = [ufl.conditional(abs(control[k] - wish[k]) > 0, 0, 1) for k in range(inputs)]
-        rise = own * g * ufl.as_vector([(g.T * pull)[k] * is_free[k] for k in range(inputs)]) + matched * noise * pull
-        spread = (
-            factor * noise * change
-            + stabilised * squared / (2 * factor * factor * factor) * ufl.dot(rise, change) * flux
-        )
-        self.generator = (
-            size * (ufl.dot(drift + push, change) * v - ufl.dot(spread, ufl.grad(v)) / 2) * ufl.dx(mesh, degree=1)
-        )
+        change = ufl.grad(ufl.TrialFunction(scalars))
+        in_push = peclet * (drift + 2 * push / 3)  # the derivative of `squared`
+        is_free = [ufl.conditional(abs(control[k] - unlimited[k]) > 0, 0, 1) for k in range(inputs)]
+        in_control = ufl.as_vector([(g.T * in_push)[k] * is_free[k] for k in range(inputs)])
+        in_slope = own * g * in_control + matched * noise * in_push
+        factor_change = stabilised * squared / (2 * factor * factor * factor) * ufl.dot(in_slope, change)
+        flux_change = factor * noise * change + factor_change * flux
+        self.generator = size * (ufl.dot(drift + push, change) * v - ufl.dot(flux_change, ufl.grad(v)) / 2) * dx
 
 
-edge_forms, galerkin_forms = functools.cache(EdgeForms), functools.cache(GalerkinForms)
+edge_forms = functools.cache(EdgeForms)
+galerkin_forms = functools.cache(GalerkinForms)
 
 
 def _symmetric(entries: Iterator[Term], dim: int) -> Term:
@@ -116,10 +151,12 @@ def _symmetric(entries: Iterator[Term], dim: int) -> Term:
     return ufl.as_matrix([[upper[min(i, j), max(i, j)] for j in range(dim)] for i in range(dim)])
 
 
-def upwind_ramps(noise: Term, onset: Term) -> list[tuple[Term, Term]]:
+def upwind_ramps(weights: EdgeWeights, aligned: bool) -> list[tuple[Term, Term]]:
     """Slopes and starts of ramps in |b| that sum to 0 up to the onset, and to |b| − w from twice the onset."""
-    share = abs(noise) / onset
-    return [(2 - share, onset), (share - 1, 2 * onset)]
+    if aligned:
+        return [(1, weights.noise)]
+    share = abs(weights.noise) / weights.onset
+    return [(2 - share, weights.onset), (share - 1, 2 * weights.onset)]
 
 
 def added_diffusion(ramps: list[tuple[Term, Term]], flow: Term) -> Term:

@@ -25,9 +25,9 @@ def has_limits(problem: Problem) -> bool:
 
 def why_edges_cannot_limit(problem: Problem, outline: Mesh) -> str | None:
     """What keeps the edges of this domain's lattice from carrying the limits."""
-    x, times = probe_points(outline), channel_times(problem)
+    x = probe_points(outline)
     chart = lay_chart(problem, outline, x)[1]
-    gains = np.concatenate([_along_axes(problem, chart, t, x) for t in times])
+    gains = np.concatenate([_along_axes(problem, chart, t, x) for t in channel_times(problem)])
     largest = abs(gains).max(0)
     acts = largest > ASKEW * largest.max(0)
     if (acts.sum(0) > 1).any() or (acts.sum(1) > 1).any():
@@ -37,7 +37,9 @@ def why_edges_cannot_limit(problem: Problem, outline: Mesh) -> str | None:
         )
     for k, (low, high) in enumerate(problem.limits(gains.shape[2])):
         gain = gains[:, largest[:, k].argmax(), k]
-        if not low <= 0 <= high and not (gain * gain[abs(gain).argmax()] > WEAKEST * (gain**2).max()).all():
+        strongest = gain[abs(gain).argmax()]
+        never_vanishes = (gain * strongest > WEAKEST * strongest**2).all()
+        if not (low <= 0 <= high or never_vanishes):
             return f"input_limits[{k}] excludes 0, so that input must not vanish anywhere"
     return None
 
@@ -54,7 +56,8 @@ def felt_range(problem: Problem, chart: Chart, t: float, ends: Floats) -> Floats
     inputs = gains.shape[2]
     slopes = problem.control_weight(inputs).diagonal()[:, None] * problem.limits(inputs).clip(-NO_LIMIT, NO_LIMIT)
     duals = np.divide(1, gains, out=np.zeros_like(gains), where=gains != 0)
-    bounds = np.sort((sides[:, :, None] * duals).sum(1)[..., None] * slopes, axis=2).sum(1)
+    spans = (sides[:, :, None] * duals).sum(1)  # e·ξ, by edge and input
+    bounds = np.sort(spans[..., None] * slopes, axis=2).sum(1)
     # An oblique edge also spans directions with no input. It feels a slope there as steep as the limits are wide.
     sizes = np.where(abs(slopes) < ASKEW * NO_LIMIT, abs(slopes), 0).max(1)
     slack = (abs(sides) * ~gains.any(2)).sum(1) * (abs(duals) * sizes).max((1, 2))

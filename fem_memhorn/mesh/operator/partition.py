@@ -17,7 +17,8 @@ def bisect(places: Floats, parts: int) -> list[Ints]:
     def split(rows: Ints, count: int) -> list[Ints]:
         if count == 1:
             return [np.sort(rows)]
-        middle, axis = len(rows) * (count // 2) // count, places[rows].std(0).argmax()
+        middle = len(rows) * (count // 2) // count
+        axis = places[rows].std(0).argmax()
         rows = rows[np.argsort(places[rows, axis], kind="stable")]
         return split(rows[:middle], count // 2) + split(rows[middle:], count - count // 2)
 
@@ -29,7 +30,8 @@ def distributed(comm: MPI.Comm, mesh: Mesh, element: Any, metric: Floats) -> dol
 
     Distance is in units of the noise, which a graph partitioner would not know.
     """
-    cells, partitioner = mesh.cells, None
+    cells = mesh.cells
+    partitioner = None
     if comm.size > 1:
         places = mesh.points[cells].mean(1) / np.sqrt(np.diag(metric))
         cells = cells[bisect(places, comm.size)[comm.rank]]
@@ -40,3 +42,12 @@ def distributed(comm: MPI.Comm, mesh: Mesh, element: Any, metric: Floats) -> dol
 
     points = np.array_split(mesh.points - mesh.bounds[0], comm.size)[comm.rank]
     return dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), points, partitioner)
+
+
+def gathered_edges(comm: MPI.Comm, edges: Ints, weights: Floats) -> tuple[Ints, Floats]:
+    """All the ranks' edges and their weights, on rank 0. The others keep their own. Collective."""
+    shares = comm.gather((edges, weights))
+    if shares is None:
+        return edges, weights
+    all_edges, all_weights = zip(*shares, strict=True)
+    return np.concatenate(all_edges), np.concatenate(all_weights)

@@ -11,28 +11,25 @@ from fem_memhorn.mesh.geometry.cells import NodalCoefficients
 from fem_memhorn.mesh.geometry.mesh import Mesh
 from fem_memhorn.mesh.operator.compiler import cell_forms
 from fem_memhorn.mesh.operator.forms import coordinate_element
-from fem_memhorn.mesh.operator.partition import distributed
+from fem_memhorn.mesh.operator.partition import distributed, gathered_edges
+from fem_memhorn.mesh.operator.unknowns import nodes_of
 from fem_memhorn.model import Problem
 from fem_memhorn.runtime.arrays import Floats, Ints
 from fem_memhorn.runtime.parallel import together
 from fem_memhorn.survey import Jumps
 
-
-def nodes_of(space: fem.FunctionSpace) -> Ints:
-    """For each local unknown of a P1 space, ghosts included, its node's number in the whole mesh."""
-    geometry, index_map = space.mesh.geometry, space.dofmap.index_map
-    nodes = np.zeros(index_map.size_local + index_map.num_ghosts, np.int64)
-    nodes[space.dofmap.list] = geometry.input_global_indices[geometry.dofmaps[0]]
-    return nodes
+LEAST_VOLUME = 0.2  # of a node's hat function; obtuse cells can make its Voronoi cell negative
 
 
 class Weights:
     """Assembles on cells and reads the result by edges. Every method is collective."""
 
     def __init__(self, comm: MPI.Comm, mesh: Mesh, metric: Floats, problem: Problem, jumps: Jumps) -> None:
-        self.comm, dim = comm, mesh.dim
+        self.comm = comm
+        dim = mesh.dim
         with together(comm):
             forms, stiffness, divergence = cell_forms(dim)
+
         self.domain = distributed(comm, mesh, coordinate_element(dim), metric)
         space = fem.functionspace(self.domain, ("Lagrange", 1))
         vectors = fem.functionspace(self.domain, ("Lagrange", 1, (dim,)))
@@ -41,11 +38,16 @@ class Weights:
         self._stiffness = fem.create_form(stiffness, [space, space], *binding)
         self._divergence = fem.create_form(divergence, [vectors], *binding)
         self._matrix = fem.create_matrix(self._stiffness)
+
+        # Each space numbers the nodes in its own way.
         nodes = nodes_of(space)
-        self._x, self._to_field = mesh.points[nodes], _positions(nodes_of(self._field.function_space), nodes)
-        self._problem, self._read = problem, NodalCoefficients(problem, jumps, mesh, nodes)
-        self._noise_jumps = problem.noise.key in jumps
+        self._to_field = _positions(nodes_of(self._field.function_space), nodes)
         self._from_vectors = _positions(nodes, nodes_of(vectors))
+        self._x = mesh.points[nodes]
+        self._problem = problem
+        self._read = NodalCoefficients(problem, jumps, mesh, nodes)
+        self._noise_jumps = problem.noise.key in jumps
+
         self._ends = self._edge_ends(space)
         self._entries = self._matrix_positions(*self._ends.T)
         self._sums = la.vector(self.domain.topology.index_map(1))
@@ -65,28 +67,32 @@ class Weights:
         problem = self._problem
         with together(self.comm):
             velocity, g, sigma = (self._read(part, t) for part in (problem.drift, problem.input, problem.noise))
-            diffusion, authority = sigma @ sigma.mT, g @ (np.linalg.inv(problem.control_weight(g.shape[2])) @ g.mT)
-        lean: Floats | float = 0.0
+            diffusion = sigma @ sigma.mT
+            authority = g @ (np.linalg.inv(problem.control_weight(g.shape[2])) @ g.mT)
+        asymmetry: Floats | float = 0.0  # of the noise's jump rates, between an edge's two ends
         if self._noise_jumps:
-            control, rates = self._from_ends(authority).mean(1), self._from_ends(diffusion)
-            noise, lean = rates.mean(1), (rates[:, 0] - rates[:, 1]) / 2
+            control = self._from_ends(authority).mean(1)
+            rates = self._from_ends(diffusion)
+            noise = rates.mean(1)
+            asymmetry = (rates[:, 0] - rates[:, 1]) / 2
         else:
-            control, noise = self._of(authority), self._of(diffusion)
+            control = self._of(authority)
+            noise = self._of(diffusion)
             if self.comm.allreduce(len(diffusion) > 1, MPI.LOR):
-                velocity = velocity - self._half_divergence()
+                velocity = velocity - self._half_divergence(diffusion)
         with together(self.comm):
             slope = (np.linalg.inv(diffusion) @ np.broadcast_to(velocity, self._x.shape)[..., None])[..., 0]
         peclet = np.vecdot(slope[self._ends].mean(1), self._sides)
-        return np.array([noise, noise * peclet + lean, control])
+        return np.array([noise, noise * peclet + asymmetry, control])
 
-    def stencil(self) -> list[Any]:
+    def stencil(self) -> tuple[Ints, Floats]:
         """On rank 0, every edge and its weight in a `Gradient`."""
         owned = slice(self.owned)
-        shares = self.comm.gather((self.edges[owned], (self.reference / self.lengths)[owned])) or []
-        return [np.concatenate(parts) for parts in zip(*shares, strict=True)]
+        return gathered_edges(self.comm, self.edges[owned], (self.reference / self.lengths)[owned])
 
-    def _half_divergence(self) -> Floats:
-        """Of the field that was last assembled, at the nodes."""
+    def _half_divergence(self, field: Floats) -> Floats:
+        """At the nodes."""
+        self._bind(field)
         moments = fem.assemble_vector(self._divergence)
         moments.scatter_reverse(la.InsertMode.add)
         moments.scatter_forward()
@@ -109,13 +115,17 @@ class Weights:
 
     def _of(self, field: Floats) -> Floats:
         """Minus the stiffness matrix's entry on each edge."""
-        self._field.x.array.reshape(-1, *field.shape[1:])[:] = field[self._to_field] if len(field) > 1 else field
+        self._bind(field)
         self._matrix.set_value(0.0)
         fem.assemble_matrix(self._matrix, self._stiffness)
         self._sums.array[:] = -self._matrix.data[self._entries]
         self._sums.scatter_reverse(la.InsertMode.add)
         self._sums.scatter_forward()
         return self._sums.array.copy()
+
+    def _bind(self, field: Floats) -> None:
+        """Give the forms their matrix field: one for each node, or one for all."""
+        self._field.x.array.reshape(-1, *field.shape[1:])[:] = field[self._to_field] if len(field) > 1 else field
 
     def _edge_ends(self, space: fem.FunctionSpace) -> Ints:
         topology = self.domain.topology
@@ -125,15 +135,16 @@ class Weights:
         return unknown_of_vertex[topology.connectivity(1, 0).array.reshape(-1, 2)]
 
     def _matrix_positions(self, rows: Ints, columns: Ints) -> Ints:
-        matrix, width = self._matrix, np.int64(2**31)
-        stored = np.arange(len(matrix.indptr) - 1).repeat(np.diff(matrix.indptr)) * width + matrix.indices
-        return _positions(rows * width + columns, stored)
+        matrix = self._matrix
+        width = np.int64(matrix.indices.max(initial=0)) + 1
+        stored_rows = np.arange(len(matrix.indptr) - 1).repeat(np.diff(matrix.indptr))
+        return _positions(rows * width + columns, stored_rows * width + matrix.indices)
 
     def _node_volumes(self, hats: Floats, dim: int) -> Floats:
         """The lumped mass of every node: its Voronoi cell, which makes the edge weights consistent."""
         shares = (self.reference * self.lengths)[: self.owned] / dim
         cells = self.comm.allreduce(np.bincount(self.edges[: self.owned].ravel(), shares.repeat(2), len(hats)))
-        cells = np.maximum(cells, 0.2 * hats)  # obtuse cells can make it negative
+        cells = np.maximum(cells, LEAST_VOLUME * hats)
         return cells * (hats.sum() / cells.sum())
 
 
