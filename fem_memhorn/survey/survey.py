@@ -8,7 +8,7 @@ from fem_memhorn.survey.instants import Instants
 from fem_memhorn.survey.jumps import Jumps
 from fem_memhorn.survey.quadrature import Quadrature
 
-ROOT_ONLY = ("initial", "targets", "routing", "steering")
+ROOT_ONLY = ("initial", "targets", "sketch")
 
 
 @dataclass(eq=False)

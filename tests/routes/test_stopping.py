@@ -10,6 +10,7 @@ import fem_memhorn as fm
 from fem_memhorn.frame.geometry.grid import Kind
 from fem_memhorn.frame.planning.planner import Planner
 from fem_memhorn.frame.planning.survey import survey
+from fem_memhorn.routes.gaussian.steering import steer
 from fem_memhorn.runtime.deadline import Deadline, Stopped, watching
 
 
@@ -38,7 +39,7 @@ def test_a_survey_stops_wherever_the_signal_comes(look):
 
 def test_the_gaussian_rounds_do_not_take_a_stop_for_a_failed_round(surveyed):
     with watching(signal_at(10)), pytest.raises(Stopped):
-        surveyed.steering.solve(surveyed.guess.path, 0.25, 100.0)
+        steer(surveyed.sketch.ends, surveyed.guess.path, 0.25, 100.0)
 
 
 @pytest.mark.parametrize("kind", list(Kind))

@@ -9,7 +9,6 @@ from scipy.interpolate import CubicSpline
 from fem_memhorn.frame.geometry.grid import Kind
 from fem_memhorn.geometry import Space
 from fem_memhorn.model import Problem
-from fem_memhorn.routes.gaussian.linearisation import Gaussians, Linearisation
 from fem_memhorn.runtime.arrays import Flags, Floats
 
 UPRIGHT = 0.15  # of the horizon: the time in which a shear fades before a marginal is taken
@@ -48,11 +47,11 @@ class Alignment:
         return np.where(np.isfinite(low), low, np.where(np.isfinite(high), high, 0.0))
 
 
-def shear_order(problem: Problem, fit: Linearisation, path: Gaussians) -> list[int]:
+def shear_order(problem: Problem, authorities: Floats) -> list[int]:
     """The target's states first, for a plain marginal. Then the least actuated, to keep the input along the axes."""
-    actuation = (fit.authorities.diagonal(0, 1, 2) > 0).mean(0)
+    actuation = (authorities.diagonal(0, 1, 2) > 0).mean(0)
     marginals = marginals_of(problem)
-    return sorted(range(path.means.shape[1]), key=lambda k: (sum(k not in own for _, own in marginals), actuation[k]))
+    return sorted(range(len(problem.states)), key=lambda k: (sum(k not in own for _, own in marginals), actuation[k]))
 
 
 def marginals_of(problem: Problem) -> list[tuple[float, list[int]]]:

@@ -7,7 +7,7 @@ from fem_memhorn.frame.planning.alignment import Alignment
 from fem_memhorn.frame.planning.envelope import Envelope, Profile, normal_profile
 from fem_memhorn.frame.planning.placement import deviations, shears
 from fem_memhorn.geometry import Quadratic, dual_lengths
-from fem_memhorn.routes.gaussian.steering import Steered
+from fem_memhorn.routes.gaussian.linearised import Steered
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.runtime.deadline import check_deadline
 

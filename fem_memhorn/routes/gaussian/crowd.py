@@ -6,11 +6,12 @@ import numpy as np
 
 from fem_memhorn.geometry import normal_points
 from fem_memhorn.model import Coefficient, CrowdTerms
+from fem_memhorn.routes.search.flow import finite_or_zero
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.runtime.deadline import check_deadline
 from fem_memhorn.survey import Field
 
-OTHERS = 16
+OTHERS = 16  # points that stand for the rest of the crowd
 NUDGE = 0.01  # of log ρ
 
 
@@ -25,20 +26,20 @@ class Crowding:
 
 def crowding(terms: CrowdTerms, times: Floats, means: Floats, factors: Floats, unit: Floats, fold: Field) -> Crowding:
     """At the points `unit` of each Gaussian, whose covariance has those factors."""
-    n, others = means.shape[1], normal_points(OTHERS, means.shape[1])
+    n = means.shape[1]
+    others = normal_points(max(OTHERS, 4 * n), n)  # two opposite pairs for each state, at least
+    unit_density = np.exp(-(unit**2).sum(1) / 2) / (2 * np.pi) ** (n / 2)
     found = Crowding(np.zeros((len(times), len(unit))), np.zeros((len(times), *unit.shape)), np.zeros(factors.shape))
-    heights = np.exp(-(unit**2).sum(1) / 2) / (2 * np.pi) ** (n / 2)
     for j, (t, mean, factor) in enumerate(zip(times, means, factors, strict=True)):
         check_deadline()
-        x, y = (fold(mean + points @ factor.T) for points in (unit, others))
+        x = fold(mean + unit @ factor.T)
+        y = fold(mean + others @ factor.T)
         pairs = np.hstack([x.repeat(len(y), 0), np.tile(y, (len(x), 1))])
         if terms.cost is not None:
-            rho = heights / factor.diagonal().prod()
-            low, high = (_read(terms.cost, t, np.c_[x, rho * np.exp(side * NUDGE)]) for side in (-1, 1))
-            found.costs[j] += (low + high) / 2 + (high - low) / (2 * NUDGE)
+            found.costs[j] += _marginal_cost(terms.cost, t, x, unit_density / factor.diagonal().prod())
         if terms.pair_cost is not None:
-            both = _read(terms.pair_cost, t, pairs) + _read(terms.pair_cost, t, np.roll(pairs, n, 1))
-            found.costs[j] += both.reshape(len(x), len(y)).mean(1)
+            both_ways = _read(terms.pair_cost, t, pairs) + _read(terms.pair_cost, t, np.roll(pairs, n, 1))
+            found.costs[j] += both_ways.reshape(len(x), len(y)).mean(1)
         if terms.pair_drift is not None:
             drifts = _read(terms.pair_drift, t, pairs).reshape(len(x), len(y), n)
             found.drifts[j] = drifts.mean(1)
@@ -46,7 +47,14 @@ def crowding(terms: CrowdTerms, times: Floats, means: Floats, factors: Floats, u
     return found
 
 
+def _marginal_cost(cost: Coefficient, t: float, x: Floats, rho: Floats) -> Floats:
+    """The derivative of ρ c(x, ρ) in ρ."""
+    below = _read(cost, t, np.c_[x, rho * np.exp(-NUDGE)])
+    above = _read(cost, t, np.c_[x, rho * np.exp(NUDGE)])
+    return (below + above) / 2 + (above - below) / (2 * NUDGE)
+
+
 def _read(part: Coefficient, t: float, x: Floats) -> Floats:
     """A guess may reach where a term means nothing."""
-    values = np.nan_to_num(part.unchecked(t, x), nan=0, posinf=0, neginf=0)
+    values = finite_or_zero(part.unchecked(t, x))
     return np.broadcast_to(values, (len(x), *values.shape[1:]))
