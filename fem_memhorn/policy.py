@@ -24,7 +24,8 @@ class Policy:
     def __init__(self, source: Path | bytes | PolicyFile, result: Path | None = None) -> None:
         """Pickles call this with the file's content; those of earlier releases, with its path."""
         self._result = result
-        self._file = file = source if isinstance(source, PolicyFile) else PolicyFile(source)
+        file = source if isinstance(source, PolicyFile) else PolicyFile(source)
+        self._file = file
         if isinstance(source, bytes):
             file.hold()
         self._law = file.scheme.law(file)
@@ -51,6 +52,6 @@ def load_policy(folder: str | os.PathLike[str]) -> Policy:
     It is checked, held in memory and compiled, so that no later call reads a file or waits for a compiler.
     """
     path = Path(folder)
-    return Policy(
-        PolicyFile(path if path.is_file() else path / FILE_NAME).hold(), None if path.is_file() else path.absolute()
-    )
+    if path.is_file():
+        return Policy(PolicyFile(path).hold())
+    return Policy(PolicyFile(path / FILE_NAME).hold(), result=path.absolute())

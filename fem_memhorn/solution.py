@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from fem_memhorn.errors import InputError, MemhornError, StorageError
 from fem_memhorn.flight.hold import held
-from fem_memhorn.flight.particles import Law, flight_times, fly
+from fem_memhorn.flight.particles import Law, flight_times, fly, independent_normals
 from fem_memhorn.geometry import at_each_time
 from fem_memhorn.model import Problem, checks
 from fem_memhorn.policy import Policy
@@ -46,14 +46,17 @@ class Solution:
     """
 
     def __init__(self, folder: str | os.PathLike[str], problem: Problem | None = None) -> None:
-        self.folder, self._problem = Path(folder).absolute(), problem
-        self.summary = summary = read_summary(self.folder)
+        self.folder = Path(folder).absolute()
+        self._problem = problem
+        summary = read_summary(self.folder)
+        self.summary = summary
         self.status: str = summary["status"]
         self.message: str = summary["message"]
         self.cost: float = summary["cost"]
         self.terminal_error: float | None = summary["terminal_error"]
         self.history: list[dict[str, Any]] = summary["history"]
-        self._policy_file, self._dim = PolicyFile(self.folder / FILE_NAME), len(summary["states"])
+        self._dim = len(summary["states"])
+        self._policy_file = PolicyFile(self.folder / FILE_NAME)
         self._fields: Fields = registration_of(summary).fields(self.folder)
         self.times: Floats = self._fields.times
         self._is_temporary = False
@@ -96,23 +99,30 @@ class Solution:
         """
         if self._problem is None:
             raise InputError("simulate needs the dynamics: use load_solution(folder, problem)")
-        walls, dim, rng = self._fields.walls, self._dim, np.random.default_rng(seed)
-        if np.ndim(particles) == 0:
-            count = checks.count("particles", particles, 1, 10**7)
-            x = self._fields.starts(self._problem.initial, count, rng)
-        else:
-            x = np.atleast_2d(np.array(particles, float))
-            if x.shape[1:] != (dim,) or not walls.contains(x).all():
-                raise InputError(f"particles: expected points of shape (N, {dim}) inside the domain")
-        steps = 4 * self.summary["flown"]["steps"] if self.summary["flown"] else 8 * len(self.times)
-        times, states, controls = flight_times(self.times, steps), [], []
+        rng = np.random.default_rng(seed)
+        x = self._starts(self._problem, particles, rng)
+        flown = self.summary["flown"]
+        # Well beyond the particle check's steps, whose error it corrected for and this flight cannot.
+        steps = 4 * flown["steps"] if flown else 8 * len(self.times)
+        times = flight_times(self.times, steps)
         law: Law = self.policy
         if period is not None:
             law, times = held(self.policy, times, checks.positive("period", period))
-        for moment in fly(self._problem, walls, law, x, times, lambda p: rng.standard_normal((len(x), p))):
+
+        states = []
+        controls = []
+        for moment in fly(self._problem, self._fields.walls, law, x, times, independent_normals(rng, len(x))):
             states.append(moment.x)
             controls.append(moment.u)
         return Trajectories(times, np.array(states), np.array(controls), moment.cost)
+
+    def _starts(self, problem: Problem, particles: int | ArrayLike, rng: np.random.Generator) -> Floats:
+        if np.ndim(particles) == 0:
+            return self._fields.starts(problem.initial, checks.count("particles", particles, 1, 10**7), rng)
+        x = np.atleast_2d(np.array(particles, float))
+        if x.shape[1:] != (self._dim,) or not self._fields.walls.contains(x).all():
+            raise InputError(f"particles: expected points of shape (N, {self._dim}) inside the domain")
+        return x
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Copy the results to a folder that holds none. Under MPI, call it on one rank."""

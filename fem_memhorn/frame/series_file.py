@@ -1,6 +1,5 @@
 """The time series of a moving frame: its fields, and a moving mesh for ParaView."""
 
-import itertools
 import math
 from collections.abc import Iterable
 from pathlib import Path
@@ -14,7 +13,6 @@ from fem_memhorn.runtime.arrays import Floats, Ints
 from fem_memhorn.storage.xdmf import BOXES, series_file
 
 KEPT_WHOLE = ("rho", "log_phi", "control", "reaction_rate")  # of four states' fields
-_CORNERS = {1: [0, 1], 2: [0, 2, 3, 1], 3: [0, 4, 6, 2, 1, 5, 7, 3]}  # in VTK's order
 
 
 def write_frame_series(
@@ -27,29 +25,35 @@ def write_frame_series(
 ) -> None:
     """ParaView sees the states `shown`, at most three. If the mesh is not the lattice itself, it gets copies."""
     is_marginal = len(shown) < len(frame.counts)
-    is_copy, is_still = is_marginal or bool(space.periodic.any()), frame.is_still
-    shape = [count + bool(frame.periods[k]) for k, count in enumerate(frame.counts) if k in shown]
-    arrays = frame_arrays(frame, space) | {"shown": np.array(shown), "cells": _cells(shape)} | extras
+    is_copy = is_marginal or bool(space.periodic.any())
+    is_still = frame.is_still
+    closed_shape = [count + bool(frame.periods[k]) for k, count in enumerate(frame.counts) if k in shown]
+    arrays = frame_arrays(frame, space) | {"shown": np.array(shown), "cells": _cells(closed_shape)} | extras
     with series_file(folder, arrays, BOXES) as series:
         for k, (row, whole) in enumerate(zip(frame.rows, fields, strict=True)):
             lattice = frame.lattice(row)
-            fields_shown = _marginals(lattice, shown, whole) if is_marginal else whole
             points, nodes = _closed(lattice.of(shown))
-            is_link = k > 0 and is_still  # HDF5 then stores the points once
-            padded = series.data["points/0"] if is_link else np.pad(points, ((0, 0), (0, 3 - len(shown))))
-            series.data[f"points/{k}"] = padded
-            copies = {name: values[nodes] for name, values in fields_shown.items()}
-            series.add_time(k, frame.times[k], f"points/{k}", copies, "view/" if is_copy else "")
+            if k > 0 and is_still:
+                series.data[f"points/{k}"] = series.data["points/0"]  # a link, so they are stored once
+            else:
+                series.data[f"points/{k}"] = np.pad(points, ((0, 0), (0, 3 - len(shown))))
+
+            on_shown_states = _marginals(lattice, shown, whole) if is_marginal else whole
+            on_points = {name: values[nodes] for name, values in on_shown_states.items()}
+            series.add_time(k, frame.times[k], f"points/{k}", on_points, "view/" if is_copy else "")
             for name, values in whole.items():
                 if is_copy and (name in KEPT_WHOLE or not is_marginal):
                     series.data[f"{name}/{k}"] = values.reshape(len(values), -1)
 
 
 def _cells(shape: list[int]) -> Ints:
+    """In VTK's order: round the bottom face, and then round the top."""
+    square = [(0, 0), (1, 0), (1, 1), (0, 1)]
+    cube = np.array([(x, y, z) for z in (0, 1) for x, y in square])
+    corners = cube[: 2 ** len(shape), : len(shape)]
     strides = [math.prod(shape[k + 1 :]) for k in range(len(shape))]
-    corners = np.array(list(itertools.product((0, 1), repeat=len(shape)))) @ strides
-    firsts = np.arange(math.prod(shape)).reshape(shape)[(slice(-1),) * len(shape)]
-    cells: Ints = firsts.reshape(-1, 1) + corners[_CORNERS[len(shape)]]
+    first_corners = np.arange(math.prod(shape)).reshape(shape)[(slice(-1),) * len(shape)]
+    cells: Ints = first_corners.reshape(-1, 1) + corners @ strides
     return cells
 
 

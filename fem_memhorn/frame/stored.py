@@ -23,11 +23,13 @@ class FrameLaw:
 
     def __init__(self, file: PolicyFile) -> None:
         self._series = FrameSeries(*read_frame(file), lambda k: file[f"control/{k}"])
-        self._gains, self._limits = file["gains"], file["limits"]
+        self._gains = file["gains"]
+        self._limits = file["limits"]
         self._series.at(float(self._series.frame.times[0]))  # compiles what only a call with many points needs
 
     def __call__(self, t: float, x: ArrayLike) -> Floats:
-        times, points = self._series.frame.times, checked_points(t, x, self._gains.shape[2])
+        times = self._series.frame.times
+        points = checked_points(t, x, self._gains.shape[2])
         control, beyond, _ = self._series.nearest(t, points)
         gain = self._gains[min(int(times.searchsorted(t)), len(times) - 1)]
         control = np.clip(control + beyond @ gain.T, *self._limits.T)
@@ -38,14 +40,22 @@ def write_frame_policy(
     path: Path, states: list[str], frame: Frame, space: Space, controls: Iterable[Floats], gains: Floats, limits: Floats
 ) -> None:
     """`gains` is the feedback beyond the frame, at each of its times."""
-    header = header_of("policy", "frame", 3 if len(break_steps(frame.times)) else 2) | {"states": states}
+    version = 3 if len(break_steps(frame.times)) else 2  # a reader of version 2 would interpolate across a break
+    header = header_of("policy", "frame", version) | {"states": states}
     write_policy(path, header, frame_arrays(frame, space) | {"gains": gains, "limits": limits}, controls)
 
 
 def frame_shapes(arrays: dict[str, Any], n: int) -> tuple[int, Shapes]:
-    times, inputs = len(arrays["times"]), arrays["control/0"].shape[-1]
-    shapes = {"gains": (times, inputs, n), "frame": (times, arrays["frame"].shape[-1]), "limits": (inputs, 2)}
-    return int(arrays["counts"].prod()), {**shapes, "box": (n, 2), "periodic": (n,)}
+    times = len(arrays["times"])
+    inputs = arrays["control/0"].shape[-1]
+    shapes: Shapes = {
+        "gains": (times, inputs, n),
+        "frame": (times, arrays["frame"].shape[-1]),
+        "limits": (inputs, 2),
+        "box": (n, 2),
+        "periodic": (n,),
+    }
+    return int(arrays["counts"].prod()), shapes
 
 
 class FrameFields(Fields):
@@ -53,8 +63,11 @@ class FrameFields(Fields):
 
     def __init__(self, folder: Path) -> None:
         super().__init__(folder)
-        self.frame, self.walls = frame, space = read_frame(self)
-        self.series = functools.cache(lambda name: FrameSeries(frame, space, lambda k: self[f"{name}/{k}"]))
+        self.frame, self.walls = read_frame(self)
+        self.series = functools.cache(self._series)
+
+    def _series(self, name: str) -> FrameSeries:
+        return FrameSeries(self.frame, self.walls, lambda k: self[f"{name}/{k}"])
 
     def lattice(self, k: int) -> Lattice:
         return self.frame.lattice(self.frame.rows[k])
@@ -64,12 +77,14 @@ class FrameFields(Fields):
 
     def value(self, t: float, x: ArrayLike, lam: float) -> Floats:
         """Beyond the frame it goes on as the quadratic reference does."""
-        series, points = self.series("log_phi"), checked_points(t, x, len(self.frame.counts))
+        series = self.series("log_phi")
+        points = checked_points(t, x, len(self.frame.counts))
         log_phi, beyond, lattice = series.nearest(t, points)
         first, weights = series.weights(t)
         reference = self.frame.reference(weights @ self.frame.rows[first : first + len(weights)])
         z = lattice.unshear @ (self.walls.fold(points) - lattice.centre).T
-        values = lam * log_phi[:, 0] + reference(z) - reference(z - lattice.unshear @ beyond.T)
+        nearest = z - lattice.unshear @ beyond.T
+        values = lam * log_phi[:, 0] + reference(z) - reference(nearest)
         return values if np.ndim(x) == 2 else values[0]
 
     def volumes(self, k: int) -> Floats:

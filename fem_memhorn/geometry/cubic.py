@@ -6,7 +6,6 @@ from fem_memhorn.runtime.arrays import Floats, Ints
 from fem_memhorn.runtime.compiled import compiled, unsigned, vectorised
 
 BLOCK = 128  # points that are placed along one axis at a time, so that their searches overlap
-MANY = 5  # components, from which it pays to sum all of them at once
 
 
 @compiled
@@ -15,51 +14,45 @@ def interpolate(table: Floats, counts: Ints, periods: Floats, values: Floats, z:
 
     Each row of the table is an axis, with two nodes of padding at each end.
     """
-    n, components = len(counts), values.shape[1]
-    found, beyond = np.zeros((len(z), components)), np.zeros(z.shape)
-    # The axes are the last n of four, and the others have a single node of weight one.
-    weights, nodes, taps = np.ones((4, BLOCK, 4)), np.zeros((4, BLOCK, 4), np.uint64), np.ones(4, np.uint64)
-    taps[4 - n :] = 4
+    found = np.zeros((len(z), values.shape[1]))
+    beyond = np.zeros(z.shape)
+    # For each of four axes and each point, four nodes and their weights. The lattice's axes are the last ones, and
+    # the others have a single node of weight one.
+    unused = 4 - len(counts)
+    weights = np.ones((4, BLOCK, 4))
+    nodes = np.zeros((4, BLOCK, 4), np.uint64)
+    taps = np.ones(4, np.uint64)
+    taps[unused:] = 4
     for first in range(0, len(z), BLOCK):
-        block, stride = slice(first, first + BLOCK), len(values)
-        for k in range(n):
+        block = slice(first, first + BLOCK)
+        stride = len(values)
+        for k in range(len(counts)):
             stride //= counts[k]
-            row = 4 - n + k
+            row = unused + k
             _weigh(table[k], counts[k], periods[k], stride, z[block, k], beyond[block, k], weights[row], nodes[row])
-        out = found[block]
-        if components >= MANY:
-            _sum_runs(values, weights, nodes, taps, out)
-            continue
-        for p in range(unsigned(len(out))):
-            a, b, c, d = weights[3, p, 0], weights[3, p, 1], weights[3, p, 2], weights[3, p, 3]
-            e, f, g, h = nodes[3, p, 0], nodes[3, p, 1], nodes[3, p, 2], nodes[3, p, 3]
-            for part in range(unsigned(components)):
-                total = 0.0
-                for i in range(taps[0]):
-                    for j in range(taps[1]):
-                        for m in range(taps[2]):
-                            at = nodes[0, p, i] + nodes[1, p, j] + nodes[2, p, m]
-                            line = a * values[at + e, part] + b * values[at + f, part]
-                            line += c * values[at + g, part] + d * values[at + h, part]
-                            total += weights[0, p, i] * weights[1, p, j] * weights[2, p, m] * line
-                out[p, part] = total
+        _sum(values, weights, nodes, taps, found[block])
     return found, beyond
 
 
 @vectorised
 def mix(weights: Floats, a: Floats, b: Floats, c: Floats, d: Floats) -> Floats:
     """The weighted sum of four fields of shape (nodes, components), in one pass over the memory."""
-    out, (p, q, r, s) = np.empty(a.size), weights
-    e, f, g, h = a.ravel(), b.ravel(), c.ravel(), d.ravel()
+    weight_a, weight_b, weight_c, weight_d = weights
+    flat_a = a.ravel()
+    flat_b = b.ravel()
+    flat_c = c.ravel()
+    flat_d = d.ravel()
+    out = np.empty(a.size)
     for i in range(unsigned(len(out))):
-        out[i] = p * e[i] + q * f[i] + r * g[i] + s * h[i]
+        out[i] = weight_a * flat_a[i] + weight_b * flat_b[i] + weight_c * flat_c[i] + weight_d * flat_d[i]
     return out.reshape(a.shape)
 
 
 @vectorised
-def _sum_runs(values: Floats, weights: Floats, nodes: Ints, taps: Ints, out: Floats) -> None:
+def _sum(values: Floats, weights: Floats, nodes: Ints, taps: Ints, out: Floats) -> None:
     """The last axis is summed last. Unless they wrap round, its four nodes are one run in memory, which vectorises."""
-    flat, width = values.ravel(), unsigned(values.shape[1])
+    flat = values.ravel()
+    components = unsigned(values.shape[1])
     sums = np.empty(4 * values.shape[1])
     for p in range(unsigned(len(out))):
         runs = unsigned(1 if nodes[3, p, 0] < nodes[3, p, 3] else 4)
@@ -68,14 +61,16 @@ def _sum_runs(values: Floats, weights: Floats, nodes: Ints, taps: Ints, out: Flo
         for run in range(runs):
             for i in range(taps[0]):
                 for j in range(taps[1]):
+                    plane = nodes[0, p, i] + nodes[1, p, j] + nodes[3, p, run]
+                    plane_weight = weights[0, p, i] * weights[1, p, j]
                     for m in range(taps[2]):
-                        first = (nodes[0, p, i] + nodes[1, p, j] + nodes[2, p, m] + nodes[3, p, run]) * width
-                        weight = weights[0, p, i] * weights[1, p, j] * weights[2, p, m]
+                        first = (plane + nodes[2, p, m]) * components
+                        weight = plane_weight * weights[2, p, m]
                         for k in range(length):
                             sums[run * length + k] += weight * flat[first + k]
         for node in range(unsigned(4)):
-            for part in range(width):
-                out[p, part] += weights[3, p, node] * sums[node * width + part]
+            for component in range(components):
+                out[p, component] += weights[3, p, node] * sums[node * components + component]
 
 
 @compiled
@@ -83,25 +78,32 @@ def _weigh(
     axis: Floats, count: int, period: float, stride: int, z: Floats, beyond: Floats, weights: Floats, nodes: Ints
 ) -> None:
     """The four nodes around each z, and Lagrange's weights on them."""
-    low, high = axis[2], axis[count + 1]
+    low = axis[2]
+    high = axis[count + 1]
     for p in range(unsigned(len(z))):
         if period > 0:
             at = z[p] - period * np.floor((z[p] - low) / period)
         else:
             at = min(max(z[p], low), high)
             beyond[p] = z[p] - at
-        below, left = 2, count
-        while left > 1:  # with no branch on z, which could not be predicted
-            half = left >> 1
+
+        below = 2
+        candidates = count
+        while candidates > 1:  # a bisection with no branch on z, which could not be predicted
+            half = candidates >> 1
             below += half * (axis[unsigned(below + half)] <= at)
-            left -= half
+            candidates -= half
         first = below - 1 if period > 0 else min(max(below - 1, 2), count - 2)
-        a, b = axis[unsigned(first)], axis[unsigned(first + 1)]
-        c, d = axis[unsigned(first + 2)], axis[unsigned(first + 3)]
-        u = (at - b) * (at - c) * (at - d) / ((a - b) * (a - c) * (a - d))
-        v = (at - a) * (at - c) * (at - d) / ((b - a) * (b - c) * (b - d))
-        w = (at - a) * (at - b) * (at - d) / ((c - a) * (c - b) * (c - d))
-        weights[p, 0], weights[p, 1], weights[p, 2], weights[p, 3] = u, v, w, 1 - u - v - w
+
+        a = axis[unsigned(first)]
+        b = axis[unsigned(first + 1)]
+        c = axis[unsigned(first + 2)]
+        d = axis[unsigned(first + 3)]
+        weights[p, 0] = (at - b) * (at - c) * (at - d) / ((a - b) * (a - c) * (a - d))
+        weights[p, 1] = (at - a) * (at - c) * (at - d) / ((b - a) * (b - c) * (b - d))
+        weights[p, 2] = (at - a) * (at - b) * (at - d) / ((c - a) * (c - b) * (c - d))
+        weights[p, 3] = 1 - weights[p, 0] - weights[p, 1] - weights[p, 2]
         for i in range(4):
             node = first + i - 2
-            nodes[p, i] = (node + count * (node < 0) - count * (node >= count)) * stride
+            wrapped = node + count * (node < 0) - count * (node >= count)
+            nodes[p, i] = wrapped * stride

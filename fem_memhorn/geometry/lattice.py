@@ -13,6 +13,7 @@ from fem_memhorn.geometry.spacing import middles
 from fem_memhorn.runtime.arrays import Flags, Floats
 
 FIRST_DERIVATIVE = np.array([-1, 9, -45, 0, 45, -9, 1]) / 60  # sixth order
+ON_THE_RIM = 1e-9  # of an axis's length: a point no further beyond its end is inside, but for round-off
 
 
 @dataclass
@@ -79,14 +80,11 @@ class Lattice:
 
     def reaching(self, points: Floats) -> "Lattice":
         """With further nodes, evenly spread over those points where they lie beyond this lattice."""
-        axes = []
-        for axis, period, z in zip(self.axes, self.periods, self.unshear @ (points - self.centre).T, strict=True):
-            more, gap = np.linspace(z.min(), z.max(), len(axis), retstep=True)
-            gaps = np.diff(axis)[[0, -1]]
-            padded = np.r_[axis[0] - gaps[0] * np.array([2, 1]), axis, axis[-1] + gaps[1] * np.array([1, 2])]
-            axes.append(
-                axis if period else np.r_[more[more < padded[0] - gap / 2], padded, more[more > padded[-1] + gap / 2]]
-            )
+        coordinates = self.unshear @ (points - self.centre).T
+        axes = [
+            axis if period else _extended(axis, z)
+            for axis, period, z in zip(self.axes, self.periods, coordinates, strict=True)
+        ]
         return Lattice(self.centre, self.shear, axes, self.periods)
 
     def nearest(self, values: Floats, x: Floats) -> tuple[Floats, Floats]:
@@ -105,12 +103,13 @@ class Lattice:
     def contains(self, x: Floats) -> Flags:
         z = (x - self.centre) @ self.unshear.T
         low, high = np.array([axis[[0, -1]] for axis in self.axes]).T
-        inside: Flags = ((abs(z - z.clip(low, high)) <= 1e-9 * (high - low)) | (self.periods > 0)).all(1)
+        is_between_ends = abs(z - z.clip(low, high)) <= ON_THE_RIM * (high - low)
+        inside: Flags = (is_between_ends | (self.periods > 0)).all(1)
         return inside
 
     def is_outside(self, beyond: Floats) -> Flags:
         extents = np.array([axis[-1] - axis[0] for axis in self.axes])
-        outside: Flags = (abs(beyond) > 1e-9 * extents).any(1)
+        outside: Flags = (abs(beyond) > ON_THE_RIM * extents).any(1)
         return outside
 
     def in_cells(self, nodes: np.ndarray, fractions: Floats) -> Floats:
@@ -125,13 +124,14 @@ class Lattice:
         """Points of `density`, resampled from more that are placed where its nodal values `guide` are large."""
         cells = math.prod(np.ix_(*map(np.diff, self._faces)), start=np.ones(1)).ravel()
         height = np.maximum(guide, 0)
-        height += 0.02 * (height @ cells) / cells.sum()
+        height += 0.02 * (height @ cells) / cells.sum()  # some go everywhere, in case the guide misses a part
         nodes = systematic(height * cells, 8 * count, rng)
         points = self.in_cells(nodes, rng.random((len(nodes), len(self.axes))))
         for k in np.flatnonzero(self.periods):  # the first node's cell straddles the seam
             seam = self.centre[k] + self.axes[k][0]
             points[:, k] = seam + (points[:, k] - seam) % self.periods[k]
-        return rng.permutation(points[systematic(np.maximum(density(points), 0) / height[nodes], count, rng)])
+        importance = np.maximum(density(points), 0) / height[nodes]
+        return rng.permutation(points[systematic(importance, count, rng)])
 
     @cached_property
     def _faces(self) -> list[Floats]:
@@ -149,10 +149,20 @@ class Lattice:
         return table, np.array(self.shape, np.int64)
 
     def _padded(self, k: int, count: int) -> Floats:
-        axis, period = self.axes[k], self.periods[k]
+        """Axis k with that many more nodes at each end: round the ring, or else mirrored."""
+        axis = self.axes[k]
+        period = self.periods[k]
         if period:
             return np.concatenate([axis[-count:] - period, axis, axis[:count] + period])
         return np.concatenate([2 * axis[0] - axis[count:0:-1], axis, 2 * axis[-1] - axis[-2 : -count - 2 : -1]])
+
+
+def _extended(axis: Floats, z: Floats) -> Floats:
+    """Two more nodes at each end keep the axis's own spacing, so that a cubic fades there. Even ones then cover z."""
+    first_gap, last_gap = np.diff(axis)[[0, -1]]
+    padded = np.r_[axis[0] - first_gap * np.array([2, 1]), axis, axis[-1] + last_gap * np.array([1, 2])]
+    even, gap = np.linspace(z.min(), z.max(), len(axis), retstep=True)
+    return np.concatenate([even[even < padded[0] - gap / 2], padded, even[even > padded[-1] + gap / 2]])
 
 
 def tensor_points(axes: list[Floats]) -> Floats:

@@ -22,21 +22,26 @@ class PairSums:
     def __init__(
         self, kernel: Kernel, x: Floats, masses: Floats, tolerance: float, tries: int = len(CANDIDATES)
     ) -> None:
-        self._kernel, self._x, self._masses = kernel, x, masses
+        self._kernel = kernel
+        self._x = x
+        self._masses = masses
         self._right: Floats | None = None
         self.meets_tolerance = True
         if len(x) <= DENSE:
             self._left = self._table(x, x)
             return
         for count in CANDIDATES[:tries]:
-            some = x[np.union1d(_by_mass(masses, 2 * count // 3), _by_mass(np.ones(len(x)), count // 3))]
+            among_the_mass = _by_mass(masses, 2 * count // 3)
+            anywhere = _by_mass(np.ones(len(x)), count // 3)
+            some = x[np.union1d(among_the_mass, anywhere)]
             table = self._table(some, some)
             rows, columns = _pivots(table, tolerance, count // 2)
             self.meets_tolerance = len(rows) < len(some) // 2
             if self.meets_tolerance or count > len(x):
                 break
         self._core = table[np.ix_(rows, columns)]
-        self._left, self._right = self._table(x, some[columns]), self._table(some[rows], x)
+        self._left = self._table(x, some[columns])
+        self._right = self._table(some[rows], x)
 
     def over_second(self, weights: Floats) -> Floats:
         """Σ_j K(x_i, x_j) w_j."""
@@ -57,22 +62,26 @@ class PairSums:
     def _table(self, first: Floats, second: Floats) -> Floats:
         n = first.shape[1]
         both = np.empty((2 * n, len(first), len(second)))
-        both[:n], both[n:] = first.T[:, :, None], second.T[:, None]
+        both[:n] = first.T[:, :, None]
+        both[n:] = second.T[:, None]
         if not both.size:
             return both[0]
-        return np.broadcast_to(self._kernel(both.reshape(2 * n, -1).T), both[0].size).reshape(both.shape[1:])
+        values = self._kernel(both.reshape(2 * n, -1).T)
+        return np.broadcast_to(values, both[0].size).reshape(len(first), len(second))
 
 
 def _by_mass(masses: Floats, count: int, skipped: int = 0) -> Ints:
     """At shares that follow the golden ratio, since even ones would fall in step with a lattice's rows."""
     sums = np.maximum(masses, 0).cumsum()
-    found: Ints = sums.searchsorted(sums[-1] * ((skipped + np.arange(1, count + 1)) * 0.6180339887 % 1))
+    shares = (skipped + np.arange(1, count + 1)) * 0.6180339887 % 1
+    found: Ints = sums.searchsorted(sums[-1] * shares)
     return found
 
 
 def _pivots(table: Floats, tolerance: float, most: int) -> tuple[list[int], list[int]]:
     """Of Gaussian elimination that always takes the largest entry, until that is a small share of the usual one."""
-    rest, enough = table.copy(), max(tolerance * abs(table).mean(), 1e-12 * abs(table).max())
+    rest = table.copy()
+    enough = max(tolerance * abs(table).mean(), 1e-12 * abs(table).max())
     rows: list[int] = []
     columns: list[int] = []
     while len(rows) < most:

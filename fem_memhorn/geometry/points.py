@@ -21,15 +21,20 @@ def at_each_time(field: Callable[[float, ArrayLike], Floats], t: ArrayLike, x: A
         raise InputError(f"t: expected a time, or one for each point, got {brief(t)}") from None
     if times.ndim == 0:
         return field(float(times), x)
-    points = checked_points(0.0, np.reshape(x, (-1, 1)) if dim == 1 and np.ndim(x) == 1 else x, dim)
-    if times.size != len(times) or (len(times) != len(points) and 1 not in (len(times), len(points))):
+    if dim == 1 and np.ndim(x) == 1:
+        x = np.reshape(x, (-1, 1))
+    points = checked_points(0.0, x, dim)
+    is_flat = times.size == len(times)
+    lengths_match = len(times) == len(points) or 1 in (len(times), len(points))
+    if not (is_flat and lengths_match):
         raise InputError(f"t: expected one time, or one for each of the {len(points)} points, got shape {times.shape}")
     times, points = np.broadcast_arrays(times.reshape(-1, 1), points)
     if not len(points):
         return field(0.0, np.empty((0, dim)))
     order = np.argsort(times[:, 0], kind="stable")
     groups = np.split(order, np.flatnonzero(np.diff(times[order, 0])) + 1)
-    return np.concatenate([field(times[rows[0], 0], points[rows]) for rows in groups])[np.argsort(order)]
+    in_order_of_time = np.concatenate([field(times[rows[0], 0], points[rows]) for rows in groups])
+    return in_order_of_time[np.argsort(order)]
 
 
 def checked_points(t: float, x: ArrayLike, dim: int) -> Floats:

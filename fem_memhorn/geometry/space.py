@@ -10,9 +10,8 @@ import numpy as np
 from fem_memhorn.model import Density
 from fem_memhorn.runtime.arrays import Flags, Floats
 
-REACH = 7  # standard deviations
-
-MOST_BOUNCES = 4
+REACH = 7  # standard deviations, beyond which a Gaussian has no mass that counts
+MOST_BOUNCES = 4  # in one step; a particle that is still outside is put on the wall
 
 
 @dataclass
@@ -101,9 +100,16 @@ def on_space(density: Density, space: Space) -> Callable[[Floats], Floats]:
         return lambda x: density(space.fold(x))
     means = np.array([mean for _, mean, _ in density.components])
     reaches = REACH * np.sqrt([covariance.diagonal() for _, _, covariance in density.components])
-    turns = []
-    lows, highs = (means - reaches).min(0), (means + reaches).max(0)
-    for low, high, start, period in zip(lows, highs, space.low, space.periods, strict=True):
-        turns.append(period * np.arange((low - start) // period, (high - start) // period + 1) if period else [0.0])
+    lows = (means - reaches).min(0) - space.low
+    highs = (means + reaches).max(0) - space.low
+    turns = [
+        period * np.arange(low // period, high // period + 1) if period else [0.0]
+        for low, high, period in zip(lows, highs, space.periods, strict=True)
+    ]
     shifts = np.array(list(itertools.product(*turns)))
-    return lambda x: sum((density(space.wrap(x) + shift) for shift in shifts), np.zeros(len(x)))
+
+    def summed(x: Floats) -> Floats:
+        wrapped = space.wrap(x)
+        return sum((density(wrapped + shift) for shift in shifts), np.zeros(len(x)))
+
+    return summed

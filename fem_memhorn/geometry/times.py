@@ -6,29 +6,30 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from fem_memhorn.runtime.arrays import Floats, Ints
+from fem_memhorn.runtime.arrays import IN_MEMORY_BYTES, Floats, Ints
 
 HAIR = 1e-11  # of the horizon: nothing happens in it, and steps halved many times are still far longer
 LONGEST_HAIR = 1e-8  # of the horizon: a shorter step is read as a break
-# Far from zero, the floats lie further apart than that. These are counted in their spacing.
-ROUND_OFF, HAIR_FLOATS = 2, 8
-CACHE_BYTES = 2**25
+ROUND_OFF = 2  # floats, by which the arithmetic in a formula may move a time
+HAIR_ROUND_OFFS = 4  # at least: far from zero the floats are coarse, and both sides of a break must stay apart
 APART = 4  # times a hair, for the steps on both sides; those toward a very narrow end may be as short, but are graded
 
 
 def round_off(times: Floats) -> float:
-    """How far the arithmetic in a formula may move a time."""
     return ROUND_OFF * float(np.spacing(max(abs(times[0]), abs(times[-1]))))
 
 
 def hair_length(times: Floats) -> float:
-    return max(HAIR * float(times[-1] - times[0]), HAIR_FLOATS / ROUND_OFF * round_off(times))
+    return max(HAIR * float(times[-1] - times[0]), HAIR_ROUND_OFFS * round_off(times))
 
 
 def break_steps(times: Floats) -> Ints:
     """The steps that stand for breaks. Step k leads from times[k] to times[k + 1]."""
-    steps, longest = np.diff(times), max(LONGEST_HAIR * (times[-1] - times[0]), 2 * hair_length(times))
-    return 1 + np.flatnonzero((steps[1:-1] < longest) & (APART * steps[1:-1] < np.minimum(steps[:-2], steps[2:])))
+    steps = np.diff(times)
+    inner = steps[1:-1]
+    is_short = inner < max(LONGEST_HAIR * (times[-1] - times[0]), 2 * hair_length(times))
+    stands_apart = APART * inner < np.minimum(steps[:-2], steps[2:])
+    return 1 + np.flatnonzero(is_short & stands_apart)
 
 
 def break_times(times: Floats) -> Floats:
@@ -38,12 +39,20 @@ def break_times(times: Floats) -> Floats:
 def arrivals(times: Floats, conditions: Iterable[float]) -> list[int]:
     """The index of the last time before each condition takes effect: the early side of its break, or t1."""
     hair = hair_length(times)
-    return [len(times) - 1 if t > times[-1] - hair else int(times.searchsorted(t - hair / 4)) - 1 for t in conditions]
+
+    def arrival(t: float) -> int:
+        if t > times[-1] - hair:
+            return len(times) - 1
+        # The break's own time is up to half a hair after t, so its early side is at least half a hair before.
+        return int(times.searchsorted(t - hair / 4)) - 1
+
+    return [arrival(t) for t in conditions]
 
 
 def pieces(times: Floats) -> list[slice]:
     """The runs of times between the breaks."""
-    return [slice(*ends) for ends in itertools.pairwise([0, *(break_steps(times) + 1).tolist(), len(times)])]
+    firsts = [0, *(break_steps(times) + 1).tolist()]
+    return [slice(first, stop) for first, stop in itertools.pairwise([*firsts, len(times)])]
 
 
 def step_count(times: Floats) -> int:
@@ -65,7 +74,9 @@ def with_steps(times: Floats, steps: int) -> Floats:
     parts = [times[piece] for piece in pieces(times)]
     shares = np.array([len(part) - 1 for part in parts]) * steps / step_count(times)
     counts = np.maximum(shares.astype(int), 1)
-    counts[np.argsort(counts - shares, kind="stable")[: max(steps - counts.sum(), 0)]] += 1
+    spare = max(steps - counts.sum(), 0)
+    most_rounded_down = np.argsort(counts - shares, kind="stable")
+    counts[most_rounded_down[:spare]] += 1
     while counts.sum() > max(steps, len(parts)):
         counts[counts.argmax()] -= 1
     return np.concatenate([regraded(part, count) for part, count in zip(parts, counts, strict=True)])
@@ -91,4 +102,4 @@ def cached_rows(read: Callable[[int], Floats], nodes: int) -> Callable[[int], Fl
     def columns(k: int) -> Floats:
         return np.ascontiguousarray(read(k), float).reshape(nodes, -1)
 
-    return functools.lru_cache(4 + CACHE_BYTES // columns(0).nbytes)(columns)
+    return functools.lru_cache(4 + IN_MEMORY_BYTES // columns(0).nbytes)(columns)

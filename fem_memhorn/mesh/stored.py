@@ -21,7 +21,8 @@ def mesh_law(file: PolicyFile) -> Callable[[float, ArrayLike], Floats]:
     """The stored control is within its limits, but interpolation can pass them by round-off."""
     mesh = Mesh(file["points"], file["cells"])
     mesh.prepare_for_points_outside()
-    series, limits = MeshSeries(mesh, file["times"], lambda k: file[f"control/{k}"]), file.get("limits")
+    series = MeshSeries(mesh, file["times"], lambda k: file[f"control/{k}"])
+    limits = file.get("limits")
     return series if limits is None else lambda t, x: series(t, x).clip(*limits.T)
 
 
@@ -34,7 +35,8 @@ def write_mesh_policy(
 
 
 def mesh_shapes(arrays: dict[str, Any], n: int) -> tuple[int, Shapes]:
-    nodes, cells = len(arrays["points"]), arrays["cells"]
+    nodes = len(arrays["points"])
+    cells = arrays["cells"]
     if not 0 <= cells.min() <= cells.max() < nodes:
         raise ValueError("the cells name points that are not there")
     limits = {"limits": (arrays["control/0"].shape[-1], 2)} if "limits" in arrays else {}

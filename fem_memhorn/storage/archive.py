@@ -76,7 +76,8 @@ class Archive:
     """Reads arrays on demand, in any thread or forked process. Replacing the file does not disturb it."""
 
     def __init__(self, source: Path | bytes, kind: str) -> None:
-        self._path, self._kind = "a pickle" if isinstance(source, bytes) else source, kind
+        self._path = "a pickle" if isinstance(source, bytes) else source
+        self._kind = kind
         self._local = threading.local()
         with self.reading():
             self._open = (lambda: io.BytesIO(source)) if isinstance(source, bytes) else SharedFile(source).cursor

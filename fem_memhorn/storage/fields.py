@@ -55,7 +55,8 @@ class Fields(abc.ABC):
 
     def content(self) -> bytes:
         """The file that was opened, even if another has since taken its name."""
-        self._file.cursor().readinto(data := bytearray(self._file.size))
+        data = bytearray(self._file.size)
+        self._file.cursor().readinto(data)
         return bytes(data)
 
     def _read(self, take: Callable[[Any], Any]) -> Any:

@@ -8,9 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from fem_memhorn.errors import StorageError
-from fem_memhorn.runtime.arrays import Floats
-
-IN_MEMORY_BYTES = 2**25
+from fem_memhorn.runtime.arrays import IN_MEMORY_BYTES, Floats
 
 
 class History:
@@ -20,7 +18,9 @@ class History:
     """
 
     def __init__(self, rows: int, width: int, folder: Path) -> None:
-        self._rows, self._width, self._folder = rows, width, folder
+        self._rows = rows
+        self._width = width
+        self._folder = folder
         self._memory = np.zeros((rows, width)) if 8 * rows * width <= IN_MEMORY_BYTES else None
         self._error: OSError | None = None
         if self._memory is None:
@@ -39,7 +39,8 @@ class History:
     def __getitem__(self, row: int) -> Floats:
         if self._memory is not None:
             return self._memory[row].copy()
-        values, done = np.empty(self._width), 0
+        values = np.empty(self._width)
+        done = 0
         try:
             done = os.preadv(self._descriptor, [values.data], row * values.nbytes)
         except OSError as error:
@@ -51,7 +52,8 @@ class History:
         if self._memory is not None:
             self._memory[row] = values
             return
-        data, done = np.ascontiguousarray(values, float).data.cast("B"), 0
+        data = np.ascontiguousarray(values, float).data.cast("B")
+        done = 0
         try:
             while done < len(data):
                 done += os.pwrite(self._descriptor, data[done:], row * len(data) + done)

@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.runtime.arrays import IN_MEMORY_BYTES, Floats
 from fem_memhorn.storage.archive import Archive, pack, write_archive
 from fem_memhorn.storage.versions import registration_of
 
 FILE_NAME = "policy.npz"
-IN_MEMORY_BYTES = 2**25
 
 type Shapes = dict[str, tuple[int, ...]]
 type Expected = Callable[[dict[str, Any], int], tuple[int, Shapes]]  # from the arrays and n: the nodes, and the shapes
@@ -38,7 +37,8 @@ class PolicyFile:
 
     def hold(self) -> "PolicyFile":
         """Read and check every member, and let go of the file."""
-        if isinstance(archive := self._arrays, Archive):
+        archive = self._arrays
+        if isinstance(archive, Archive):
             with archive.reading():
                 arrays = {name: archive[name] for name in archive.names()}
                 _check(arrays, len(self.header["states"]), self.scheme.policy_shapes)
@@ -49,7 +49,8 @@ class PolicyFile:
         """The file as it was when it was opened."""
         self.hold()
         assert isinstance(self._arrays, dict)
-        pack(file := io.BytesIO(), self.header, self._arrays.items())
+        file = io.BytesIO()
+        pack(file, self.header, self._arrays.items())
         return file.getvalue()
 
 
@@ -62,7 +63,8 @@ def _check(arrays: dict[str, Any], states: int, expected: Expected) -> None:
     """What the checksums cannot tell: that no member is missing, and that they fit each other."""
     try:
         nodes, shapes = expected(arrays, states)
-        shapes |= {f"control/{k}": (nodes, arrays["control/0"].shape[-1]) for k in range(len(arrays["times"]))}
+        inputs = arrays["control/0"].shape[-1]
+        shapes |= {f"control/{k}": (nodes, inputs) for k in range(len(arrays["times"]))}
         for name, shape in shapes.items():
             if arrays[name].shape != shape:
                 raise ValueError(f"{name} has shape {arrays[name].shape}, and not {shape}")

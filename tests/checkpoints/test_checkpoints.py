@@ -333,7 +333,7 @@ def test_memory_does_not_grow_with_the_steps(tmp_path, monkeypatch):
 
     in_memory, _ = run(20)
     monkeypatch.setattr(history, "IN_MEMORY_BYTES", 0)
-    monkeypatch.setattr("fem_memhorn.geometry.times.CACHE_BYTES", 0)
+    monkeypatch.setattr("fem_memhorn.geometry.times.IN_MEMORY_BYTES", 0)
     monkeypatch.setattr("fem_memhorn.storage.policy_file.IN_MEMORY_BYTES", 0)
     (streamed, few), (_, many) = run(20), run(200)
     assert streamed.cost == pytest.approx(in_memory.cost, rel=1e-12)
