@@ -25,6 +25,19 @@ class Cut:
     points: Floats
     shares: csr_array
 
+    def by_entry(self, at_points: Floats) -> Floats:
+        """For each entry of `shares`, the value at its point."""
+        found: Floats = at_points[self.shares.indices]
+        return found
+
+    def spread(self, at_nodes: Floats) -> Floats:
+        """For each entry of `shares`, the value at its node."""
+        return at_nodes.repeat(np.diff(self.shares.indptr), 0)
+
+    def over_cells(self, operation: np.ufunc, at_entries: Floats) -> Floats:
+        """For each node, its entries reduced by that operation."""
+        return operation.reduceat(at_entries, self.shares.indptr[:-1])
+
 
 class Cells(Protocol):
     points: Floats  # the nodes
@@ -43,22 +56,25 @@ class Cells(Protocol):
 
 @functools.cache
 def cube_points(dim: int, few: bool) -> Floats:
+    """They fill the unit cube, and are symmetric about its middle."""
     count, generator = _RULES[few]
     return (np.outer(np.arange(count) - count // 2, generator[:dim]) / count + 0.5) % 1
 
 
 def is_cut(field: Field, probes: Floats, frames: Floats) -> Flags:
     """Each probe is a mix of a cell's `frames`. The corners are among them, so no straight jump slips between."""
-    misfit, found = np.eye(len(probes)) - probes @ np.linalg.pinv(probes), []
+    beyond_linear = np.eye(len(probes)) - probes @ np.linalg.pinv(probes)
+    found = []
     for first in range(0, frames.shape[1], BATCH):
         x = np.tensordot(probes, frames[:, first : first + BATCH], 1)
         values = columns(field, x.reshape(-1, x.shape[2])).reshape(*x.shape[:2], -1)
-        high, low = values.max(0), values.min(0)
-        allowed = CUT * (high - low) + FLAT * np.maximum(high, -low)
-        found.append((abs(np.tensordot(misfit, values, 1)).max(0) > allowed).any(1))
+        misfits = abs(np.tensordot(beyond_linear, values, 1)).max(0)
+        allowed = CUT * np.ptp(values, axis=0) + FLAT * abs(values).max(0)
+        found.append((misfits > allowed).any(1))
     return np.concatenate(found)
 
 
 def mean_weights(weights: Floats, rows: Ints, places: Ints, count: int) -> csr_array:
+    """The matrix of `count` rows with those entries, each row scaled to a sum of one."""
     shape = (count, places.max(initial=-1) + 1)
     return csr_array((weights / np.bincount(rows, weights, count)[rows], (rows, places)), shape)

@@ -9,6 +9,7 @@ from fem_memhorn.runtime.arrays import Floats
 
 WEAKEST_INPUT = 0.02  # against the noise that it must undo; a weaker one counts as none
 MATCHED_SHARE = 1 / 30  # of the safe λ: where the channels match, a smaller constant is too short a step
+ROUND_OFF = 1e-9  # of a matrix's largest entry
 
 
 class Channels(NamedTuple):
@@ -21,18 +22,29 @@ def find_channels(authority: Floats, diffusion: Floats, scale: Floats, damping: 
     """From G and Σ at some points. The grid's own damping acts like a noise of `damping` times the matrix `scale`."""
     if not authority.any():
         raise InputError("input: is zero everywhere, so nothing can be steered")
-    whiten, identity = np.linalg.inv(np.linalg.cholesky(scale)), np.eye(len(scale))
-    authority, diffusion = whiten @ authority @ whiten.T, whiten @ diffusion @ whiten.T
-    exact = safe = 1 / largest_ratio(authority, diffusion + damping * identity)
+    whiten = np.linalg.inv(np.linalg.cholesky(scale))
+    authority = whiten @ authority @ whiten.T
+    diffusion = whiten @ diffusion @ whiten.T
+    identity = np.eye(len(scale))
+
+    # The safe λ counts the damping as noise. The exact one looks only along the true noise.
+    safe = 1 / largest_ratio(authority, diffusion + damping * identity)
+    exact = safe
     if damping:
-        exact = 1 / np.linalg.eigvals(np.linalg.pinv(diffusion, rtol=1e-10) @ authority).real.max(initial=1e-300)
-    lam = float(exact if safe / 2 < exact <= safe else safe)
-    matched = abs(exact * authority - diffusion).max() <= 1e-9 * abs(diffusion).max() and diffusion.any()
-    tiny = 1e-9 * max(abs(diffusion).max(), lam * abs(authority).max()) * identity
+        ratios = np.linalg.eigvals(np.linalg.pinv(diffusion, rtol=ROUND_OFF / 10) @ authority).real
+        exact = 1 / ratios.max(initial=1e-300)
+    lam = exact if safe / 2 < exact <= safe else safe
+
+    loudest = abs(diffusion).max()
+    matched = loudest > 0 and abs(exact * authority - diffusion).max() <= ROUND_OFF * loudest
+    tiny = ROUND_OFF * max(loudest, lam * abs(authority).max()) * identity
     covered = largest_ratio(diffusion, lam * authority + tiny) < 1 / WEAKEST_INPUT
-    return Channels(float(exact) if matched and exact > MATCHED_SHARE * safe else lam, bool(matched), covered)
+    if matched and exact > MATCHED_SHARE * safe:
+        lam = exact
+    return Channels(float(lam), bool(matched), covered)
 
 
 def largest_ratio(above: Floats, below: Floats) -> float:
+    """Of the two quadratic forms, over all directions and all points."""
     whiten = np.linalg.inv(np.linalg.cholesky(below))
     return float(np.linalg.eigvalsh(whiten @ above @ whiten.mT).max())

@@ -7,9 +7,9 @@ import numpy as np
 from fem_memhorn.errors import InputError
 from fem_memhorn.geometry import Space
 from fem_memhorn.model import Coefficient, Problem
-from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.runtime.arrays import Flags, Floats
 
-HALVINGS = 10
+HALVINGS = 10  # of the way home, which finds the edge to a thousandth of it
 
 
 def where_defined(part: Coefficient, t: float, x: Floats, homes: Floats) -> Floats:
@@ -37,18 +37,20 @@ def defined_fold(problem: Problem, space: Space, t: float, home: Floats) -> Call
 
 def _drawn_back(part: Coefficient, t: float, x: Floats, homes: Floats) -> Floats:
     bad = np.flatnonzero(~_is_finite(part, t, x))
-    good, far = np.broadcast_to(homes, x.shape)[bad], x[bad]
+    good = np.broadcast_to(homes, x.shape)[bad]
+    far = x[bad]
     if not len(bad) or not _is_finite(part, t, good).all():
         return x
     for _ in range(HALVINGS):
         middle = (good + far) / 2
         is_good = _is_finite(part, t, middle)[:, None]
-        good, far = np.where(is_good, middle, good), np.where(is_good, far, middle)
+        good = np.where(is_good, middle, good)
+        far = np.where(is_good, far, middle)
     moved = x.copy()
     moved[bad] = good
     return moved
 
 
-def _is_finite(part: Coefficient, t: float, x: Floats) -> np.ndarray:
+def _is_finite(part: Coefficient, t: float, x: Floats) -> Flags:
     values = part.unchecked(t, x)
     return np.broadcast_to(np.isfinite(values).all(tuple(range(1, values.ndim))), len(x))

@@ -1,20 +1,28 @@
 """Locating the start and the targets, and what is wrong with them in this domain."""
 
+import dataclasses
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 
 from fem_memhorn.errors import InputError
 from fem_memhorn.geometry import Space, systematic
 from fem_memhorn.model import Box, Density, Problem, doubt_about_unit
-from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.runtime.arrays import Floats, Ints
 from fem_memhorn.survey.quadrature import Contains, Quadrature, find_quadrature
 
-LINES, NODES = 32, 512  # round a ring, and on each
-BEYOND = NODES // 8  # past each end of the interval
+LINES = 32  # along a periodic state, on which a formula is tested for a seam
+NODES = 512  # on each
 CUT_SHARE = 0.005  # of the mass; the default tolerance on the terminal error
 FAR = np.array([1e6, 1e9])  # standard deviations, between which a tail's power is measured
 MOSTLY = 0.9  # with less of a mixture inside the walls, the user is told
+
+
+class _Located(NamedTuple):
+    quadrature: Quadrature  # with its states in the problem's order
+    warnings: list[str]
+    heavy_tail: str  # what to say if it has no variance
 
 
 def space_of(problem: Problem) -> Space:
@@ -27,30 +35,36 @@ def locate_ends(
     problem: Problem, space: Space, contains: Contains | None = None
 ) -> tuple[Quadrature, list[Quadrature | None], list[str]]:
     """The start, each condition's target, and warnings. A hard target at no finite cost is refused."""
-    initial, warnings, heavy = _locate(problem, problem.initial, list(range(len(problem.states))), space, contains)
-    if heavy:
-        warnings.append(f"{heavy}; the cost leaves out the far tail, and the true cost may be infinite")
-    targets: list[Quadrature | None] = [None] * len(problem.conditions)
-    for k, condition in enumerate(problem.conditions):
-        if condition.target is not None:
-            targets[k], more, heavy_target = _locate(problem, condition.target, condition.observed, space, contains)
-            warnings += more
-            if heavy_target and not heavy and condition.is_hard:
-                raise InputError(
-                    f"{heavy_target}, so reaching it has no finite cost; bound that state in domain.box, cut the "
-                    "tail off, or make the target soft with a penalty"
-                )
-    return initial, targets, warnings
+    initial = _locate(problem, problem.initial, list(range(len(problem.states))), space, contains)
+    warnings = initial.warnings
+    if initial.heavy_tail:
+        warnings.append(f"{initial.heavy_tail}; the cost leaves out the far tail, and the true cost may be infinite")
+    targets: list[Quadrature | None] = []
+    for condition in problem.conditions:
+        if condition.target is None:
+            targets.append(None)
+            continue
+        target = _locate(problem, condition.target, condition.observed, space, contains)
+        if target.heavy_tail and not initial.heavy_tail and condition.is_hard:
+            raise InputError(
+                f"{target.heavy_tail}, so reaching it has no finite cost; bound that state in domain.box, cut the "
+                "tail off, or make the target soft with a penalty"
+            )
+        targets.append(target.quadrature)
+        warnings += target.warnings
+    return initial.quadrature, targets, warnings
 
 
-def _locate(
-    problem: Problem, density: Density, states: list[int], whole: Space, contains: Contains | None
-) -> tuple[Quadrature, list[str], str]:
-    """With its states put in the problem's order, warnings, and what to say if it has no variance."""
-    space, names, order = whole.of(states), [problem.states[k] for k in states], np.argsort(states)
-    is_whole = contains is not None and len(states) == len(problem.states)
-    found = find_quadrature(density, space, (lambda x: contains(x[:, order])) if contains and is_whole else None)
-    warnings, heavy, read = list(density.warnings), "", found.density
+def _locate(problem: Problem, density: Density, states: list[int], whole: Space, contains: Contains | None) -> _Located:
+    space = whole.of(states)
+    names = [problem.states[k] for k in states]
+    order = np.argsort(states)
+    if contains is not None and len(states) == len(problem.states):
+        found = find_quadrature(density, space, lambda x: contains(x[:, order]))
+    else:
+        found = find_quadrature(density, space)
+    warnings = list(density.warnings)
+    heavy_tail = ""
     if density.components:
         warnings += _unit_warnings(density, names, space)
         if found.total < MOSTLY:
@@ -59,11 +73,19 @@ def _locate(
             )
     else:
         warnings += _seam_warnings(density, names, space, found.points, found.weights)
-        if (k := _state_with_no_variance(density, space, found.points, found.weights)) is not None:
-            heavy = f"{density.key}: its tail is so heavy that '{names[k]}' has no variance"
-    found.density, found.points = lambda x: read(x[:, np.argsort(order)]), found.points[:, order]
-    found.components = [(share, mean[order], spread[np.ix_(order, order)]) for share, mean, spread in found.components]
-    return found, warnings, heavy
+        state = _state_with_no_variance(density, space, found.points, found.weights)
+        if state is not None:
+            heavy_tail = f"{density.key}: its tail is so heavy that '{names[state]}' has no variance"
+    return _Located(_reordered(found, order), warnings, heavy_tail)
+
+
+def _reordered(given: Quadrature, order: Ints) -> Quadrature:
+    return dataclasses.replace(
+        given,
+        density=lambda x: given.density(x[:, np.argsort(order)]),
+        points=given.points[:, order],
+        components=[(share, mean[order], spread[np.ix_(order, order)]) for share, mean, spread in given.components],
+    )
 
 
 def _unit_warnings(density: Density, names: list[str], space: Space) -> list[str]:
@@ -99,17 +121,23 @@ def _state_with_no_variance(density: Density, space: Space, points: Floats, weig
     peak = space.fold(points[[weights.argmax()]])
     near, far = (density.where_known(peak + distance * widths * rays) for distance in FAR)
     with np.errstate(all="ignore"):
-        excess = np.log(near / far) / np.log(FAR[1] / FAR[0]) - abs(rays).sum(1)
-    heavy = rays[(excess > 1e-3) & (excess < 2 + 1e-3)]
-    return int(abs(heavy[abs(heavy).sum(1).argmin()]).argmax()) if len(heavy) else None
+        powers = np.log(near / far) / np.log(FAR[1] / FAR[0])
+    excess = powers - abs(rays).sum(1)
+    margin = 1e-3  # a power that is measured exactly on a bound counts as below it
+    heavy = rays[(excess > margin) & (excess < 2 + margin)]
+    if not len(heavy):
+        return None
+    simplest = heavy[abs(heavy).sum(1).argmin()]
+    return int(abs(simplest).argmax())
 
 
 def _cut_share(density: Density, space: Space, anchors: Floats, k: int) -> float:
     """Of the mass on lines through the anchors, what lies past the interval and does not repeat what is inside."""
-    steps = np.arange(-BEYOND, NODES + BEYOND)
+    beyond = NODES // 8  # past each end of the interval
+    steps = np.arange(-beyond, NODES + beyond)
     lines = anchors[:, None].repeat(len(steps), axis=1)
     lines[..., k] = space.low[k] + space.periods[k] * (steps + 0.5) / NODES
     values = density.where_known(lines.reshape(-1, lines.shape[2])).reshape(lines.shape[:2])
-    wrapped = values[:, BEYOND + steps % NODES]
-    cut = values[abs(values - wrapped) > 0.05 * wrapped].sum()
-    return float(cut / (cut + values[:, BEYOND:-BEYOND].sum())) if cut else 0.0
+    wrapped = values[:, beyond + steps % NODES]
+    cut = values[~np.isclose(values, wrapped, rtol=0.05, atol=0)].sum()
+    return float(cut / (cut + values[:, beyond:-beyond].sum())) if cut else 0.0

@@ -1,6 +1,7 @@
 """Finding the breaks and the brief pulses of the coefficients in time."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +19,10 @@ BRIEF = 100.0  # steps over the horizon; a feature that asks for fewer is met by
 SHORTEST_PIECE = 1e4  # hairs, so that its steps can be told from one
 MOST_BREAKS = 256  # the largest are kept; more are a staircase that steps sample well enough
 
-type Break = tuple[float, float]  # how marked it is, and its time
+
+class _Break(NamedTuple):
+    strength: float  # a step's height, or a kink's change of slope
+    time: float
 
 
 @dataclass(frozen=True)
@@ -38,60 +42,75 @@ def find_instants(problem: Problem, points: Floats) -> Instants:
 
     Every waypoint is a break too.
     """
-    horizon, pulses = np.array(problem.horizon), []
-    steps: list[Break] = []
-    kinks: list[Break] = []
+    horizon = np.array(problem.horizon)
+    steps: list[_Break] = []
+    kinks: list[_Break] = []
+    pulses = []
     for term in problem.terms:
         arguments = term.arguments(points)
-        if term.time is None and reads_time(term.coefficient, horizon, arguments):
-            probe = Probe(term.coefficient, horizon, arguments)
-            trace = probe.trace()
-            turns, found = trace.turns(), _steps(probe, trace, horizon)
-            turns[_beside_hairs(trace.times, horizon)] = 0
-            bends, turns = _kinks(trace.times, turns)
-            steps, kinks = steps + found, kinks + bends
-            pulses.append(_pulses(trace.times, turns))
-    found_times = [t for group in (steps, kinks) for _, t in sorted(group, reverse=True)]
-    # A coefficient that steps at a waypoint has its later value only from a few floats on.
-    stops = [waypoint.time for waypoint in problem.waypoints]
-    stops = [next((t for t in found_times if 0 < t - stop < hair_length(horizon) / 2), stop) for stop in stops]
-    breaks = _apart(stops + found_times, horizon)
-    return Instants(breaks, *map(np.concatenate, zip(*pulses, strict=True)))
+        if term.time is not None or not reads_time(term.coefficient, horizon, arguments):
+            continue
+        probe = Probe(term.coefficient, horizon, arguments)
+        trace = probe.trace()
+        steps += _steps(probe, trace, horizon)
+        turns = np.where(_beside_steps(trace.times, horizon), 0, trace.turns())
+        own_kinks, smooth_turns = _kinks(trace.times, turns)
+        kinks += own_kinks
+        pulses.append(_pulses(trace.times, smooth_turns))
+    by_importance = [found.time for group in (steps, kinks) for found in sorted(group, reverse=True)]
+    stops = [_break_at(waypoint.time, by_importance, horizon) for waypoint in problem.waypoints]
+    return Instants(_apart(stops + by_importance, horizon), *map(np.concatenate, zip(*pulses, strict=True)))
 
 
-def _steps(probe: Probe, trace: Trace, horizon: Floats) -> list[Break]:
-    """The height and the time of each: the first at which, whatever the round-off, the later value holds."""
-    times, sizes = trace.times, trace.sizes()
+def _break_at(stop: float, found: list[float], horizon: Floats) -> float:
+    """A coefficient that steps at a waypoint has its later value only from a few floats on."""
+    return next((t for t in found if 0 < t - stop < hair_length(horizon) / 2), stop)
+
+
+def _steps(probe: Probe, trace: Trace, horizon: Floats) -> list[_Break]:
+    """The time of each is the first at which, whatever the round-off, the later value holds."""
+    times = trace.times
+    sizes = trace.sizes()
     heights = shared(np.diff(trace.values, axis=0), sizes[1:])
     found = np.flatnonzero((heights > STEP) & (np.diff(times) <= hair_length(horizon)))
-    early, late, last = times[found], times[found + 1], trace.values[found + 1]
+
+    # Bisection, on all the steps at once.
+    early = times[found]
+    late = times[found + 1]
+    later_values = trace.values[found + 1]
     while (late - early > round_off(horizon) / 2).any():
         middle = (early + late) / 2
-        is_past = shared(probe(middle) - last, sizes[found + 1]) < heights[found] / 4
-        early, late = np.where(is_past, early, middle), np.where(is_past, middle, late)
-    # Steps within a hair of each other, like the two of sign(t), are one, and the later value holds after the last.
+        is_past = shared(probe(middle) - later_values, sizes[found + 1]) < heights[found] / 4
+        early = np.where(is_past, early, middle)
+        late = np.where(is_past, middle, late)
+
+    # Steps that all but coincide, like the two of sign(t), are one, and the later value holds after the last.
     late = late[np.searchsorted(late, late + hair_length(horizon) / 2, "right") - 1]
-    return list(zip(heights[found].tolist(), (late + round_off(horizon)).tolist(), strict=True))
+    return list(map(_Break, heights[found].tolist(), (late + round_off(horizon)).tolist()))
 
 
-def _beside_hairs(times: Floats, horizon: Floats) -> Flags:
+def _beside_steps(times: Floats, horizon: Floats) -> Flags:
     """The samples that closed in on a step, whose slopes are the step's or round-off."""
     gaps = np.pad(np.diff(times), 1, "edge")
     return np.minimum(gaps[:-1], gaps[1:]) < SHORTEST_PIECE * hair_length(horizon) / 100
 
 
-def _kinks(times: Floats, turns: Floats) -> tuple[list[Break], Floats]:
-    """The sharpness and the time of each, and the turns that are left. A kink turns the two samples around it."""
-    lengths, both = dual_lengths(times), turns[:-1] + turns[1:]
+def _kinks(times: Floats, turns: Floats) -> tuple[list[_Break], Floats]:
+    """And the turns that are left. A kink turns the two samples around it, and lies nearer the one that turns more."""
+    lengths = dual_lengths(times)
+    gap_turns = turns[:-1] + turns[1:]
+    gap_curvatures = gap_turns / (lengths[:-1] + lengths[1:])
     curvatures = np.pad(turns / lengths, 1)
-    is_sudden = both / (lengths[:-1] + lengths[1:]) > SUDDEN * np.maximum(curvatures[:-3], curvatures[3:])
-    is_sudden &= both > np.pad(both, 1)[:-2]
-    is_sudden &= both >= np.pad(both, 1)[2:]
-    found, rest = np.flatnonzero(is_sudden), turns.copy()
-    rest[found] = rest[found + 1] = 0
-    found = found[both[found] * np.ptp(times) > KINK]
-    places = times[found] + np.diff(times)[found] * turns[found + 1] / both[found]
-    return list(zip(both[found].tolist(), places.tolist(), strict=True)), rest
+    is_sudden = gap_curvatures > SUDDEN * np.maximum(curvatures[:-3], curvatures[3:])
+    neighbours = np.pad(gap_turns, 1)
+    is_peak = (gap_turns > neighbours[:-2]) & (gap_turns >= neighbours[2:])
+    gaps = np.flatnonzero(is_sudden & is_peak)
+
+    rest = turns.copy()
+    rest[gaps] = rest[gaps + 1] = 0
+    gaps = gaps[gap_turns[gaps] * np.ptp(times) > KINK]
+    places = times[gaps] + np.diff(times)[gaps] * turns[gaps + 1] / gap_turns[gaps]
+    return list(map(_Break, gap_turns[gaps].tolist(), places.tolist())), rest
 
 
 def _pulses(times: Floats, turns: Floats) -> tuple[Floats, Floats]:
@@ -103,8 +122,10 @@ def _pulses(times: Floats, turns: Floats) -> tuple[Floats, Floats]:
 
 def _apart(times: list[float], horizon: Floats) -> Floats:
     """In order, without those that are too near an end or one that came earlier in the list."""
-    kept, least = horizon, min(SHORTEST_PIECE * hair_length(horizon), 1e-4 * np.ptp(horizon))
+    # Far from zero the floats are so sparse that the first bound alone would swallow real pieces.
+    shortest = min(SHORTEST_PIECE * hair_length(horizon), 1e-4 * np.ptp(horizon))
+    kept: list[float] = []
     for t in times:
-        if abs(kept - t).min() > least and len(kept) < MOST_BREAKS + 2:
-            kept = np.append(kept, t)
-    return np.sort(kept[2:])
+        if len(kept) < MOST_BREAKS and abs(np.append(horizon, kept) - t).min() > shortest:
+            kept.append(t)
+    return np.sort(kept)

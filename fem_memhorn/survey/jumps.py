@@ -90,19 +90,23 @@ def has_jump(field: Field, starts: Floats, sides: Floats, least: float = FAINT) 
 
     Of each segment the quarter is kept whose rise is least like the others', so that a slope hides nothing.
     """
-    quarters, enough = np.linspace(0, 1, 5)[:, None, None], None
+    quarters = np.linspace(0, 1, 5)[:, None, None]
+    lowest = None  # on each segment, the lowest jump that counts
     for _ in range(ZOOMS):
         if not len(starts):
             return False
-        values = columns(field, (starts + quarters * sides).reshape(-1, starts.shape[1])).reshape(5, len(starts), -1)
-        if enough is None:
+        points = (starts + quarters * sides).reshape(-1, starts.shape[1])
+        values = columns(field, points).reshape(len(quarters), len(starts), -1)
+        if lowest is None:
+            # A function that is all but constant has no jumps in its round-off.
             ranges = np.ptp(values, axis=(0, 1)) + 0.01 * abs(values).max((0, 1)) + 1e-300
-            enough = np.maximum(JUMP * np.ptp(values, axis=0), least * ranges)
+            lowest = np.maximum(JUMP * np.ptp(values, axis=0), least * ranges)
         rises = np.diff(values, axis=0)
         usual = (rises.sum(0) - rises.max(0) - rises.min(0)) / 2  # the median of four
-        oddness = (abs(rises - usual) / enough).max(2)
+        oddness = (abs(rises - usual) / lowest).max(2)
         kept = oddness.max(0) > 1
-        sides, enough = sides[kept] / 4, enough[kept]
+        lowest = lowest[kept]
+        sides = sides[kept] / 4
         starts = starts[kept] + oddness[:, kept].argmax(0)[:, None] * sides
     return bool(len(starts))
 

@@ -12,14 +12,16 @@ from fem_memhorn.survey.jumps import Field, Jumps, columns
 
 STEERED = 100.0  # times the safe λ: beyond it no input acts across the jump, and a cliff there only diffuses
 CLIFF = 2.0  # λ: over a lower step, S is all but linear in φ
-KINDS, COMMON = 20, 0.25  # the ways in which a cell can be cut, and the share of their errors that never cancels
+KINDS = 20  # of ways in which a cell can be cut
+COMMON = 0.25  # the share of their errors that never cancels
 QUIETEST = 1e-9  # of the loudest noise in the cut cells, so that the time spent where there is none is finite
 MOST_LAMBDAS = 1e4  # times the safe λ; the mean of φ is by then that of the cost itself
 
 
 def node_values(function: Field, cells: Cells) -> tuple[Floats, Flags]:
     """Point values, which add no width to a smooth function, and means near its jumps; and which are means."""
-    values, means = np.broadcast_to(function(cells.points), len(cells.points)), cells.means(function)
+    values = np.broadcast_to(function(cells.points), len(cells.points))
+    means = cells.means(function)
     are_means = cells.are_rough(values, means)
     return np.where(are_means, means, values), are_means
 
@@ -39,18 +41,26 @@ def coefficient_means(problem: Problem, jumps: Jumps, part: Coefficient, t: floa
     values = part(t, cells.points)
     if part.key not in jumps:
         return values
-    cut, shape = cells.cut_by(functools.partial(part, t)), values.shape[1:]
+    field = functools.partial(part, t)
+    cut = cells.cut_by(field)
     if not len(cut.nodes):
         return values
-    samples, stays = columns(functools.partial(part, t), cut.points), np.ones((len(cut.points), 1))
+    shape = values.shape[1:]
+    stays = np.ones((len(cut.points), 1))
     if problem.noise.key in jumps:
         loudness = (problem.noise(t, cut.points) ** 2).sum((1, 2))[:, None]
         stays /= loudness + QUIETEST * loudness.max() + 1e-300
-    means, squares = (
-        (cut.shares @ (stays * v) / (cut.shares @ stays)).reshape(-1, *shape) for v in (samples, samples**2)
-    )
+
+    def mean(samples: Floats) -> Floats:
+        means: Floats = cut.shares @ (stays * samples) / (cut.shares @ stays)
+        return means.reshape(-1, *shape)
+
+    samples = columns(field, cut.points)
+    means = mean(samples)
     if len(shape) == 2:
-        means *= np.sqrt(squares.sum(2) / ((means**2).sum(2) + 1e-300 + 1e-12 * squares.sum(2)))[..., None]
+        wanted = mean(samples**2).sum(2)
+        have = (means**2).sum(2) + 1e-300 + 1e-12 * wanted  # a row that flips its sign has a mean of round-off
+        means *= np.sqrt(wanted / have)[..., None]
     found = np.array(np.broadcast_to(values, (len(cells.points), *shape)))
     found[cut.nodes] = means
     return found
@@ -63,18 +73,19 @@ def cost_means(problem: Problem, condition: Condition, lam: float, cells: Cells)
     """
     assert condition.cost is not None
     cost = functools.partial(condition.cost, condition.time)
-    found, cut = columns(cost, cells.points)[:, 0].copy(), cells.cut_by(cost)
-    if len(cut.nodes):
-        shares, firsts = cut.shares, cut.shares.indptr[:-1]
-        samples, counts = columns(cost, cut.points)[:, 0], np.diff(shares.indptr)
-        lams = _lambdas_across(problem, condition.time, lam, cut, samples, cells.points[cut.nodes])
-        least = np.minimum.reduceat(samples[shares.indices], firsts)
-        phi = np.exp((least.repeat(counts) - samples[shares.indices]) / lams.repeat(counts))
-        found[cut.nodes] = least - lams * np.log(np.add.reduceat(shares.data * phi, firsts))
-        is_steered = lams < STEERED * lam
-        if is_steered.any():
-            return cells.eased(found, cut.nodes[is_steered], float(lams[is_steered].max()))
-    return found
+    costs = columns(cost, cells.points)[:, 0].copy()
+    cut = cells.cut_by(cost)
+    if not len(cut.nodes):
+        return costs
+    samples = cut.by_entry(columns(cost, cut.points)[:, 0])
+    lams = _lambdas_across(problem, condition.time, lam, cut, samples, cells.points[cut.nodes])
+    least = cut.over_cells(np.minimum, samples)
+    phi = np.exp((cut.spread(least) - samples) / cut.spread(lams))
+    costs[cut.nodes] = least - lams * np.log(cut.over_cells(np.add, cut.shares.data * phi))
+    is_steered = lams < STEERED * lam
+    if is_steered.any():
+        return cells.eased(costs, cut.nodes[is_steered], float(lams[is_steered].max()))
+    return costs
 
 
 def cliff_cost(problem: Problem, condition: Condition, lam: float, cells: Cells, masses: Floats) -> float:
@@ -88,11 +99,13 @@ def cliff_cost(problem: Problem, condition: Condition, lam: float, cells: Cells,
     cut = cells.cut_by(cost)
     if not len(cut.nodes):
         return 0.0
-    samples, firsts = columns(cost, cut.points)[:, 0], cut.shares.indptr[:-1]
-    low, high = (extreme.reduceat(samples[cut.shares.indices], firsts) for extreme in (np.minimum, np.maximum))
-    costs = lam * masses[cut.nodes] * steepness(high - low, lam)
-    kinds = (KINDS * (cut.shares @ samples - low).clip(0, high - low) / (high - low + 1e-300)).round().astype(int)
-    return float(max(np.linalg.norm(np.bincount(kinds, costs)), COMMON * costs.sum()))
+    samples = columns(cost, cut.points)[:, 0]
+    lows = cut.over_cells(np.minimum, cut.by_entry(samples))
+    heights = cut.over_cells(np.maximum, cut.by_entry(samples)) - lows
+    costs = lam * masses[cut.nodes] * steepness(heights, lam)
+    high_shares = (cut.shares @ samples - lows).clip(0, heights) / (heights + 1e-300)
+    by_kind = np.bincount((KINDS * high_shares).round().astype(int), costs)
+    return float(max(np.linalg.norm(by_kind), COMMON * costs.sum()))
 
 
 def steepness(heights: Floats, lam: float) -> Floats:
@@ -104,11 +117,12 @@ def _lambdas_across(problem: Problem, t: float, lam: float, cut: Cut, samples: F
     """nᵀΣn / nᵀGn along each jump's normal n. A limited input can do nothing in the instant that a jump is sharp."""
     if problem.input_limits is not None and np.isfinite(problem.input_limits).all():
         return np.full(len(x), MOST_LAMBDAS * lam)
-    shares, firsts = cut.shares, cut.shares.indptr[:-1]
-    offsets = cut.points[shares.indices] - (shares @ cut.points).repeat(np.diff(shares.indptr), 0)
-    weighted = shares.data[:, None] * offsets
-    spreads = np.add.reduceat(weighted[:, :, None] * offsets[:, None], firsts)
-    normals = np.linalg.pinv(spreads) @ np.add.reduceat(weighted * samples[shares.indices, None], firsts)[..., None]
-    noise, control = ((normals.mT @ field(t, x) @ normals).ravel() for field in (problem.diffusion, problem.authority))
+    # The normal is the slope of the best linear fit to the samples, which are given by entry.
+    offsets = cut.by_entry(cut.points) - cut.spread(cut.shares @ cut.points)
+    weighted = cut.shares.data[:, None] * offsets
+    covariances = cut.over_cells(np.add, weighted[:, :, None] * offsets[:, None])
+    normals = np.linalg.pinv(covariances) @ cut.over_cells(np.add, weighted * samples[:, None])[..., None]
+    noise = (normals.mT @ problem.diffusion(t, x) @ normals).ravel()
+    control = (normals.mT @ problem.authority(t, x) @ normals).ravel()
     ratios = np.divide(noise, control, out=np.full(len(x), np.inf), where=control > 0)
     return ratios.clip(lam, MOST_LAMBDAS * lam)

@@ -13,11 +13,13 @@ from fem_memhorn.runtime.arrays import Flags, Floats
 from fem_memhorn.survey.jumps import has_jump
 
 POINTS = 2**15
-SUPPORT = 1e-7  # of the peak
-SEGMENTS, JUMP = 400, 0.02  # a lower step, as a share of the peak, is no jump
-MOST_ZOOMS = 40
+SUPPORT = 1e-7  # of the peak, below which a density counts as none
+SEGMENTS = 400  # on which a formula is searched for jumps
+JUMP = 0.02  # a lower step, as a share of the peak, is no jump
+MOST_ZOOMS = 40  # each can double the box
 SCALES = 10.0 ** np.array(sorted(np.arange(-12, 12.5, 0.5), key=abs))
-SLIVER, NO_MASS = 0.01, 1e-6  # of a mixture, inside the domain: too little for its own points to find, and none
+SLIVER = 0.01  # of a mixture, inside the domain: too little for its own points to find
+NO_MASS = 1e-6  # likewise
 
 type Contains = Callable[[Floats], Flags]
 
@@ -46,31 +48,52 @@ class Quadrature:
 
 def find_quadrature(density: Density, space: Space, contains: Contains | None = None) -> Quadrature:
     """Within the box, or the part of it that a domain `contains`."""
-    contains, weights = contains or space.contains, np.zeros(1)
+    contains = contains or space.contains
     if density.components:
         points, weights = _mixture_points(density, space)
         weights = weights * contains(points)
-    if weights.sum() < SLIVER:
+        if weights.sum() < SLIVER:
+            points, weights = _formula_points(density, space, contains)
+        if not weights.sum() > NO_MASS:
+            raise InputError(f"{density.key}: the density has no mass in the domain")
+    else:
         points, weights = _formula_points(density, space, contains)
-    if density.components and not weights.sum() > NO_MASS:
-        raise InputError(f"{density.key}: the density has no mass in the domain")
     found = Quadrature(on_space(density, space), points, weights / weights.sum(), weights.sum(), density.components)
     if not density.components:
         starts = points[systematic(weights, SEGMENTS, np.random.default_rng(0))]
-        sides = 2 * starts.std(0) * normal_points(SEGMENTS, points.shape[1])  # each as long as the density is wide
-        read, is_kept = lambda x: density.where_known(space.fold(x)), contains(space.fold(starts + sides))
-        found.has_jumps = has_jump(read, starts[is_kept], sides[is_kept], JUMP)
-        found.is_smooth = not has_jump(lambda x: read(x) ** 0.25, starts[is_kept], sides[is_kept], JUMP / 2)
+        found.has_jumps, found.is_smooth = _regularity(density, space, contains, starts)
+    _unroll(points, weights, space)
+    return found
+
+
+def _regularity(density: Density, space: Space, contains: Contains, starts: Floats) -> tuple[bool, bool]:
+    """Whether a formula jumps, and whether it is smooth, on segments from those points of its mass."""
+    sides = 2 * starts.std(0) * normal_points(*starts.shape)  # each as long as the density is wide
+    is_inside = contains(space.fold(starts + sides))
+    starts = starts[is_inside]
+    sides = sides[is_inside]
+
+    def read(x: Floats) -> Floats:
+        return density.where_known(space.fold(x))
+
+    has_jumps = has_jump(read, starts, sides, JUMP)
+    # Where the support ends with a kink, a high root is as good as a jump.
+    has_edge = has_jump(lambda x: read(x) ** 0.25, starts, sides, JUMP / 2)
+    return has_jumps, not has_edge
+
+
+def _unroll(points: Floats, weights: Floats, space: Space) -> None:
+    """Move each periodic state to within half a period of its circular mean, in place."""
     for k in np.flatnonzero(space.periodic):
         turn = 2 * np.pi / space.periods[k]
         middle = np.angle(weights @ np.exp(1j * turn * points[:, k])) / turn
         points[:, k] = middle + space.offsets(points, np.full(points.shape[1], middle))[:, k]
-    return found
 
 
 def _within(read: Callable[[Floats], Floats], contains: Contains, x: Floats) -> Floats:
     """A formula need mean nothing outside the domain."""
-    values, is_inside = np.zeros(len(x)), contains(x)
+    values = np.zeros(len(x))
+    is_inside = contains(x)
     if is_inside.any():
         values[is_inside] = read(x[is_inside])
     return values
@@ -78,10 +101,12 @@ def _within(read: Callable[[Floats], Floats], contains: Contains, x: Floats) -> 
 
 def _mixture_points(density: Density, space: Space) -> tuple[Floats, Floats]:
     """Wider points with lower weights, so that the tails are well drawn."""
-    unit = 1.6 * normal_points(max(POINTS // 2 // len(density.components), 2048), len(space.low))
-    shares = np.exp(-(unit**2).sum(1) * (1 - 1.6**-2) / 2)
+    widening = 1.6
+    count = max(POINTS // 2 // len(density.components), 2048)
+    unit = widening * normal_points(count, len(space.low))
+    shares = np.exp(-(unit**2).sum(1) * (1 - widening**-2) / 2)
     shares /= shares.sum()
-    unit = unit @ np.linalg.inv(np.linalg.cholesky((shares * unit.T) @ unit)).T
+    unit = unit @ np.linalg.inv(np.linalg.cholesky((shares * unit.T) @ unit)).T  # now their covariance is exact
     total = sum(weight for weight, _, _ in density.components)
     points = np.vstack([mean + unit @ np.linalg.cholesky(spread).T for _, mean, spread in density.components])
     weights = np.concatenate([weight / total * shares for weight, _, _ in density.components])
@@ -93,22 +118,32 @@ def _formula_points(density: Density, space: Space, contains: Contains) -> tuple
     hits = _first_hits(density, space, contains)
     unit = even_points(2 * POINTS, len(space.low))
     size = np.maximum(np.ptp(hits, axis=0), 0.1 * abs(hits).max(0) + 1e-300)
-    low, high = hits.min(0) - size / 2, hits.max(0) + size / 2
+    low = hits.min(0) - size / 2
+    high = hits.max(0) + size / 2
     for _ in range(MOST_ZOOMS):
-        low, high = np.maximum(low, space.low), np.minimum(high, space.high)
-        points = np.vstack([low + (high - low) * unit, hits])
+        low = np.maximum(low, space.low)
+        high = np.minimum(high, space.high)
+        lattice = low + (high - low) * unit
+        points = np.vstack([lattice, hits])
         values = _within(density, contains, points)
         hits = points[values > SUPPORT * values.max()]
-        margin = (high - low) * max(0.02, 2 * len(unit) ** (-1 / len(low)) * (len(hits) < 100))
+
+        # With few hits, the support may reach a couple of the lattice's gaps beyond them.
+        unseen = 2 * len(unit) ** (-1 / len(low)) if len(hits) < 100 else 0
+        margin = (high - low) * max(0.02, unseen)
         is_cut_low = (hits.min(0) < low + margin) & (low > space.low)
         is_cut_high = (hits.max(0) > high - margin) & (high < space.high)
         size = np.maximum(np.ptp(hits, axis=0), margin)
-        if not (is_cut_low | is_cut_high).any() and (size > (high - low) / 2).all():
-            kept = values[: len(unit)] > 0
-            return points[: len(unit)][kept], values[: len(unit)][kept] * np.prod(high - low) / len(unit)
+        fills_the_box = (size > (high - low) / 2).all()
+        if fills_the_box and not (is_cut_low | is_cut_high).any():
+            values = values[: len(lattice)]
+            return lattice[values > 0], values[values > 0] * np.prod(high - low) / len(lattice)
+
+        # Double it where it cuts the support, and elsewhere draw it in to just beyond the margin.
         low = hits.min(0) - np.maximum(size * np.where(is_cut_low, 1, 0.1), 1.5 * margin)
         high = hits.max(0) + np.maximum(size * np.where(is_cut_high, 1, 0.1), 1.5 * margin)
-        hits = np.clip(hits[[*hits.argmin(0), *hits.argmax(0)]], space.low, space.high)
+        outermost = hits[[*hits.argmin(0), *hits.argmax(0)]]
+        hits = np.clip(outermost, space.low, space.high)
     raise InputError(
         f"{density.key}: does not die away along a state that has no walls, so it cannot be normalised; "
         "make it decay, or bound that state in domain.box"
@@ -116,6 +151,7 @@ def _formula_points(density: Density, space: Space, contains: Contains) -> tuple
 
 
 def _first_hits(density: Density, space: Space, contains: Contains) -> Floats:
+    """Some points with mass: from a quick look, or else from a thorough one."""
     for effort in (1, 24):
         points = np.vstack(list(_scattered(space, effort)))
         # Far out, a sound formula may overflow.
@@ -132,13 +168,22 @@ def _first_hits(density: Density, space: Space, contains: Contains) -> Floats:
 
 def _scattered(space: Space, effort: int) -> Iterator[Floats]:
     """Points at every scale around zero or a lone wall, and evenly between two ends."""
-    dim, is_bounded = len(space.low), np.isfinite(space.high - space.low)
+    dim = len(space.low)
+    is_bounded = np.isfinite(space.high - space.low)
     origin = np.clip(0, space.low, space.high)
-    low, width = np.where(is_bounded, space.low, 0), np.where(is_bounded, space.high - space.low, 0)
+    low = np.where(is_bounded, space.low, 0)
+    width = np.where(is_bounded, space.high - space.low, 0)
+
+    def placed(unit: Floats, offsets: Floats) -> Floats:
+        return space.fold(np.where(is_bounded, low + width * unit, origin + offsets))
+
     unit = even_points(effort * 500 * dim**2, dim)
+    shift = math.sqrt(0.5) ** np.arange(1, 2 * dim, 2) * math.pi  # irrational, so that no point is tried twice
     for scale in SCALES:
-        yield space.fold(np.where(is_bounded, low + width * unit, origin + scale * (2 * unit - 1)))
-        unit = (unit + math.sqrt(0.5) ** np.arange(1, 2 * dim, 2) * math.pi) % 1
-    unit = even_points(effort * 5000 * dim**2, dim)  # each state on a scale of its own
-    signed = np.sign(unit - 0.5) * 10.0 ** (20 * abs(2 * unit - 1) - 12)
-    yield space.fold(np.where(is_bounded, low + width * unit, origin + signed))
+        yield placed(unit, scale * (2 * unit - 1))
+        unit = (unit + shift) % 1
+
+    # Last, each state on a scale of its own.
+    unit = even_points(effort * 5000 * dim**2, dim)
+    exponents = 20 * abs(2 * unit - 1) - 12
+    yield placed(unit, np.sign(unit - 0.5) * 10.0**exponents)

@@ -15,17 +15,16 @@ from fem_memhorn.survey.jumps import Jumps
 from fem_memhorn.survey.quadrature import Quadrature
 
 PIECE_STEPS = 5  # at least: enough for a cubic in time, and 1.6 times as many is a whole number
-FEWEST_PIECE_STEPS, MANY_STEPS = 2, 120  # where the pieces are so many that they would take more than this
+MANY_STEPS = 120  # pieces that would take more than this in all get fewer each
+FEWEST_PIECE_STEPS = 2
 GROWTH = 0.5  # of a step, per unit of time away from a brief feature: S answers a strong one on every time scale
 # Of the horizon, by the number of states: about the time in which a jump spreads over the finest cell that they allow.
 JUMP_WAIT = {1: 3e-8, 2: 1e-6, 3: 1e-5, 4: 1e-4}
 EDGE_WAIT = 3e-4  # likewise for the edge of a density, which is blurred over a few cells
 LAST_HAIRS = 30  # in the last step at least, so that it can be halved many times
 JUMP_STEPS = 1.2  # for each factor of e in the time that is left
-WAYPOINT_STEP, SPREADING = (
-    0.05,
-    0.2,
-)  # at most: of the time to the next condition, and of that in which noise doubles its variance
+WAYPOINT_STEP = 0.05  # at most, of the time to the nearest other condition
+SPREADING = 0.2  # likewise, of the time in which noise doubles the variance of its density
 SETTLING = 0.1  # of that step, where a cost is paid: far out it is steep, and S falls fast
 APPROACH = 2.0 ** -np.arange(1, 30, 0.5)  # of the horizon: the distances from a feature at which steps are sized
 
@@ -37,12 +36,16 @@ def with_instants(times: Floats, instants: Instants) -> Floats:
     ends: Floats = np.r_[times[0], instants.breaks, times[-1]]
     least = int(np.clip(MANY_STEPS // (len(ends) - 1), FEWEST_PIECE_STEPS, PIECE_STEPS))
     places, taken = _steps_taken(times, instants, ends, least)
-    marks, parts = np.interp(ends, places, taken), []
+    taken_at_ends = np.interp(ends, places, taken)
+    parts = []
     for k in range(len(ends) - 1):
-        count = max(round(marks[k + 1] - marks[k]), least)
-        part = np.interp(np.linspace(marks[k], marks[k + 1], count + 1), taken, places)
-        part[[0, -1]] = ends[k], ends[k + 1] - hair_length(times) * (k < len(ends) - 2)
+        first, last = taken_at_ends[k : k + 2]
+        count = max(round(last - first), least)
+        part = np.interp(np.linspace(first, last, count + 1), taken, places)
+        part[[0, -1]] = ends[k : k + 2]
         parts.append(part)
+    for part in parts[:-1]:
+        part[-1] -= hair_length(times)
     return np.concatenate(parts)
 
 
@@ -76,15 +79,18 @@ def _distinct(times: Floats) -> Floats:
 
 def _steps_taken(times: Floats, instants: Instants, ends: Floats, least: int) -> tuple[Floats, Floats]:
     """Close times, and the number of steps up to each."""
+    piece_steps = np.diff(ends) / least
     sources = np.r_[ends[:-1], ends[1:], instants.knots]
-    wanted = np.r_[np.tile(np.diff(ends) / least, 2), 1 / instants.rates]
-    around = np.r_[ends, instants.knots[:: 1 + len(instants.knots) // 200]][:, None]
-    near = around + np.ptp(times) * np.r_[-APPROACH, APPROACH]
+    wanted = np.r_[piece_steps, piece_steps, 1 / instants.rates]
+    features = np.r_[ends, instants.knots[:: 1 + len(instants.knots) // 200]]
+    near = features[:, None] + np.ptp(times) * np.r_[-APPROACH, APPROACH]
     places = np.unique(np.r_[times, sources, near.ravel()].clip(times[0], times[-1]))
-    sizes, since = np.full(len(places), np.inf), GROWTH * (places - places[0])
+
+    # Steps grow away from each source, and are never longer than their piece allows, or than they were.
+    sizes = np.full(len(places), np.inf)
     np.minimum.at(sizes, places.searchsorted(sources), wanted)
-    sizes = slowly_growing(sizes, since)
-    sizes = np.minimum(middles(sizes), (np.diff(ends) / least)[ends.searchsorted(places[:-1], "right") - 1])
+    sizes = middles(slowly_growing(sizes, GROWTH * (places - places[0])))
+    sizes = np.minimum(sizes, piece_steps[ends.searchsorted(places[:-1], "right") - 1])
     sizes = np.minimum(sizes, np.diff(times)[times.searchsorted(places[:-1], "right") - 1])
     return places, np.r_[0, np.cumsum(np.diff(places) / sizes)]
 
@@ -94,17 +100,21 @@ def toward_waypoints(
 ) -> Instants:
     """With short steps at each waypoint, where the control gathers the mass as it does at t1. Σ is read at `points`."""
     times = np.array([problem.horizon[0], *problem.condition_times])
-    steps = WAYPOINT_STEP * np.minimum(np.diff(times)[:-1], np.diff(times)[1:])
-    for k, (waypoint, target) in enumerate(zip(problem.waypoints, targets, strict=False)):
-        steps[k] *= 1 if waypoint.cost is None else SETTLING
-        if jumps.in_cost_of(waypoint) or (target and target.has_jumps):
-            steps[k] = min(
-                steps[k], np.ptp(times) * (JUMP_WAIT[points.shape[1]] if jumps.in_cost_of(waypoint) else EDGE_WAIT)
-            )
+    gaps = np.diff(times)
+    steps = WAYPOINT_STEP * np.minimum(gaps[:-1], gaps[1:])
+    for k, waypoint in enumerate(problem.waypoints):
+        target = targets[k]
+        if waypoint.cost is not None:
+            steps[k] *= SETTLING
+        if jumps.in_cost_of(waypoint):
+            steps[k] = min(steps[k], np.ptp(times) * JUMP_WAIT[len(problem.states)])
+        elif target is not None and target.has_jumps:
+            steps[k] = min(steps[k], np.ptp(times) * EDGE_WAIT)
         if target is not None:
             states = sorted(waypoint.observed)
             noise = problem.diffusion(waypoint.time, points).mean(0)[np.ix_(states, states)]
-            spreads = [part[2] for part in target.components] or [target.covariance]
-            steps[k] = min(steps[k], SPREADING / (max(largest_ratio(noise, spread) for spread in spreads) + 1e-300))
+            covariances = [covariance for _, _, covariance in target.components] or [target.covariance]
+            spreading_rate = max(largest_ratio(noise, covariance) for covariance in covariances)
+            steps[k] = min(steps[k], SPREADING / (spreading_rate + 1e-300))
     steps = np.maximum(steps, LAST_HAIRS**2 * hair_length(times))
     return Instants(instants.breaks, np.r_[instants.knots, times[1:-1]], np.r_[instants.rates, 1 / steps])
