@@ -109,7 +109,7 @@ def _explaining_a_stop(clock: Clock) -> Iterator[None]:
     try:
         yield
     except Stopped as error:
-        advice = " Raise it, or ask for a smaller grid." if clock.is_late() else ""
+        advice = "" if clock.is_signalled() else " Raise it, or ask for a smaller grid."
         error.args = (f"{error} while {stage_of(error)}, before this run had any result.{advice}",)
         raise
 

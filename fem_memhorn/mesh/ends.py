@@ -131,7 +131,7 @@ class MeshTransfer:
 
     @cached_property
     def _places(self) -> tuple[Ints, Floats]:
-        return self._old.locate_nearest(self._new.points)
+        return self._old.locate_nodes(self._new)
 
 
 def mesh_conditions(problem: Problem, grid: MeshGrid) -> list[MeshCondition]:

@@ -9,8 +9,8 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_memhorn.mesh.ends import MeshCondition
+from fem_memhorn.mesh.geometry.domain.shape import Shape
 from fem_memhorn.mesh.geometry.grid import MeshGrid
-from fem_memhorn.mesh.geometry.shapes import Shape
 from fem_memhorn.mesh.level import MeshLevel
 from fem_memhorn.mesh.planning.planner import Planner
 from fem_memhorn.mesh.planning.survey import MeshSurvey, probe_points, survey
@@ -33,7 +33,7 @@ class MeshScheme(Context[MeshSurvey, Planner]):
     def __init__(self, comm: MPI.Comm, problem: Problem, settings: Settings, say: Callable[[str], None]) -> None:
         def look() -> tuple[MeshSurvey, Planner]:
             shape = Shape(problem.domain, len(problem.states), say)
-            self._outline = shape.outline
+            self._shape = shape
             found = survey(problem, shape.outline)
             planner = Planner if shape.takes_a_lattice or shape.fixed else TetrahedraPlanner
             return found, planner(problem, settings, shape, found)
@@ -66,17 +66,22 @@ class MeshScheme(Context[MeshSurvey, Planner]):
     def probes(self, grid: Grid) -> Floats:
         """Points over the whole domain, and more where the first mesh is fine."""
         assert isinstance(grid, MeshGrid)
-        sets = (probe_points(self._outline), grid.mesh.points)
+        outline = self._shape.outline
+        sets = (probe_points(outline), grid.mesh.points[outline.contains(grid.mesh.points)])
         return np.vstack([points[:: 1 + len(points) // PROBES] for points in sets])
 
     def domain_marks(self, probes: Floats) -> dict[str, Floats]:
-        outline = self._outline
+        outline = self._shape.outline
         if probes.shape[1] != outline.dim or not outline.contains(probes).all():
             return {"domain": np.zeros(0)}
         volume = outline.volumes.sum()
         centroid = outline.volumes @ outline.points[outline.cells].mean(1) / volume
         place = (centroid - outline.bounds[0]) / outline.extent
-        return {"domain": 1 + np.r_[place, np.log(volume)], "domain bounds": outline.bounds}
+        marks = {"domain": 1 + np.r_[place, np.log(volume)], "domain bounds": outline.bounds}
+        if outline.has_thin_walls and not self._shape.fixed:  # they take up no room, so the marks above miss them
+            wall_centres = outline.in_unit_box(outline.centres(outline.walls))
+            marks["the domain's walls"] = outline.wall_areas @ (1 + wall_centres)
+        return marks
 
     def _guess(self, condition: Condition, grid: MeshGrid, start: Start) -> Floats:
         rise = guessed_rise(self.problem, self.lam, start, condition.time, grid.mesh.points)

@@ -55,14 +55,17 @@ def watching(deadline: Deadline) -> Iterator[None]:
         _current.reset(token)
 
 
-def check_deadline() -> None:
-    """Raise `Stopped` if the solve must end. It is not collective, so call it inside `together` or `on_root`."""
+def check_deadline(seconds_needed: float = 0.0) -> None:
+    """Raise `Stopped` if the solve must end, or would have to within those seconds.
+
+    It is not collective, so call it inside `together` or `on_root`.
+    """
     deadline = _current.get()
     if deadline is None:
         return
     if deadline.is_signalled():
         raise Stopped("the solve was interrupted")
-    if deadline.seconds_left() < 0:
+    if deadline.seconds_left() < seconds_needed:
         raise Stopped("solver.max_seconds ran out")
 
 

@@ -34,7 +34,6 @@ def require_stack() -> Any:
         raise MemhornError(f"solving needs DOLFINx 0.11 with petsc4py and mpi4py ({error}). {_INSTALL}") from None
     _check_dolfinx(dolfinx.__version__)
     _check_petsc(petsc)
-    _load_gmsh()
     require("h5py", "h5py", "solving")
     return mpi.COMM_WORLD
 
@@ -57,18 +56,3 @@ def _check_petsc(petsc: Any) -> None:
             f"solving needs real scalars in double precision, but this PETSc has {scalar}. In a DOLFINx "
             "container, run 'source dolfinx-real-mode'; with conda, install 'petsc=*=real*'"
         )
-
-
-def _load_gmsh() -> None:
-    try:
-        importlib.import_module("gmsh")
-    except ImportError as error:
-        raise MemhornError(
-            f"solving needs Gmsh ({error}). Where pip has no gmsh, as on ARM Linux, install python-gmsh "
-            "from conda-forge"
-        ) from None
-    except OSError as error:
-        raise MemhornError(
-            f"Gmsh does not load ({error}). On Debian and Ubuntu: apt-get install libglu1-mesa libgl1 "
-            "libxft2 libxcursor1 libxinerama1 libxrender1 libgomp1"
-        ) from None

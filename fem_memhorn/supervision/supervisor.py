@@ -146,7 +146,7 @@ class Supervisor:
 
     def _end_with(self, standby: Standby, inspect: Inspector) -> Result:
         evidence = standby.evidence
-        status = "max_seconds" if self._observer.is_late() else "interrupted"
+        status = "interrupted" if self._observer.must_stop() else "max_seconds"
         if evidence.outcome == "running":
             evidence = dataclasses.replace(evidence, ending=status)
         if status == "max_seconds":

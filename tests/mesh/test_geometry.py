@@ -2,9 +2,9 @@
 
 import codecs
 
-import gmsh
 import numpy as np
 import pytest
+from drawings import save_msh
 from helpers import ROOT, in_ci, problem, solve
 from hypothesis import given
 from hypothesis import strategies as st
@@ -12,8 +12,7 @@ from hypothesis import strategies as st
 import fem_memhorn as fm
 from fem_memhorn.flight.particles import fly
 from fem_memhorn.mesh.geometry.chart import Chart
-from fem_memhorn.mesh.geometry.meshing.session import session
-from fem_memhorn.mesh.geometry.shapes import Shape
+from fem_memhorn.mesh.geometry.domain.shape import Shape
 
 MAZE = ROOT / "meshes" / "maze.geo"
 MAZE_AREA = 6 - 2 * 0.13
@@ -23,38 +22,27 @@ def outline(domain, dim=2):
     return Shape(domain, dim).outline
 
 
-def save_msh(path, geometry=MAZE, dim=2, grouped=False, **options):
-    with session():
-        gmsh.open(str(geometry))
-        if grouped:
-            for _ in range(2):
-                gmsh.model.addPhysicalGroup(dim, [tag for _, tag in gmsh.model.getEntities(dim)])
-        for name, value in ({"MeshSizeMax": 0.15} | options).items():
-            gmsh.option.setNumber(f"Mesh.{name}", value)
-        gmsh.model.mesh.generate(dim)
-        gmsh.write(str(path))
-    return path
-
-
 @pytest.mark.parametrize("grouped", [False, True])
 @pytest.mark.parametrize("binary", [0, 1])
 @pytest.mark.parametrize("version", [2.2, 4.1])
 def test_every_msh_flavour_gives_the_same_mesh(tmp_path, version, binary, grouped):
-    reference = outline(fm.MeshFile(save_msh(tmp_path / "reference.msh")))
-    mesh = outline(fm.MeshFile(save_msh(tmp_path / "a.msh", grouped=grouped, MshFileVersion=version, Binary=binary)))
+    reference = outline(fm.MeshFile(save_msh(tmp_path / "reference.msh", MAZE)))
+    mesh = outline(
+        fm.MeshFile(save_msh(tmp_path / "a.msh", MAZE, grouped=grouped, MshFileVersion=version, Binary=binary))
+    )
     assert mesh.volumes.sum() == pytest.approx(MAZE_AREA)
     assert np.sort(mesh.volumes) == pytest.approx(np.sort(reference.volumes))
 
 
 @pytest.mark.parametrize("options", [{"ElementOrder": 2}, {"RecombineAll": 1}])
 def test_quadratic_and_quadrilateral_meshes_are_read(tmp_path, options):
-    assert outline(fm.MeshFile(save_msh(tmp_path / "a.msh", **options))).volumes.sum() == pytest.approx(MAZE_AREA)
+    assert outline(fm.MeshFile(save_msh(tmp_path / "a.msh", MAZE, **options))).volumes.sum() == pytest.approx(MAZE_AREA)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 @pytest.mark.parametrize("suffix", [".geo", ".msh"])
 def test_gmsh_files_saved_on_windows(tmp_path, suffix, encoding):
-    text = (MAZE if suffix == ".geo" else save_msh(tmp_path / "clean.msh")).read_text()
+    text = (MAZE if suffix == ".geo" else save_msh(tmp_path / "clean.msh", MAZE)).read_text()
     path = tmp_path / f"my 'maze' $(x){suffix}"
     path.write_bytes(codecs.encode(text.replace("\n", "\r\n").rstrip(), encoding))
     assert outline(fm.MeshFile(path)).volumes.sum() == pytest.approx(MAZE_AREA)

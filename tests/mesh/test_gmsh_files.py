@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import fem_memhorn as fm
-from fem_memhorn.mesh.geometry.meshing import process
-from fem_memhorn.mesh.geometry.shapes import Shape
+from fem_memhorn.mesh.geometry.domain.meshing import process
+from fem_memhorn.mesh.geometry.domain.shape import Shape
 
 SQUARE = """Point(1) = {0, 0, 0}; Point(2) = {2, 0, 0}; Point(3) = {2, 2, 0}; Point(4) = {0, 2, 0};
 Line(1) = {1, 2}; Line(2) = {2, 3}; Line(3) = {3, 4}; Line(4) = {4, 1}; Curve Loop(1) = {1:4};
@@ -43,8 +43,9 @@ def write_mesh(path, points, cells, file_format="gmsh22"):
         (FILLED + 'Field[1] = MathEval; Field[1].F = "0.3"; Background Field = 1; Recombine Surface{1};', 4),
         (OCC + "Rectangle(2) = {2, 0.31, 0, 1, 1}; Disk(3) = {9, 9, 0, 1}; Physical Surface(1) = {1, 2};", 5),
         (FILLED + BESIDE.replace("TOP", "2") + "Mesh.ScalingFactor = 0.1;", 0.06),
+        (FILLED + BESIDE.replace("TOP", "0.77"), 4.77),
     ],
-    ids=["arcs", "size field and quadrangles", "touching in part", "doubled side, scaled"],
+    ids=["arcs", "size field and quadrangles", "touching in part", "doubled side, scaled", "sides that overlap"],
 )
 def test_a_script_gives_its_shape(tmp_path, text, area):
     assert outline(tmp_path, text).volumes.sum() == pytest.approx(area)
@@ -94,9 +95,8 @@ def test_a_quadrilateral_that_is_not_convex_keeps_its_area(tmp_path, first):
     [
         (FILLED + 'Include "holes.geo";', "holes.geo"),
         (OCC + "Disk(2) = {1, 1, 0, 0.5};", "overlap.*BooleanDifference"),
-        pytest.param(FILLED + BESIDE.replace("TOP", "0.77"), "touch.*Coherence", marks=pytest.mark.slow),
     ],
-    ids=["missing include", "overlap", "touching in part"],
+    ids=["missing include", "overlap"],
 )
 def test_a_script_that_is_not_one_domain_gets_the_cure(tmp_path, text, cause):
     with pytest.raises(fm.InputError, match=cause):
@@ -110,7 +110,7 @@ def test_meshios_default_is_named(tmp_path):
 
 
 def test_long_meshing_says_so_and_is_ended_at_the_limit(tmp_path, monkeypatch):
-    for name, seconds in {"FIRST_WORD_SECONDS": 0.05, "NEXT_WORD_SECONDS": 0.05, "GMSH_SECONDS": 0.3}.items():
+    for name, seconds in {"SECONDS_BETWEEN_WORDS": 0.05, "GMSH_SECONDS": 0.3}.items():
         monkeypatch.setattr(process, name, seconds)
     (tmp_path / "a.geo").write_text("Sleep 60;")
     said = []

@@ -11,8 +11,8 @@ from test_sweeps import HOLED, MIDDLE, sweeps_for
 import fem_memhorn as fm
 from fem_memhorn.driver.schemes import choose_scheme
 from fem_memhorn.mesh.geometry.chart import Chart
+from fem_memhorn.mesh.geometry.domain.shape import Shape
 from fem_memhorn.mesh.geometry.projection import Projection
-from fem_memhorn.mesh.geometry.shapes import Shape
 from fem_memhorn.mesh.scheme import MeshScheme
 
 ROOMY = fm.Box([[-2.5, 2.5], [-2.5, 2.5]])

@@ -11,8 +11,8 @@ from mpi4py import MPI
 
 import fem_memhorn as fm
 from fem_memhorn.mesh.geometry.chart import Chart
+from fem_memhorn.mesh.geometry.domain.shape import Shape
 from fem_memhorn.mesh.geometry.grid import MeshGrid
-from fem_memhorn.mesh.geometry.shapes import Shape
 from fem_memhorn.mesh.operator import assembly
 from fem_memhorn.mesh.operator.cells import CellOperator
 from fem_memhorn.mesh.operator.classical import ClassicalSweeps

@@ -10,10 +10,10 @@ from mpi4py import MPI
 from test_sweeps import manufactured
 
 import fem_memhorn as fm
-from fem_memhorn.mesh.geometry.bisection import bisected
+from fem_memhorn.mesh.geometry.domain.bisection import bisected
+from fem_memhorn.mesh.geometry.domain.shape import Shape
 from fem_memhorn.mesh.geometry.grid import MeshGrid
 from fem_memhorn.mesh.geometry.mesh import edges_of
-from fem_memhorn.mesh.geometry.shapes import Shape
 from fem_memhorn.mesh.operator.cells import CellOperator
 from fem_memhorn.mesh.planning.fine_lattice import has_rough_walls
 from fem_memhorn.mesh.planning.survey import survey

@@ -13,8 +13,8 @@ from fem_memhorn.frame.operator.operator import Operator
 from fem_memhorn.frame.operator.terms import Dynamics
 from fem_memhorn.geometry import Lattice, Quadratic
 from fem_memhorn.mesh.geometry.chart import Chart
+from fem_memhorn.mesh.geometry.domain.shape import Shape
 from fem_memhorn.mesh.geometry.grid import MeshGrid
-from fem_memhorn.mesh.geometry.shapes import Shape
 from fem_memhorn.mesh.operator.cells import CellOperator
 from fem_memhorn.mesh.operator.edges import EdgeOperator
 from fem_memhorn.mesh.planning.survey import survey

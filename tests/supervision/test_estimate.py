@@ -7,8 +7,8 @@ from helpers import problem
 import fem_memhorn as fm
 from fem_memhorn.geometry.spacing import lattice_volumes
 from fem_memhorn.mesh.geometry.cells import HatCells, node_masses
+from fem_memhorn.mesh.geometry.domain.shape import Shape
 from fem_memhorn.mesh.geometry.mesh import lattice_simplices
-from fem_memhorn.mesh.geometry.shapes import Shape
 from fem_memhorn.mesh.planning.survey import survey
 from fem_memhorn.supervision.estimate import estimate, solved_run
 from fem_memhorn.survey.means import entropy_of_rounding

@@ -36,7 +36,7 @@ def transfer(source: Mesh, gradient: Gradient, target: Mesh) -> Callable[[Floats
     """Interpolation between meshes that is exact for quadratics, and limited so that cliffs do not overshoot."""
     if source is target:
         return lambda values: values
-    cells, weights = source.locate_nearest(target.points)
+    cells, weights = source.locate_nodes(target)
     nodes = source.cells[cells]
     offsets = weights[:, :, None] * (target.points[:, None] - source.points[nodes]) / 2
     linear = _rows(weights, nodes, len(source.points))

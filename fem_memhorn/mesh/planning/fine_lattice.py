@@ -81,6 +81,8 @@ def jumps_on_lattice(problem: Problem, outline: Mesh, chart: Chart, axes: list[F
 
 def has_rough_walls(outline: Mesh) -> bool:
     """Inward corners put kinks in S. Tetrahedra follow a curved hole smoothly, but a lattice meets it by chance."""
+    if outline.has_thin_walls:
+        return True
     if _is_convex(outline):
         return False
     if outline.dim == 2:

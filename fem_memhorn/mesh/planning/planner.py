@@ -10,8 +10,8 @@ from fem_memhorn.errors import InputError
 from fem_memhorn.geometry import arrivals, dual_lengths, lattice_volumes, middles, step_count
 from fem_memhorn.geometry.times import regraded
 from fem_memhorn.mesh.geometry.chart import spread
+from fem_memhorn.mesh.geometry.domain.shape import Shape
 from fem_memhorn.mesh.geometry.grid import MeshGrid
-from fem_memhorn.mesh.geometry.shapes import Shape
 from fem_memhorn.mesh.operator.limits import has_limits, why_edges_cannot_limit
 from fem_memhorn.mesh.planning.fine_lattice import target_at
 from fem_memhorn.mesh.planning.resolution import Needs, Snapshot, measure, with_cliffs
@@ -50,7 +50,6 @@ class Planner:
         self._problem, self._settings, self._shape, self._survey = problem, settings, shape, survey
         self._dim, self._chart = shape.outline.dim, survey.chart
         self._uniform = self._uniform_axes()
-        self._on_cells = needs_cells(problem, shape)
         self._is_given = settings.plain or shape.fixed or self._uniform is not None  # the mesh is not ours to refine
 
     def pilot(self) -> MeshGrid:
@@ -140,7 +139,9 @@ class Planner:
     def _scaled(self, last: MeshGrid, ratio: float) -> MeshGrid:
         axes = [regraded(axis, math.floor(ratio * len(axis)) - 1) for axis in last.axes]
         mesh = self._shape.mesh(axes, self._chart)
-        return dataclasses.replace(last, mesh=mesh, axes=axes, fineness=ratio * last.fineness, is_split=True)
+        grid = dataclasses.replace(last, mesh=mesh, axes=axes, fineness=ratio * last.fineness, is_split=True)
+        grid.on_cells = needs_cells(self._problem, self._shape)
+        return grid
 
     def _fits(self, axes: list[Floats], wanted: list[Floats]) -> bool:
         """Whether the cells are narrow enough, on average over the wanted ones."""
@@ -177,7 +178,7 @@ class Planner:
             pilot,
             draft,
             central,
-            on_cells=self._on_cells,
+            on_cells=needs_cells(self._problem, self._shape),
             damping=last.damping if last else 0,
         )
 

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from fem_memhorn.geometry import lattice_volumes, step_count
+from fem_memhorn.geometry import step_count
 from fem_memhorn.mesh.geometry.grid import MeshGrid
 from fem_memhorn.mesh.planning.grading import mean_size, smoothed
 from fem_memhorn.mesh.planning.planner import (
@@ -25,7 +25,6 @@ from fem_memhorn.runtime.arrays import Floats
 PILOT, DRAFT, FIRST, SPLIT = 1.0, 1.4, 2.3, 1.33
 PILOT_STEPS, FIRST_STEPS = 1.8, 2.2  # their fineness in time
 PILOT_CELLS = 1500  # spread evenly, since the path between the ends is not yet known
-NODES_A_CUBE = 0.75  # that Gmsh puts in a cube whose side is the size asked for
 USUAL_SIDES = 2.0  # the fineness at which a circle gets the usual number of sides
 
 
@@ -66,8 +65,8 @@ class TetrahedraPlanner(Planner):
     def _grid(self, needs: Needs, fineness: float, pilot: bool = False, last: MeshGrid | None = None) -> MeshGrid:
         assert needs.sizes is not None
         times = self._times_at(needs, PILOT_STEPS if pilot else FIRST_STEPS, pilot)
-        sizes, inside = smoothed(needs.axes, needs.sizes / fineness), self._chart.lattice(needs.axes)[0]
-        nodes = NODES_A_CUBE * (lattice_volumes(needs.axes) / sizes**3)[inside].sum()
+        sizes = smoothed(needs.axes, needs.sizes / fineness)
+        nodes = self._shape.node_count(needs.axes, sizes)
         most = self._most(step_count(times))
         shrink = np.cbrt(min(max(most * (PILOT_SHARE if pilot else FIRST_SHARE / 2), min(most, SMALL_GRID)) / nodes, 1))
         if self._uniform is not None and fineness == FIRST:

@@ -1,0 +1,1 @@
+"""From the user's domain to meshes of its shape."""
