@@ -43,7 +43,9 @@ def solve(
     from fem_memhorn.driver.run import solve_into
     from fem_memhorn.runtime.parallel import all_or_none, on_root, together
 
-    comm, settings = world if comm is None else comm, settings or Settings()
+    if comm is None:
+        comm = world
+    settings = settings or Settings()
     if not (isinstance(problem, Problem) and isinstance(settings, Settings)):
         raise InputError("solve takes a Problem and Settings; load_problem(path) returns both")
     if resume and (output is None or overwrite):
@@ -55,9 +57,18 @@ def solve(
     temporary = output is None
     folder = on_root(comm, lambda: temporary_folder() if output is None else Path(output).absolute())
     try:
-        options: dict[str, Any] = {"resume": resume, "overwrite": overwrite, "checkpoints": not temporary}
         with blaming_a_bottomless_cost(problem), guarding("solving"), all_or_none(comm):
-            solve_into(folder, comm, problem, settings, start, progress=progress, **options)
+            solve_into(
+                folder,
+                comm,
+                problem,
+                settings,
+                start,
+                resume=resume,
+                overwrite=overwrite,
+                checkpoints=not temporary,
+                progress=progress,
+            )
         with guarding("reading the results"), together(comm):
             solution = Solution(folder, problem)
     except BaseException:

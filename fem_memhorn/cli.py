@@ -45,6 +45,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="fem-memhorn", description=fem_memhorn.__doc__)
     parser.add_argument("--version", action="version", version=fem_memhorn.__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
     solve = commands.add_parser("solve", help="solve a problem file, serially or under mpirun")
     solve.add_argument("problem", type=Path, metavar="PROBLEM.toml")
     solve.add_argument("-o", "--output", type=Path, required=True, metavar="DIR", help="the result folder")
@@ -53,10 +54,12 @@ def _parser() -> argparse.ArgumentParser:
     again.add_argument("--overwrite", action="store_true", help="replace the results or the checkpoint in DIR")
     solve.add_argument("--quiet", action="store_true", help="show no progress")
     solve.set_defaults(command=_solve, doing="solving")
+
     plot = commands.add_parser("plot", help="draw the pictures of a result folder")
     plot.add_argument("folder", type=Path, metavar="DIR")
     plot.add_argument("-o", "--output", type=Path, metavar="DIR", help="where to put them (default: DIR/figures)")
     plot.set_defaults(command=_plot, doing="drawing the pictures")
+
     export = commands.add_parser("export", help="write the policy of a result folder as plain C")
     export.add_argument("folder", type=Path, metavar="DIR")
     export.add_argument("-o", "--output", type=Path, required=True, metavar="FOLDER", help="where to put the files")
@@ -127,7 +130,8 @@ def _report(solution: fem_memhorn.Solution) -> None:
         print(f"{'penalty':>10} {'cost':>10} {'error':>8}")
         for row in solution.summary["tradeoff"]:
             print(f"{row['penalty'] or float('inf'):10.4g} {row['cost']:10.5g} {row['terminal_error']:8.4f}")
-    if hold := solution.summary.get("hold"):  # a result of an earlier release has none
+    hold = solution.summary.get("hold")  # a result of an earlier release has none
+    if hold:
         print(f"hold: read the policy at least every {hold['period']:g}")
     stream = sys.stdout if solution.status == "converged" else sys.stderr
     print(f"{solution.status}: {solution.message}", file=stream, flush=True)
@@ -143,7 +147,7 @@ def _export(options: argparse.Namespace) -> Exit:
     policy = fem_memhorn.load_policy(options.folder)
     with _plain_warnings(shown=True):
         found = policy.export(options.output, options.name, options.double, options.max_bytes)
-    print(
-        *found.files, f"about {found.size:,} bytes; the control is {found.error:.2%} off the stored policy's", sep="\n"
-    )
+    for path in found.files:
+        print(path)
+    print(f"about {found.size:,} bytes; the control is {found.error:.2%} off the stored policy's")
     return Exit.DONE

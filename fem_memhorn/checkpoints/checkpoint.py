@@ -17,7 +17,7 @@ from fem_memhorn.registry import SCHEMES
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.storage.archive import Archive, write_archive
 from fem_memhorn.storage.versions import header_of, scheme_of
-from fem_memhorn.supervision.state import Phase, State
+from fem_memhorn.supervision.state import Phase, SoundResult, State, Tally
 
 
 @dataclasses.dataclass
@@ -31,10 +31,12 @@ class Identity:
 def save(path: Path, scheme: str, identity: Identity, state: State, history: Iterator[Floats]) -> None:
     arrays: list[Any] = []
     first = next(history, None)
+    # The records are long and hold no arrays. A resumed solve makes its own findings.
+    fields = {name: value for name, value in vars(state).items() if name not in ("records", "findings")}
     header: dict[str, Any] = header_of("checkpoint", scheme) | {
         "has_history": first is not None,
         "identity": _flatten(identity, arrays),
-        "state": _flatten(dataclasses.replace(state, records=[]), arrays) | {"records": state.records},
+        "state": _flatten(fields, arrays) | {"records": state.records},
     }
 
     def members() -> Iterator[tuple[str, Any]]:
@@ -50,7 +52,8 @@ class Checkpoint:
     """A checkpoint, read and checked in full before anything relies on it."""
 
     def __init__(self, path: Path) -> None:
-        self._archive = archive = Archive(path, "checkpoint")
+        archive = Archive(path, "checkpoint")
+        self._archive = archive
         with archive.reading():
             self.identity = _identity(self._unflatten(archive.header["identity"]))
             data = self._unflatten(archive.header["state"])
@@ -58,8 +61,9 @@ class Checkpoint:
                 data = migrate(data)
             self.state = _state(data, scheme_of(archive.header))
             self.has_history: bool = archive.header["has_history"]
-        for k in range(len(self.state.grid.times) if self.has_history else 0):
-            self.history(k)
+        if self.has_history:
+            for k in range(len(self.state.grid.times)):
+                self.history(k)  # raises if it is damaged
 
     def history(self, k: int) -> Floats:
         values: Floats = self._archive[f"history/{k}"]
@@ -85,12 +89,20 @@ def _identity(data: dict[str, Any]) -> Identity:
 
 def _state(data: dict[str, Any], scheme: str) -> State:
     iteration = data["iteration"]
-    iteration["best"] = iteration["best"] and Iterate(**iteration["best"])
+    if iteration["best"] is not None:
+        iteration["best"] = Iterate(**iteration["best"])
     iteration["secants"] = Secants(**iteration["secants"])
     data["iteration"] = Iteration(**iteration)
-    data["phases"] = [Phase(**phase) for phase in data["phases"]]
-    data["grid"] = SCHEMES[scheme].read_grid(data["grid"])
-    return State(**data)
+    data["tally"] = Tally(**data["tally"])
+    if data["last_sound"] is not None:
+        data["last_sound"] = SoundResult(**_with_grid_and_phases(data["last_sound"], scheme))
+    return State(**_with_grid_and_phases(data, scheme))
+
+
+def _with_grid_and_phases(data: dict[str, Any], scheme: str) -> dict[str, Any]:
+    grid = SCHEMES[scheme].read_grid(data["grid"])
+    phases = [Phase(**phase) for phase in data["phases"]]
+    return data | {"grid": grid, "phases": phases}
 
 
 def _flatten(value: Any, arrays: list[Any]) -> Any:
@@ -104,7 +116,9 @@ def _flatten(value: Any, arrays: list[Any]) -> Any:
         value = vars(value)
     if isinstance(value, dict):
         return {key: _flatten(item, arrays) for key, item in value.items()}
-    return [_flatten(item, arrays) for item in value] if isinstance(value, list) else value
+    if isinstance(value, list):
+        return [_flatten(item, arrays) for item in value]
+    return value
 
 
 def stored_scheme(path: Path) -> str | None:

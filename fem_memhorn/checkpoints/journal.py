@@ -20,7 +20,8 @@ from fem_memhorn.runtime.parallel import on_root
 from fem_memhorn.storage.folder import Folder
 from fem_memhorn.supervision.state import State
 
-SAVING_SHARE, LONGEST_PAUSE = 0.02, 60.0  # of the time, spent on checkpoints; and seconds between them
+SAVING_SHARE = 0.02  # of the time, spent on checkpoints
+LONGEST_PAUSE = 60.0  # seconds between two of them
 
 
 class Journal:
@@ -28,11 +29,14 @@ class Journal:
 
     folder: Folder
     identity: checkpoint.Identity
-    _stored: checkpoint.Checkpoint
 
     def __init__(self, comm: MPI.Comm, problem: Problem, settings: Settings, scheme: Scheme, saves: bool) -> None:
-        self._comm, self._problem, self._settings = comm, problem, settings
-        self._scheme, self._saves = scheme, saves
+        self._comm = comm
+        self._problem = problem
+        self._settings = settings
+        self._scheme = scheme
+        self._saves = saves
+        self._stored: checkpoint.Checkpoint | None = None  # on rank 0, until its history is recalled
         self._due = -math.inf
 
     def open(self, path: Path, resume: bool, overwrite: bool) -> State | None:
@@ -44,7 +48,8 @@ class Journal:
                 return None
             self._stored = stored = checkpoint.Checkpoint(self.folder.checkpoint)
             fingerprint = stored.identity.fingerprint
-            if key := fingerprint.first_difference(self._problem, self._settings, self._scheme):
+            key = fingerprint.first_difference(self._problem, self._settings, self._scheme)
+            if key:
                 raise StorageError(
                     f"{self.folder.checkpoint}: is the checkpoint of a different problem: {key} has changed; "
                     "choose another folder, or start again with --overwrite"
@@ -55,7 +60,7 @@ class Journal:
             return stored.state
 
         state = on_root(self._comm, take)
-        if state is not None and self._comm.rank:
+        if state is not None and self._comm.rank > 0:  # the acceleration runs on rank 0 alone
             state.iteration.secants = Secants()
         return state
 
@@ -73,9 +78,15 @@ class Journal:
 
     def recall(self, level: Discretisation) -> None:
         """Give a resumed run its history."""
-        if on_root(self._comm, lambda: self._stored.has_history):
-            level.recall_history(lambda k: self._stored.history(k))
-        vars(self).pop("_stored", None)
+        stored = self._stored
+        self._stored = None
+
+        def read(k: int) -> Floats:
+            assert stored is not None
+            return stored.history(k)
+
+        if on_root(self._comm, lambda: stored is not None and stored.has_history):
+            level.recall_history(read)
 
     def is_due(self) -> bool:
         return self._saves and bool(self._comm.bcast(time.monotonic() >= self._due))

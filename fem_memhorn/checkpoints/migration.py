@@ -3,7 +3,7 @@
 from typing import Any
 
 from fem_memhorn.frame.geometry.frame import Frame
-from fem_memhorn.supervision.state import Action
+from fem_memhorn.supervision.terms import Action
 
 
 def from_version_1(old: dict[str, Any]) -> dict[str, Any]:
@@ -12,7 +12,8 @@ def from_version_1(old: dict[str, Any]) -> dict[str, Any]:
     actions += [Action.MATCH_CHANNELS] * old["tried_mismatch"]
     actions += [Action.RETREAT] * old["retreats"]
     reason = "taken over from a version 1 checkpoint"
-    decisions = [{"epoch": len(old["records"]), "action": str(a), "reason": reason} for a in [*actions, Action.BEGIN]]
+    epoch = len(old["records"])
+    decisions = [{"epoch": epoch, "action": str(action), "reason": reason} for action in [*actions, Action.BEGIN]]
     rejections = old["watch"]["rejections"]
     search = {"guess": old["trial"], "best": old["best"], "secants": old["secants"], "rejections": rejections}
     kept = {key: old[key] for key in ("penalty", "mismatch", "stages", "levels", "records", "seconds")}
@@ -21,7 +22,8 @@ def from_version_1(old: dict[str, Any]) -> dict[str, Any]:
 
 def from_version_2(old: dict[str, Any]) -> dict[str, Any]:
     """A frame's multiplier is stored less a guessed price, which is now another. So it is kept only as a start."""
-    search, old["grid"]["type"] = old["search"], old["grid"].pop("kind")
+    search = old["search"]
+    old["grid"]["type"] = old["grid"].pop("kind")
     if old["grid"]["type"] != "FrameGrid" or search["best"] is None:
         return old
     decision = {"epoch": len(old["records"]), "action": str(Action.BEGIN), "reason": "taken over from version 2"}
@@ -38,23 +40,40 @@ def from_version_3(old: dict[str, Any]) -> dict[str, Any]:
 
 def from_version_4(old: dict[str, Any]) -> dict[str, Any]:
     """Version 5 has a multiplier for each waypoint, and its frames are stored already joined at the breaks."""
-    if (frame := old["grid"].get("frame")) is not None:
+    frame = old["grid"].get("frame")
+    if frame is not None:
         frame["rows"] = Frame(**frame).joined([]).rows
     return old
 
 
 def from_version_5(old: dict[str, Any]) -> dict[str, Any]:
-    """Version 6 has a wider name for what the forward sweep measures."""
-    best = old["iteration"]["best"]
-    if best is not None:
-        best["measured"] = best.pop("reached")
-    return old
+    """Version 6 stores what version 5 worked out from its decisions. Its new fingerprint is no part of the state."""
+    decisions = old["decisions"]
+    actions = [decision["action"] for decision in decisions]
+    tally = {
+        "refinements": actions.count(Action.REFINE),
+        "step_rises": actions.count(Action.ADD_STEPS),
+        "step_shortenings": actions.count(Action.SHORTEN_STEPS),
+        "retreats": actions.count(Action.RETREAT),
+        "widenings": actions.count(Action.WIDEN),
+        "has_matched_channels": Action.MATCH_CHANNELS in actions,
+    }
+    climbs = [decision for decision in decisions if decision["action"] != Action.RAISE_PENALTY]
+    return old | {
+        "tally": tally,
+        "phase_began": decisions[-1]["epoch"],
+        "climb_began": climbs[-1]["epoch"],
+        "climbs_on_shorter_steps": climbs[-1]["action"] == Action.SHORTEN_STEPS,
+        "last_sound": None,
+    }
 
 
 def _renamed(value: Any) -> Any:
     if isinstance(value, dict):
         return {_NAMES.get(key, key): _renamed(item) for key, item in value.items()}
-    return [_renamed(item) for item in value] if isinstance(value, list) else value
+    if isinstance(value, list):
+        return [_renamed(item) for item in value]
+    return value
 
 
 _NAMES = {"search": "iteration", "stages": "phases", "terminal": "multiplier"}

@@ -8,20 +8,20 @@ from mpi4py import MPI
 
 from fem_memhorn.checkpoints.journal import Journal
 from fem_memhorn.driver.clock import Clock
-from fem_memhorn.output import report
 from fem_memhorn.output.progress import Progress
 from fem_memhorn.recursion.discretisation import Discretisation
 from fem_memhorn.recursion.iteration import Epoch
 from fem_memhorn.runtime.deadline import Deadline
 from fem_memhorn.runtime.parallel import on_root
-from fem_memhorn.supervision.state import Action, State
+from fem_memhorn.supervision.state import State
+from fem_memhorn.supervision.terms import Action
 
 type Listener = Callable[[dict[str, Any]], None]
 
 
 @dataclass
 class Watcher:
-    """The supervisor's `Observer`."""
+    """The supervisor's `Surroundings`."""
 
     comm: MPI.Comm
     display: Progress
@@ -34,7 +34,7 @@ class Watcher:
     def seconds(self) -> float:
         return self.earlier_seconds + self.clock.seconds
 
-    def must_stop(self) -> bool:
+    def is_signalled(self) -> bool:
         return bool(self.comm.allreduce(self.clock.is_signalled(), MPI.LOR))
 
     def is_late(self) -> bool:
@@ -51,10 +51,9 @@ class Watcher:
 
     def on_grid(self, level: Discretisation) -> None:
         size = level.size
-        self.display.say(
-            f"{'pilot' if size.pilot else 'grid'}: {size.unknowns:,} unknowns, "
-            f"{size.steps} steps, {size.ranks} of {self.comm.size} ranks"
-        )
+        kind = "pilot" if size.pilot else "grid"
+        ranks = f"{size.ranks} of {self.comm.size} ranks"
+        self.display.say(f"{kind}: {size.unknowns:,} unknowns, {size.steps} steps, {ranks}")
 
     def before_epoch(self, state: State, level: Discretisation) -> None:
         if self.journal.is_due():
@@ -63,14 +62,11 @@ class Watcher:
     def checkpoint(self, state: State, level: Discretisation | None) -> None:
         self.journal.save(state, level)
 
-    def after_epoch(self, state: State, record: Epoch) -> None:
-        state.seconds = self.seconds
-        context: Epoch = {"epoch": len(state.records) + 1, "level": len(state.levels), "method": "memory"}
-        context |= {"penalty": report.finite(state.penalty), "mismatch": state.mismatch, "seconds": state.seconds}
-        state.records.append(context | record)
-        self.display.epoch(state.records[-1])
-        if listener := self.listener:
-            on_root(self.comm, lambda: listener(dict(state.records[-1])))
+    def after_epoch(self, record: Epoch) -> None:
+        self.display.epoch(record)
+        listener = self.listener
+        if listener is not None:
+            on_root(self.comm, lambda: listener(dict(record)))
 
     def on_decision(self, action: Action, reason: str) -> None:
         if action is not Action.RAISE_PENALTY:  # the epoch lines show the penalty

@@ -12,7 +12,8 @@ LEAST_DENSITY = 1e-14  # of its peak, so that log φ̂ is finite
 
 
 def fields_at(problem: Problem, times: Floats, lam: float, stability: Stability, at: NodalValues) -> dict[str, Floats]:
-    t, x = times[at.k], at.x
+    t = times[at.k]
+    x = at.x
     control = apply_each(problem.gain(t, x), at.slope)
     control = np.clip(control, *problem.limits(control.shape[1]).T)
     return {

@@ -1,7 +1,6 @@
 """The summary of a solve."""
 
 import dataclasses
-import math
 import platform
 from importlib import metadata
 from typing import Any
@@ -17,18 +16,18 @@ from fem_memhorn.checks.stability import contraction_ratio
 from fem_memhorn.model import Problem, Settings
 from fem_memhorn.output.messages import message, warnings
 from fem_memhorn.supervision.evidence import Evidence
-from fem_memhorn.supervision.state import State
+from fem_memhorn.supervision.state import State, finite
 from fem_memhorn.supervision.supervisor import Result
-
-
-def finite(value: float) -> float | None:
-    """JSON has no infinity."""
-    return value if math.isfinite(value) else None
+from fem_memhorn.supervision.terms import Status
 
 
 def summary(problem: Problem, result: Result, stability: dict[str, Any]) -> dict[str, Any]:
-    status, evidence, has_target = result.status, result.evidence, problem.target is not None
-    request, state, size, figures = evidence.request, result.state, evidence.size, evidence.phase.figures
+    status = result.status
+    state = result.state
+    evidence = result.evidence
+    request = evidence.request
+    challenge = state.findings.challenge
+    has_target = problem.target is not None
     found: dict[str, Any] = {
         "status": status,
         "message": "",
@@ -36,15 +35,15 @@ def summary(problem: Problem, result: Result, stability: dict[str, Any]) -> dict
         "cost": evidence.cost,
         "cost_error_estimate": state.levels[-1]["cost_error_estimate"],
         "cost_error_parts": error_parts(evidence),
-        "terminal_error": figures.errors[-1] if has_target else None,
+        "terminal_error": evidence.phase.figures.errors[-1] if has_target else None,
         "target_distance": distance_from_target(result.answer.densities()) if has_target else None,
         "waypoints": [_waypoint(problem, result, k) for k in range(len(problem.waypoints))],
-        "miss_cause": evidence.miss_cause if status == "target_not_reached" else None,
+        "miss_cause": evidence.miss_cause if status is Status.TARGET_NOT_REACHED else None,
         "flown": evidence.flown,
-        "search": evidence.challenge and evidence.challenge.report,
+        "search": None if challenge is None else challenge.report,
         "epochs": len(state.records),
-        "unknowns": size.unknowns,
-        "steps": size.steps,
+        "unknowns": evidence.size.unknowns,
+        "steps": evidence.size.steps,
         "seconds": {"solve": state.seconds},
         "states": problem.states,
         "penalty": finite(state.penalty),
@@ -66,7 +65,8 @@ def summary(problem: Problem, result: Result, stability: dict[str, Any]) -> dict
 
 
 def _waypoint(problem: Problem, result: Result, k: int) -> dict[str, Any]:
-    waypoint, has_target = problem.waypoints[k], problem.waypoints[k].target is not None
+    waypoint = problem.waypoints[k]
+    has_target = waypoint.target is not None
     return {
         "key": waypoint.key,
         "time": waypoint.time,
@@ -79,16 +79,22 @@ def _waypoint(problem: Problem, result: Result, k: int) -> dict[str, Any]:
 
 def error_parts(evidence: Evidence) -> dict[str, float] | None:
     """Their squares sum to that of `cost_error_estimate`."""
-    if evidence.reported is None or not evidence.reported.is_complete:
+    reported = evidence.accuracy.reported
+    if reported is None or not reported.is_complete:
         return None
-    parts, scale = dataclasses.asdict(evidence.reported), evidence.request.cost_scale(evidence.cost)
-    return {name: error / scale for name, error in parts.items() if name != "cost"}
+    scale = evidence.request.cost_scale(evidence.cost)
+    return {name: error / scale for name, error in dataclasses.asdict(reported).items() if name != "cost"}
 
 
 def tradeoff(state: State) -> list[dict[str, Any]]:
     return [
-        {"penalty": finite(s.penalty), "cost": s.cost, "terminal_error": s.terminal_error, "unknowns": s.unknowns}
-        for s in state.phases
+        {
+            "penalty": finite(phase.penalty),
+            "cost": phase.cost,
+            "terminal_error": phase.terminal_error,
+            "unknowns": phase.unknowns,
+        }
+        for phase in state.phases
     ]
 
 

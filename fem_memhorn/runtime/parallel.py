@@ -20,14 +20,17 @@ from fem_memhorn.errors import MemhornError
 from fem_memhorn.runtime.stages import MARKS
 
 PATIENCE = 10.0  # seconds that a rank with an error waits for the others to leave their collective work
-LONGEST_NAP = 0.005
+LONGEST_NAP = 0.005  # seconds
 
 
 def wait(comm: MPI.Comm, patience: float = math.inf) -> bool:
     """A barrier that sleeps, so that idle ranks leave the cores to those at work. False if patience runs out."""
-    request, start = comm.Ibarrier(), time.perf_counter()
+    request = comm.Ibarrier()
+    start = time.perf_counter()
     while not request.Test():
-        time.sleep(nap := min(LONGEST_NAP, (time.perf_counter() - start) / 20))
+        waited = time.perf_counter() - start
+        nap = min(LONGEST_NAP, waited / 20)  # so that napping lengthens a short wait by little
+        time.sleep(nap)
         patience -= nap  # and not by the clock, which runs on while a job is suspended
         if patience < 0:
             return False

@@ -1,259 +1,176 @@
-"""The evidence on the whole solve. It holds no grid and no solver, so tests can make it up."""
+"""All that the rules go by. It only reads the state, and holds no grid and no solver, so tests can make it up."""
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 from fem_memhorn.recursion.answer import Prediction
-from fem_memhorn.recursion.discretisation import Challenge, Robustness, Size
+from fem_memhorn.recursion.discretisation import Robustness, Size
 from fem_memhorn.recursion.objective import Figures
-from fem_memhorn.supervision import thresholds as limit
-from fem_memhorn.supervision.estimate import Estimate, estimate, solved_run
-from fem_memhorn.supervision.levels import entry, has_stalled, miss_alike, prediction
+from fem_memhorn.supervision.accuracy import Accuracy
+from fem_memhorn.supervision.levels import entry, prediction
+from fem_memhorn.supervision.penalties import PenaltyEvidence, miss_alike
 from fem_memhorn.supervision.phase import PhaseEvidence
-from fem_memhorn.supervision.state import Action, Level, Phase, Request, State
+from fem_memhorn.supervision.request import Request
+from fem_memhorn.supervision.state import Flown, Level, State
+from fem_memhorn.supervision.terms import Action, MissCause, Outcome, Stopover
+from fem_memhorn.supervision.thresholds import ATTEMPTS, LEAK_AT_ONCE, MOST_STEP_RISES
+
+FAR_RESIDUAL = 0.3  # stuck above this, the guess is at fault and not the grid
+NEGATIVE_GROSS = 0.15  # so much negative mass shows a frame of the wrong kind, and not just a coarse one
+LEAK_HEADWAY = 0.5  # a frame whose leak is down to this share of the last one's is on the way to holding the density
+BELOW_LEAST = 0.01  # of the least cost, and a λ besides: what the sweeps' own errors may take off a cost
+SAVING_SHARE = 0.1  # of the cost's tolerance: a route that saves less is only counted in the error
+
+FINISHED = (Outcome.DONE, Outcome.UNREACHABLE)  # no more epochs or penalties would help on this grid
+FAILED = (Outcome.STUCK, Outcome.NEGATIVE)
+LOST = (Outcome.LEAKING, Outcome.RIPPLED)
 
 
 @dataclass
 class Evidence:
+    """It keeps what it has worked out, so it is made anew whenever the state has changed."""
+
     request: Request
     size: Size
     state: State
     figures: Figures | None  # of the best iterate
-    flown: dict[str, Any] | None = None  # the particles' report on it
-    is_finest: bool = False  # the settings allow no finer grid
-    stop_requested: bool = False
-    ending: str | None = None  # the outcome, if the phase was left before the figures were taken
-    challenge: Challenge | None = None
     is_late: bool = False  # max_seconds have passed
-    is_safest: bool = False  # there is no safer kind of grid
-    is_widest: bool = False  # nor one that holds what the challenge found
+    is_signalled: bool = False
+    known_outcome: Outcome | None = None  # if the figures were taken only after the phase had ended
+
+    # The current phase.
 
     @cached_property
     def phase(self) -> PhaseEvidence:
         assert self.figures is not None
-        return PhaseEvidence(self.request, self.size, self.state, self.figures, self.is_finest)
+        return PhaseEvidence(self.request, self.size, self.state, self.figures)
 
     @cached_property
-    def outcome(self) -> str:
-        """How the current phase stands. `short` is solved, but short of a hard target.
+    def penalties(self) -> PenaltyEvidence:
+        return PenaltyEvidence(self.phase)
 
-        A grid is `astray` if the density meets its open ends, and `blurred` if ρ has ripples. It is
-        `broken` if it should give way to a safer kind.
-        """
-        if self.ending is not None:
-            return self.ending
-        if not self.state.epochs_since_change():
-            return "running"
+    @cached_property
+    def outcome(self) -> Outcome:
+        if self.known_outcome is not None:
+            return self.known_outcome
+        if not self.state.phase_records:
+            return Outcome.RUNNING
         if self._is_broken():
-            return "broken"
+            return Outcome.BROKEN
         if self.figures is None:
-            return "stuck"
-        phase = self.phase
-        if phase.is_astray and not self.is_finest:
-            return "astray"
-        if phase.undershoots and not (phase.may_ripple and self.is_finest):
-            return "blurred" if phase.may_ripple else "negative"
-        if not (phase.is_solved or phase.is_stuck):
-            return "running"
-        if self.state.mismatch < 1:
-            return "eased"
-        if self.size.pilot or self.request.settings.plain:
-            return "done" if phase.is_solved else "stuck"
-        if not self.request.hard:
-            return "done" if phase.is_solved or phase.is_within_tolerance else "stuck"
-        gives_up = self.retreats > 0 or phase.has_stalled
-        if phase.meets_target or (phase.is_within_tolerance and (gives_up or phase.is_stuck)):
-            return "done"
-        if gives_up:
-            return "unreachable"
-        return "short" if phase.is_solved else "stuck"
-
-    @property
-    def is_stuck(self) -> bool:
-        return self.outcome in ("stuck", "negative")
+            return Outcome.STUCK
+        return self._fault_of_grid() or self._progress()
 
     @property
     def is_out_of_epochs(self) -> bool:
         return len(self.state.records) >= self.request.settings.epoch_limit
 
     @property
-    def retreats(self) -> int:
-        return self.state.count(Action.RETREAT)
-
-    @property
     def wants_steps(self) -> bool:
         first_sweep_failed = self.figures is None and self.request.settings.steps is None
-        is_allowed = self.state.count(Action.ADD_STEPS) < limit.MOST_STEP_RISES
-        return is_allowed and (self.outcome == "negative" or first_sweep_failed)
+        is_allowed = self.state.tally.step_rises < MOST_STEP_RISES
+        return is_allowed and (self.outcome is Outcome.NEGATIVE or first_sweep_failed)
 
     @property
-    def is_lost(self) -> bool:
-        """Stuck far from any answer, with the continuation in the mismatch still untried."""
-        is_far = self.figures is None or self.figures.residual > limit.FAR_RESIDUAL
+    def wants_matched_channels(self) -> bool:
+        """Whether it is far from any answer, with the continuation in the mismatch still untried."""
         settings = self.request.settings
+        is_far = self.figures is None or self.figures.residual > FAR_RESIDUAL
         is_moot = self.request.traits.matched or settings.plain or settings.mismatch_continuation
-        return self.outcome == "stuck" and is_far and not (is_moot or self.state.count(Action.MATCH_CHANNELS))
+        return is_far and not is_moot and not self.state.tally.has_matched_channels
 
     @property
-    def label(self) -> str:
-        """The outcome, unless the grid was only a step on the way."""
+    def may_retreat(self) -> bool:
+        return self.figures is not None and self.penalties.fallback is not None
+
+    # This grid's result.
+
+    @cached_property
+    def accuracy(self) -> Accuracy:
+        is_lost = self.outcome in LOST
+        own = None if self.figures is None else entry(self.phase, self.label, is_lost)
+        return Accuracy(self.request, self.size, self.state, own)
+
+    @property
+    def label(self) -> Outcome | Stopover:
         if self.size.pilot:
-            return "pilot"
-        is_draft = self.size.draft or self.outcome in ("astray", "blurred", "broken") or self.is_beaten
-        return "draft" if is_draft else self.outcome
-
-    def supersedes(self, earlier: "Evidence") -> bool:
-        """Whether a stopped solve should end with this result, and not with that one."""
-        finished = ("done", "unreachable")
-        if self.label in finished:
-            return True
-        if earlier.label in finished or self.outcome == "broken":
-            return False
-        if self.state.grid is earlier.state.grid or earlier.outcome == "broken":
-            return True
-        return self.phase.miss <= earlier.phase.miss
-
-    @property
-    def wants_challenge(self) -> bool:
-        return self.size.is_partial and self.challenge is None and not self.flown and self.outcome == "done"
-
-    @property
-    def is_beaten(self) -> bool:
-        """Whether a route beyond the frame would save enough to be worth a wider one."""
-        if self.challenge is None or self.is_widest or self.state.count(Action.WIDEN) >= limit.MOST_WIDENINGS:
-            return False
-        allowed = self.request.allowed_error(self.size, self.phase.figures.cost)
-        return self.challenge.saving > limit.SAVING_SHARE * allowed
+            return Stopover.PILOT
+        if self.size.draft or self.outcome in (*LOST, Outcome.BROKEN) or self.is_beaten:
+            return Stopover.DRAFT
+        return self.outcome
 
     @cached_property
     def level(self) -> Level:
-        """This grid's result, as `levels` in the summary gives it."""
-        is_complete = self.estimate is not None and self.estimate.is_complete
-        return self._entry | {"cost_error_estimate": self.reported_error if is_complete else None}
-
-    @cached_property
-    def estimate(self) -> Estimate | None:
-        if self.figures is None:
-            return None
-        levels, coarser = solved_run([*self.state.levels, self._entry]), self.state.coarser
-        is_compared = levels and coarser and levels[0]["mesh"] == levels[-1]["mesh"] == coarser["mesh"]
-        if is_compared and coarser and coarser["change"] is not None:
-            levels[-1] = last = levels[-1] | {"next_order": limit.CHANCE_AGREEMENT, "cell_size": None}
-            cost = last["cost_at_limit"] + coarser["change"]
-            levels.insert(0, last | {"mesh": -1, "unknowns": coarser["unknowns"], "cost_at_limit": cost})
-        size, is_smooth = self.size, self.request.traits.smooth
-        return (
-            estimate(levels, size.states, size.errors.order, is_smooth, self.request.cost_scale(0.0))
-            if levels
-            else None
-        )
+        """As `levels` in the summary gives it."""
+        accuracy = self.accuracy
+        assert accuracy.entry is not None
+        is_complete = accuracy.estimate is not None and accuracy.estimate.is_complete
+        level = accuracy.entry | {"cost_error_estimate": accuracy.reported_error if is_complete else None}
+        if self.flown:
+            level["flown"] = self.flown
+        return level
 
     @property
-    def relative_error(self) -> float | None:
-        """What refinement goes by. With the user's own steps it leaves their error out."""
-        if self.estimate is None or self.estimate.space is None:
-            return None
-        if self.estimate.time is None and self.request.settings.steps is None:
-            return None
-        return self.estimate.total / self.request.cost_scale(self.estimate.cost)
+    def cost(self) -> float:
+        """The cost to report."""
+        reported = self.accuracy.reported
+        return self.phase.figures.cost if reported is None else reported.cost
 
     @property
-    def reported(self) -> Estimate | None:
-        """With what lies beyond the frame, which no finer grid would change and no particles can see."""
-        estimate, beyond = self.estimate, self.challenge
-        if estimate is None or beyond is None:
-            return estimate
-        region = math.hypot(estimate.region, limit.SAVING_DOUBT * beyond.saving, beyond.tail_doubt)
-        return replace(estimate, cost=estimate.cost + beyond.tails, region=region)
+    def prediction(self) -> Prediction:
+        return prediction(self.phase, self.accuracy.estimate)
 
-    @property
-    def reported_error(self) -> float | None:
-        if self.relative_error is None or self.reported is None:
-            return None
-        return self.reported.total / self.request.cost_scale(self.reported.cost)
+    def supersedes(self, earlier: "Evidence") -> bool:
+        """Whether a stopped solve should end with this result, and not with that one."""
+        if self.label in FINISHED:
+            return True
+        if earlier.label in FINISHED or self.outcome is Outcome.BROKEN:
+            return False
+        if self.state.grid is earlier.state.grid or earlier.outcome is Outcome.BROKEN:
+            return True
+        return self.phase.miss <= earlier.phase.miss
 
-    @property
-    def doubts_steps(self) -> bool:
-        """Whether the error in time is still unmeasured, or is the larger part of too large an error."""
-        settings = self.request.settings
-        if self.estimate is None or self.has_settled or settings.steps is not None:
-            return False
-        time, space = self.estimate.time, self.estimate.space
-        if time is None:
-            return settings.mesh_size is None
-        is_allowed = self.state.count(Action.SHORTEN_STEPS) < limit.MOST_STEP_RISES
-        allowed = self.request.allowed_error(self.size, self.estimate.cost)
-        is_larger = time > (space or 0) / 2 if self.is_finest else space is not None and time > space
-        return is_allowed and time > limit.TIME_SHARE * allowed and is_larger
-
-    @property
-    def wants_coarser(self) -> bool:
-        """Whether the error in space is better measured on fewer nodes.
-
-        The dual is flat at its top, so one backward sweep from this grid's multiplier gives the cost there.
-        """
-        size, estimate, coarser = self.size, self.estimate, self.state.coarser
-        if estimate is None or estimate.space is not None or (coarser and coarser["mesh"] == self._entry["mesh"]):
-            return False
-        is_free = self.request.settings.mesh_size is None and not self.request.settings.plain
-        is_dear = size.unknowns * size.steps > limit.DEAR_WORK
-        return is_free and is_dear and self.request.hard and self.request.traits.smooth
-
-    @property
-    def is_futile(self) -> bool:
-        """Whether neither the most nodes, at the rate seen so far, nor more steps would meet a default tolerance."""
-        size, settings, error = self.size, self.request.settings, self.relative_error
-        earlier = [level for level in solved_run(self.state.levels) if level["unknowns"] < size.unknowns]
-        before = earlier[-1].get("cost_error_estimate") if earlier else None
-        if not error or not before or error > limit.FAIR_ERROR:
-            return False
-        if settings.cost_tolerance or settings.max_unknowns or size.unknowns * size.steps < limit.FUTILE_WORK:
-            return False
-        rises = math.log(size.room) / math.log(size.unknowns / earlier[-1]["unknowns"])
-        assert self.estimate is not None
-        space, time = (error * (part or 0) / self.estimate.total for part in (self.estimate.space, self.estimate.time))
-        by_nodes, by_steps = max(error * (error / before) ** rises, time), space if self.doubts_steps else math.inf
-        return bool(min(by_nodes, by_steps) > self.request.cost_tolerance(size))
-
-    @property
-    def may_drop_steps(self) -> bool:
-        """Whether the steps that were just added to measure their error made no difference, and cost much."""
-        estimate, size, now = self.estimate, self.size, self._entry
-        if estimate is None or estimate.time is None or size.unknowns * size.steps < limit.SLIGHT_WORK:
-            return False
-        before = self.state.levels[-1]
-        if before.get("mesh") != now["mesh"] or before["outcome"] != "done":
-            return False
-        if self.phase.density_change > limit.SLIGHT_DENSITY_CHANGE:
-            return False
-        change = now["cost_at_limit"] - before["cost_at_limit"] if now["step_change"] is None else now["step_change"]
-        error = max(abs(change), estimate.time * (size.steps / before["steps"]) ** 3)
-        return bool(error < limit.SLIGHT_SHARE * self.request.allowed_error(size, estimate.cost))
+    # Whether another grid is wanted.
 
     @property
     def has_settled(self) -> bool:
         """Whether the grid is fine enough for the particles to have the last word."""
         settings = self.request.settings
-        if self.figures is None or self.level["outcome"] not in ("done", "unreachable"):
+        if self.figures is None or self.label not in FINISHED:
             return False
-        if settings.plain or self.retreats or self.size.chosen:
+        if settings.plain or self.state.tally.retreats or self.size.chosen:
             return True
         if settings.mesh_size is not None or not self.state.levels:
             return False
-        if miss_alike(self.state.levels[-1], self.level):
-            return True
-        return self.relative_error is not None and self.relative_error <= self.request.cost_tolerance(self.size)
+        return miss_alike(self.state.levels[-1], self.level) or self.accuracy.meets_tolerance
 
     @property
-    def cost(self) -> float:
-        """The cost to report."""
-        return self.phase.figures.cost if self.reported is None else self.reported.cost
+    def may_refine(self) -> bool:
+        if self._is_exhausted(Action.REFINE) or self.state.tally.retreats > 1:
+            return False
+        if self.request.settings.plain and self.outcome is not Outcome.DONE:
+            return False
+        outcomes = [*(level["outcome"] for level in self.state.levels), self.label]
+        return not all(outcome in FAILED for outcome in outcomes[-ATTEMPTS:])
 
     @property
-    def prediction(self) -> Prediction:
-        return prediction(self.phase, self.estimate)
+    def wants_challenge(self) -> bool:
+        is_unchallenged = self.state.findings.challenge is None and not self.flown
+        return self.size.is_partial and is_unchallenged and self.outcome is Outcome.DONE
+
+    @property
+    def is_beaten(self) -> bool:
+        """Whether a route beyond the frame would save enough to be worth a wider one."""
+        challenge = self.state.findings.challenge
+        if challenge is None or self._is_exhausted(Action.WIDEN) or self.state.tally.widenings >= ATTEMPTS:
+            return False
+        return challenge.saving > SAVING_SHARE * self.request.allowed_error(self.size, self.phase.figures.cost)
+
+    # The verdict.
+
+    @property
+    def flown(self) -> Flown | None:
+        return self.state.findings.flown
 
     @property
     def is_confirmed(self) -> bool:
@@ -264,37 +181,8 @@ class Evidence:
         return self.flown is not None and not self.flown["agrees"]
 
     @property
-    def may_refine(self) -> bool:
-        if self.is_finest or self.retreats > 1 or (self.request.settings.plain and self.outcome != "done"):
-            return False
-        outcomes = [level["outcome"] for level in self.state.levels]
-        outcomes.append(self.label)
-        return not all(outcome in ("stuck", "negative") for outcome in outcomes[-limit.HOPELESS_GRIDS :])
-
-    @property
-    def fallback(self) -> Phase | None:
-        """The lowest penalty that does nearly as well as this one, which misses the target."""
-        lower = [phase for phase in self.state.phases if phase.penalty < self.state.penalty]
-        if not lower or self.figures is None or self.retreats >= limit.MOST_RETREATS:
-            return None
-        if self.figures.error <= self.request.settings.tolerance:
-            return None
-        as_good = [phase for phase in lower if phase.terminal_error < limit.NEARLY_AS_GOOD * self.figures.error]
-        return as_good[0] if as_good else lower[-1]
-
-    @property
-    def first_on_next_grid(self) -> Phase:
-        """A miss is tried again from the penalty before, since it takes two to show that the error still stalls."""
-        *lower, this = self.phase.phases
-        is_miss = self.outcome in ("unreachable", "stuck") and not self.retreats
-        return lower[-1] if is_miss and lower and lower[-1].multiplier is not None else this
-
-    @property
-    def is_unresolved(self) -> bool:
-        """Whether automatic grids have ended with a cost that means little."""
-        is_automatic = self.request.settings.mesh_size is None and not self.size.chosen
-        allowed = max(limit.MEANINGLESS, self.request.cost_tolerance(self.size))
-        return is_automatic and (self.reported_error or 0) > allowed
+    def has_failed(self) -> bool:
+        return self.outcome in FAILED
 
     @property
     def misses_target(self) -> bool:
@@ -302,27 +190,61 @@ class Evidence:
         return self.request.hard and self.phase.figures.error > self.request.settings.tolerance
 
     @property
-    def miss_cause(self) -> str:
+    def miss_cause(self) -> MissCause:
         if self.request.settings.plain:
-            return "hilbert_tolerance"
-        return "stalled" if has_stalled(self.state.levels, self.phase.figures.error) else "unresolved"
+            return MissCause.HILBERT_TOLERANCE
+        return MissCause.STALLED if self.penalties.is_miss_inherent else MissCause.UNRESOLVED
 
-    @cached_property
-    def _entry(self) -> Level:
-        return entry(self.phase, self.label, self.outcome in ("astray", "blurred"))
+    # The steps of `outcome`.
 
     def _is_broken(self) -> bool:
-        size, figures = self.size, self.figures
-        if size.robustness == Robustness.SAFE or self.is_safest:
+        robustness = self.size.robustness
+        if robustness == Robustness.SAFE or self._is_exhausted(Action.FALL_BACK):
             return False
         least = self.request.traits.least_cost
-        if figures is None or figures.cost < least - limit.BELOW_LEAST * abs(least) - self.request.lam:
+        if self.figures is None or self.figures.cost < least - BELOW_LEAST * abs(least) - self.request.lam:
             return True
-        phase, is_fragile = self.phase, size.robustness == Robustness.FRAGILE
-        if is_fragile and (phase.leak > limit.LEAK_AT_ONCE or figures.negative > limit.NEGATIVE_GROSS):
+        is_gross = self.phase.leak > LEAK_AT_ONCE or self.figures.negative > NEGATIVE_GROSS
+        if robustness == Robustness.FRAGILE and is_gross:
             return True
-        is_lost = phase.is_astray or (is_fragile and phase.undershoots)
-        before = self.state.levels[-limit.LOST_GRIDS :]
-        if [level.get("lost") for level in before] != [True] * limit.LOST_GRIDS or size.robustness == Robustness.STURDY:
+        return robustness != Robustness.STURDY and self._keeps_losing_density()
+
+    def _keeps_losing_density(self) -> bool:
+        phase = self.phase
+        before = self.state.levels[1 - ATTEMPTS :]
+        if sum(bool(level.get("lost")) for level in before) < ATTEMPTS - 1:
             return False
-        return is_lost and not (phase.is_astray and phase.leak < limit.LEAK_HEADWAY * before[-1]["leak"])
+        if phase.is_leaking:
+            return phase.leak >= LEAK_HEADWAY * before[-1]["leak"]
+        return self.size.robustness == Robustness.FRAGILE and phase.undershoots
+
+    def _fault_of_grid(self) -> Outcome | None:
+        """Only one that has a remedy."""
+        phase = self.phase
+        if phase.is_leaking and not self._is_exhausted(Action.REFINE):
+            return Outcome.LEAKING
+        if not phase.undershoots:
+            return None
+        if not phase.may_ripple:
+            return Outcome.NEGATIVE
+        return None if self._is_exhausted(Action.REFINE) else Outcome.RIPPLED
+
+    def _progress(self) -> Outcome:
+        phase = self.phase
+        if not (phase.is_solved or phase.is_stuck):
+            return Outcome.RUNNING
+        if self.state.mismatch < 1:
+            return Outcome.EASED
+        if self.size.pilot or self.request.settings.plain:
+            return Outcome.DONE if phase.is_solved else Outcome.STUCK
+        if not self.request.hard:
+            return Outcome.DONE if phase.is_solved or phase.is_within_tolerance else Outcome.STUCK
+        gives_up = self.state.tally.retreats > 0 or self.penalties.has_stalled
+        if phase.meets_target or (phase.is_within_tolerance and (gives_up or phase.is_stuck)):
+            return Outcome.DONE
+        if gives_up:
+            return Outcome.UNREACHABLE
+        return Outcome.SHORT if phase.is_solved else Outcome.STUCK
+
+    def _is_exhausted(self, action: Action) -> bool:
+        return action in self.state.findings.exhausted

@@ -1,33 +1,15 @@
-"""What the user asks of a solve, and all that it must remember between two epochs, which is what a checkpoint holds."""
+"""All that a solve remembers between two epochs, which is what a checkpoint holds."""
 
-import enum
 import math
 from dataclasses import dataclass, field, replace
 from typing import Any, TypedDict
 
-from fem_memhorn.model import Settings
-from fem_memhorn.recursion.discretisation import FIRST_PENALTY, Grid, Size, Traits
+from fem_memhorn.recursion.discretisation import Challenge, Grid
 from fem_memhorn.recursion.iteration import Epoch, Iteration, Secants
 from fem_memhorn.runtime.arrays import Floats
-from fem_memhorn.supervision import thresholds as limit
+from fem_memhorn.supervision.terms import Action
 
-
-class Action(enum.StrEnum):
-    BEGIN = "begin"
-    GO_ON = "go on"
-    RAISE_PENALTY = "raise the penalty"
-    RAISE_MISMATCH = "raise the mismatch"
-    MATCH_CHANNELS = "start again from matched channels"
-    ADD_STEPS = "add time steps"
-    SHORTEN_STEPS = "shorten the time steps"
-    REFINE = "refine"
-    COMPARE = "compare with a coarser grid"
-    FALL_BACK = "start again on a safer frame"
-    CHALLENGE = "search beyond the frame"
-    WIDEN = "start again on a wider frame"
-    RETREAT = "lower the penalty"
-    FLY = "fly particles"
-    STOP = "stop"
+type Flown = dict[str, Any]  # the particles' report, as the summary gives it
 
 
 @dataclass
@@ -55,8 +37,8 @@ class Level(TypedDict, total=False):
     ranks: int
     fineness: float
     cell_size: float | None
-    outcome: str
-    lost: bool
+    outcome: str  # an `Outcome`, a `Stopover`, or the `Status` that cut the phase short
+    lost: bool  # it did not hold the density
     penalty: float | None
     cost: float
     cost_at_limit: float  # of the recursion
@@ -68,7 +50,7 @@ class Level(TypedDict, total=False):
     leak: float
     terminal_error: float
     cost_error_estimate: float | None
-    flown: dict[str, Any]
+    flown: Flown
 
 
 class Decision(TypedDict):
@@ -86,6 +68,43 @@ class Comparison(TypedDict):
 
 
 @dataclass
+class Tally:
+    """How often each remedy has been used."""
+
+    refinements: int = 0
+    step_rises: int = 0  # against negative mass or a failed sweep
+    step_shortenings: int = 0  # to measure the error in time, or to reduce it
+    retreats: int = 0
+    widenings: int = 0
+    has_matched_channels: bool = False
+
+
+@dataclass
+class SoundResult:
+    """Where to go back to, if the sweeps fail on every later grid."""
+
+    grid: Grid
+    multiplier: Floats
+    penalty: float
+    mismatch: float
+    phases: list[Phase]
+    levels: list[Level]
+
+
+@dataclass
+class Findings:
+    """What was found after the epochs. It rests on settings that may change, so a resumed solve finds it anew."""
+
+    challenge: Challenge | None = None  # of the best iterate
+    flown: Flown | None = None  # likewise
+    exhausted: frozenset[Action] = frozenset()  # those that found no grid to go to
+
+    def for_next_iterate(self) -> "Findings":
+        """Another iterate may meet other routes, but it has no more grids to choose from."""
+        return Findings(exhausted=self.exhausted - {Action.WIDEN})
+
+
+@dataclass
 class State:
     grid: Grid
     iteration: Iteration
@@ -94,20 +113,23 @@ class State:
     phases: list[Phase] = field(default_factory=list)
     levels: list[Level] = field(default_factory=list)
     records: list[Epoch] = field(default_factory=list)
-    decisions: list[Decision] = field(default_factory=list)  # each change of course
     seconds: float = 0.0
     coarser: Comparison | None = None
+    tally: Tally = field(default_factory=Tally)
+    phase_began: int = 0  # the number of epochs before the last change of course
+    climb_began: int = 0  # likewise, where a rise of the penalty does not count as one
+    climbs_on_shorter_steps: bool = False  # and whether that change was `SHORTEN_STEPS`
+    last_sound: SoundResult | None = None
+    findings: Findings = field(default_factory=Findings)
+    decisions: list[Decision] = field(default_factory=list)  # for the summary alone
 
-    def snapshot(self) -> "State":
-        """A copy that later epochs leave alone, without what only the acceleration needs."""
-        iteration = replace(self.iteration, secants=Secants())
-        return replace(
-            self,
-            iteration=iteration,
-            levels=list(self.levels),
-            records=list(self.records),
-            decisions=list(self.decisions),
-        )
+    @property
+    def phase_records(self) -> list[Epoch]:
+        return self.records[self.phase_began :]
+
+    @property
+    def climb_records(self) -> list[Epoch]:
+        return self.records[self.climb_began :]
 
     @property
     def best_record(self) -> Epoch:
@@ -116,45 +138,41 @@ class State:
             return {}
         return next(record for record in reversed(self.records) if record["accepted"])
 
-    def note(self, action: Action, reason: str) -> None:
+    def add_epoch(self, record: Epoch, seconds: float) -> None:
+        context: Epoch = {
+            "epoch": len(self.records) + 1,
+            "level": len(self.levels),
+            "method": "memory",
+            "penalty": finite(self.penalty),
+            "mismatch": self.mismatch,
+            "seconds": seconds,
+        }
+        self.records.append(context | record)
+        self.seconds = seconds
+        self.findings = self.findings.for_next_iterate()
+
+    def begin_phase(self, action: Action, reason: str) -> None:
         self.decisions.append({"epoch": len(self.records), "action": action.value, "reason": reason})
+        self.phase_began = len(self.records)
+        if action is not Action.RAISE_PENALTY:
+            self.climb_began = len(self.records)
+            self.climbs_on_shorter_steps = action is Action.SHORTEN_STEPS
+        self.findings = self.findings.for_next_iterate()
 
-    def count(self, action: Action) -> int:
-        return sum(decision["action"] == action for decision in self.decisions)
+    def snapshot(self) -> "State":
+        """A copy that later epochs leave alone, without what only the recursion's next steps need."""
+        return replace(
+            self,
+            iteration=replace(self.iteration, secants=Secants()),
+            levels=list(self.levels),
+            records=list(self.records),
+            tally=replace(self.tally),
+            last_sound=None,
+            findings=replace(self.findings),
+            decisions=list(self.decisions),
+        )
 
-    def epochs_since_change(self, ignoring: Action | None = None) -> list[Epoch]:
-        changes = [decision["epoch"] for decision in self.decisions if decision["action"] != ignoring]
-        return self.records[max(changes, default=0) :]
 
-
-@dataclass(frozen=True)
-class Request:
-    settings: Settings
-    traits: Traits
-    lam: float
-    soft_penalty: float | None  # None if any density is hard
-    limited: bool = False  # the inputs have limits
-    partly_soft: bool = False  # some density has a penalty
-
-    @property
-    def hard(self) -> bool:
-        return self.soft_penalty is None
-
-    def first_penalty(self) -> float:
-        if self.soft_penalty is not None:
-            return self.soft_penalty
-        if self.settings.plain:
-            return math.inf
-        factor = limit.DIRECT_PENALTY / self.settings.tolerance if self.traits.fully_actuated else FIRST_PENALTY
-        return factor * (self.traits.safe_lambda + self.traits.travel_cost)
-
-    def cost_tolerance(self, size: Size) -> float:
-        is_easy = self.traits.smooth and size.states <= 2
-        return self.settings.cost_tolerance or (limit.SMOOTH_COST_TOLERANCE if is_easy else limit.COST_TOLERANCE)
-
-    def allowed_error(self, size: Size, cost: float) -> float:
-        return self.cost_tolerance(size) * self.cost_scale(cost)
-
-    def cost_scale(self, cost: float) -> float:
-        """What errors in the cost are relative to."""
-        return max(abs(cost), limit.NEGLIGIBLE_COST * self.lam)
+def finite(value: float) -> float | None:
+    """JSON has no infinity."""
+    return value if math.isfinite(value) else None

@@ -1,6 +1,5 @@
 """Real kills, real ranks, damaged files and full disks."""
 
-import copy
 import dataclasses
 import os
 import resource
@@ -35,13 +34,12 @@ from helpers import (
 import fem_memhorn as fm
 from fem_memhorn.checkpoints import journal
 from fem_memhorn.checkpoints.checkpoint import Checkpoint
-from fem_memhorn.checkpoints.migration import from_version_1, from_version_2, from_version_3
+from fem_memhorn.checkpoints.migration import MIGRATIONS
 from fem_memhorn.checks import loop
 from fem_memhorn.driver.watcher import Watcher
 from fem_memhorn.storage import history, versions
 from fem_memhorn.storage.archive import Archive
 from fem_memhorn.storage.versions import scheme_of
-from fem_memhorn.supervision.state import Action, State
 
 STORED = ROOT / "tests" / "stored"
 SAVING_EVERY_EPOCH = """
@@ -159,9 +157,9 @@ def test_stopping_after_every_epoch_changes_nothing(tmp_path, grid):
 def test_a_signal_in_an_epoch_saves_and_stops(tmp_path, tiny_result, monkeypatch, how, epoch):
     after_epoch = Watcher.after_epoch
 
-    def signalling(self, state, record):
-        after_epoch(self, state, record)
-        if len(state.records) == epoch:
+    def signalling(self, record):
+        after_epoch(self, record)
+        if record["epoch"] == epoch:
             signal.raise_signal(how)
 
     monkeypatch.setattr(Watcher, "after_epoch", signalling)
@@ -364,7 +362,7 @@ def test_a_version_1_checkpoint_is_migrated_and_saved_anew(tmp_path):
     state = Checkpoint(path).state
     assert state.records == old["history"] and state.penalty == 10
     assert len(state.iteration.multiplier) == old["unknowns"] and len(state.grid.times) == old["steps"] + 1
-    assert state.epochs_since_change() == []  # old records lack figures that the rules now read
+    assert state.phase_records == []  # old records lack figures that the rules now read
     sketch_file(folder, {"max_epochs": old["epochs"] + 1}, STORED / "v1" / "problem.toml", resume=True)
     assert Checkpoint(path).state.decisions == state.decisions and saved_epochs(folder) == old["epochs"] + 1
 
@@ -372,7 +370,7 @@ def test_a_version_1_checkpoint_is_migrated_and_saved_anew(tmp_path):
 def test_a_frame_of_version_2_starts_from_its_best_multiplier():
     path = STORED / "v2" / "result" / "checkpoint" / "state.npz"
     state, old = Checkpoint(path).state, summary(STORED / "v2" / "result")
-    assert state.records == old["history"] and state.epochs_since_change() == []
+    assert state.records == old["history"] and state.phase_records == []
     assert (
         state.iteration.best is None
         and len(state.iteration.guess) == old["unknowns"]
@@ -380,14 +378,25 @@ def test_a_frame_of_version_2_starts_from_its_best_multiplier():
     )
 
 
-def test_the_counters_of_version_1_become_decisions():
-    old = {"penalty": 40.0, "mismatch": 0.5, "stages": [], "levels": [], "records": [{}] * 7, "seconds": 3.0}
-    old |= {"grid": {}, "trial": [1.0], "best": None, "secants": {}, "watch": {"rejections": 2}}
-    new = from_version_1(old | {"step_remedies": 3, "tried_mismatch": True, "retreats": 2})
-    state = State(**from_version_3(from_version_2(copy.deepcopy(new))))
-    assert [state.count(action) for action in (Action.ADD_STEPS, Action.MATCH_CHANNELS, Action.RETREAT)] == [3, 1, 2]
-    assert (state.penalty, state.mismatch, state.epochs_since_change()) == (40, 0.5, [])
-    assert (new["search"]["guess"], new["search"]["rejections"]) == ([1.0], 2)
+def test_the_counters_of_version_1_reach_the_tally():
+    data = {"penalty": 40.0, "mismatch": 0.5, "stages": [], "levels": [], "records": [{}] * 7, "seconds": 3.0}
+    data |= {"grid": {}, "trial": [1.0], "best": None, "secants": {}, "watch": {"rejections": 2}}
+    data |= {"step_remedies": 3, "tried_mismatch": True, "retreats": 2}
+    for migrate in MIGRATIONS:
+        data = migrate(data)
+    assert [data["tally"][name] for name in ("step_rises", "has_matched_channels", "retreats")] == [3, True, 2]
+    assert (data["penalty"], data["mismatch"], data["phase_began"]) == (40, 0.5, 7)
+    assert (data["iteration"]["guess"], data["iteration"]["rejections"]) == ([1.0], 2)
+
+
+def test_the_decisions_of_version_5_give_what_a_solve_now_keeps_as_it_goes(tmp_path):
+    case = problem(drift=["y", "-x"], input=[[0], [1]], noise=np.diag([0.25, 0.8]), target=fm.Gaussian([0, 0.3], 0.15))
+    sketch(case, {"steps": None, "mesh_size": None, "cost_tolerance": 0.05}, output=tmp_path)
+    state = Checkpoint(tmp_path / "checkpoint" / "state.npz").state
+    migrated = MIGRATIONS[4]({"decisions": state.decisions})
+    assert migrated["tally"] == vars(state.tally) and state.tally.refinements and state.tally.step_shortenings
+    for name in ("phase_began", "climb_began", "climbs_on_shorter_steps"):
+        assert migrated[name] == getattr(state, name)
 
 
 def test_each_file_names_its_scheme(tiny_result):

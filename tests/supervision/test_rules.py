@@ -1,15 +1,17 @@
 """The table of rules, on made-up evidence."""
 
 import dataclasses
+import itertools
 
 import pytest
+from helpers import ROOT
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from made_up import AGREES, DISAGREES, FAILED, compared, epoch, evidence, improving, level, pair, phases, unsolved
 
 from fem_memhorn.recursion.discretisation import Challenge, ErrorModel, Robustness
-from fem_memhorn.supervision.rules import RULES, decide
-from fem_memhorn.supervision.state import Action
+from fem_memhorn.supervision.rules import AFTER_FLIGHT, BEFORE_FLIGHT, OUT_OF_TIME, WITHIN_GRID, decide
+from fem_memhorn.supervision.terms import Action, Outcome, Status
 
 STUCK = [unsolved(0.1, residual=0.1), *[FAILED] * 7]  # near an answer
 LOST = [unsolved(), *[FAILED] * 7]  # far from any
@@ -33,8 +35,8 @@ CASES = {
         "between grids": evidence(epoch(), is_late=True),
     },
     "interrupted": {
-        "within a phase": evidence(unsolved(), stop_requested=True),
-        "between phases": evidence(taken=[Action.REFINE], stop_requested=True),
+        "within a phase": evidence(unsolved(), is_signalled=True),
+        "between phases": evidence(taken=[Action.REFINE], is_signalled=True),
     },
     "max_epochs": {"at the limit": evidence(unsolved(), settings={"max_epochs": 1})},
     "the phase is not solved": {
@@ -181,7 +183,14 @@ CASES = {
 
 
 def test_every_row_has_its_cases():
-    assert list(CASES) == [reason for _, _, reason in RULES]
+    rules = [OUT_OF_TIME, *itertools.chain(*WITHIN_GRID.values()), *BEFORE_FLIGHT, *AFTER_FLIGHT]
+    assert set(CASES) == {rule.reason for rule in rules}
+    assert set(WITHIN_GRID) == set(Outcome) and set(Status) <= set(CASES)
+
+
+def test_the_diagram_has_every_outcome_and_every_action():
+    page = (ROOT / "docs" / "architecture.md").read_text()
+    assert [term.name for term in [*Outcome, *Action] if term.name not in page] == []
 
 
 @pytest.mark.parametrize(("reason", "name"), [(reason, name) for reason in CASES for name in CASES[reason]])
@@ -191,17 +200,18 @@ def test_the_evidence_leads_to_its_row(reason, name):
 
 @pytest.mark.parametrize(("lower", "factor"), [([], 4), (phases(0.4), 4), (phases(0.6), 10)])
 def test_the_penalty_rises_faster_once_the_error_falls_in_step(lower, factor):
-    assert evidence(epoch(0.3), lower=lower).phase.next_penalty == 100 * factor
+    assert evidence(epoch(0.3), lower=lower).penalties.next_penalty == 100 * factor
 
 
 @pytest.mark.parametrize(("errors", "penalty"), [((0.9, 0.41, 0.405), 2), ((0.9, 0.7, 0.5), 3)])
 def test_a_retreat_goes_to_the_lowest_penalty_that_does_nearly_as_well(errors, penalty):
-    assert evidence(epoch(0.4), lower=phases(*errors)).fallback.penalty == penalty
+    assert evidence(epoch(0.4), lower=phases(*errors)).penalties.fallback.penalty == penalty
 
 
 @pytest.mark.parametrize(("error", "penalty"), [(0.4, 2), (0.001, 100)])
 def test_only_a_miss_enters_the_next_grid_at_the_penalty_before(error, penalty):
-    assert evidence(epoch(error), lower=STALLING).first_on_next_grid.penalty == penalty
+    found = evidence(epoch(error), lower=STALLING)
+    assert found.penalties.first_on_next_grid(found.outcome).penalty == penalty
 
 
 def test_the_cost_is_extrapolated():
@@ -210,7 +220,8 @@ def test_the_cost_is_extrapolated():
 
 @pytest.mark.parametrize(("change", "steps", "drops"), [(1e-5, 17, True), (1e-3, 17, False), (1e-5, 10, False)])
 def test_added_steps_are_dropped_only_if_they_surely_made_no_difference(change, steps, drops):
-    assert evidence(epoch(), levels=[level(cost=1 + change, steps=steps) | {"mesh": 0}]).may_drop_steps == drops
+    found = evidence(epoch(), levels=[level(cost=1 + change, steps=steps) | {"mesh": 0}])
+    assert found.accuracy.may_drop_steps(found.phase) == drops
 
 
 def test_with_the_users_steps_there_is_no_estimate():
@@ -218,8 +229,9 @@ def test_with_the_users_steps_there_is_no_estimate():
 
 
 def test_the_error_in_time_is_measured_before_the_recursion_goes_on():
-    found = evidence(epoch(dual=0.9), epoch(dual=0.93), epoch(dual=1.0))
-    found.state.decisions.append({"epoch": 1, "action": Action.SHORTEN_STEPS.value, "reason": "made up"})
+    found = evidence(epoch(dual=0.9))
+    found.state.begin_phase(Action.SHORTEN_STEPS, "made up")
+    found.state.records += [epoch(dual=0.93), epoch(dual=1.0)]
     assert found.phase.step_change == pytest.approx(0.03)
 
 
@@ -264,7 +276,7 @@ surroundings = st.fixed_dictionaries(
         "is_finest": st.booleans(),
         "is_safest": st.booleans(),
         "challenge": st.sampled_from([None, BETTER, NO_BETTER]),
-        "stop_requested": st.booleans(),
+        "is_signalled": st.booleans(),
     }
 )
 
@@ -273,19 +285,20 @@ surroundings = st.fixed_dictionaries(
 @given(runs, surroundings)
 def test_some_rule_always_applies_and_success_needs_the_particles(runs, surroundings):
     unflown = evidence(*[record for record, count in runs for _ in range(count)], **surroundings)
-    unflown.challenge = unflown.challenge if unflown.figures else None
+    findings = unflown.state.findings
+    findings.challenge = findings.challenge if unflown.figures else None
     for flown in (None, AGREES, DISAGREES) if unflown.figures else (None,):
-        found = dataclasses.replace(unflown, flown=flown)
-        action, reason = decide(found)
+        findings.flown = flown
+        found = dataclasses.replace(unflown)
+        action, reason, _ = decide(found)
         if reason in ("converged", "target_not_reached"):
             assert flown is AGREES and found.state.mismatch == 1
         if reason == "converged" and found.request.hard:
             assert found.figures.error <= found.request.settings.tolerance
         # Each of these would make the supervisor go round for ever.
         assert not (action is Action.FLY and flown)
-        assert not (action is Action.REFINE and found.is_finest)
-        assert not (action is Action.FALL_BACK and found.is_safest)
-        assert not (action is Action.CHALLENGE and found.challenge)
+        assert action not in findings.exhausted
+        assert not (action is Action.CHALLENGE and findings.challenge)
         if action is Action.FLY and found.size.is_partial and found.outcome == "done":
-            assert found.challenge and not found.is_beaten
-        assert not (action is Action.GO_ON and (found.stop_requested or found.is_out_of_epochs))
+            assert findings.challenge and not found.is_beaten
+        assert not (action is Action.GO_ON and (found.is_signalled or found.is_out_of_epochs))

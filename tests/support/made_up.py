@@ -7,11 +7,14 @@ from fem_memhorn.recursion.discretisation import Size, Traits
 from fem_memhorn.recursion.iteration import Iteration
 from fem_memhorn.recursion.objective import Figures
 from fem_memhorn.supervision.evidence import Evidence
-from fem_memhorn.supervision.state import Phase, Request, State
+from fem_memhorn.supervision.request import Request
+from fem_memhorn.supervision.state import Findings, Phase, State, Tally
+from fem_memhorn.supervision.terms import Action
 
 VECTOR = np.zeros(3)
 FAILED = {"accepted": False, "failure": "made up"}
 AGREES, DISAGREES = {"agrees": True}, {"agrees": False}
+EXHAUSTED = {"is_finest": Action.REFINE, "is_safest": Action.FALL_BACK, "is_widest": Action.WIDEN}
 
 
 def epoch(error=0.001, **changes):
@@ -54,7 +57,11 @@ def evidence(*records, levels=None, lower=(), taken=(), mismatch=1.0, soft=False
     size = Size(**{"states": 2, "unknowns": 4000, "steps": 20} | changes.pop("size", {}))
     state = State(None, Iteration(VECTOR), 100.0, mismatch, list(lower), [level("pilot")] if levels is None else levels)
     for action in taken:
-        state.note(action, "made up")
+        state.begin_phase(action, "made up")
+    remedies = (Action.REFINE, Action.ADD_STEPS, Action.SHORTEN_STEPS, Action.RETREAT, Action.WIDEN)
+    state.tally = Tally(*map(taken.count, remedies), Action.MATCH_CHANNELS in taken)
+    exhausted = frozenset(action for name, action in EXHAUSTED.items() if changes.pop(name, False))
+    state.findings = Findings(changes.pop("challenge", None), changes.pop("flown", None), exhausted)
     best = None
     for record in records:
         state.records.append(record)
