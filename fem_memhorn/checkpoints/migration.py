@@ -48,6 +48,9 @@ def from_version_4(old: dict[str, Any]) -> dict[str, Any]:
 
 def from_version_5(old: dict[str, Any]) -> dict[str, Any]:
     """Version 6 stores what version 5 worked out from its decisions. Its new fingerprint is no part of the state."""
+    best = old["iteration"]["best"]
+    if best is not None:
+        best["measured"] = best.pop("reached")
     decisions = old["decisions"]
     actions = [decision["action"] for decision in decisions]
     tally = {

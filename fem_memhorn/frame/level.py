@@ -23,6 +23,7 @@ from fem_memhorn.geometry import Space, from_within, step_count
 from fem_memhorn.model import Condition
 from fem_memhorn.recursion.discretisation import Challenge, Coverage, ErrorModel, Robustness, Size, Successor, Visit
 from fem_memhorn.recursion.ends import Ends
+from fem_memhorn.routes.search.memory import Memory
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.runtime.parallel import on_root
 from fem_memhorn.stepping.level import VISIT_POINTS, Context, SweptLevel
@@ -88,6 +89,12 @@ class FrameLevel(SweptLevel[Context[FrameSurvey, Planner], FrameGrid, FrameAnswe
 
     def wider(self) -> Successor | None:
         return self._afresh(lambda: self._context.planner.wider(self._grid))
+
+    def routes(self) -> dict[str, Floats]:
+        return on_root(self._context.comm, lambda: self._context.survey.routing.memory.arrays())
+
+    def recall_routes(self, routes: dict[str, Floats]) -> None:
+        on_root(self._context.comm, lambda: self._context.survey.routing.recall(Memory.from_arrays(routes)))
 
     def safer(self) -> Successor | None:
         return self._afresh(lambda: self._context.planner.safer(self._grid))

@@ -120,6 +120,11 @@ class Coverage(Protocol):
     def wider(self) -> Successor | None:
         """A fresh start on a grid that holds what the challenge found, if the settings allow one."""
 
+    def routes(self) -> dict[str, Floats]:
+        """All that the search has learnt so far, as named arrays for a checkpoint."""
+
+    def recall_routes(self, routes: dict[str, Floats]) -> None: ...
+
 
 class Discretisation(Protocol):
     size: Size

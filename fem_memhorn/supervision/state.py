@@ -120,6 +120,7 @@ class State:
     climb_began: int = 0  # likewise, where a rise of the penalty does not count as one
     climbs_on_shorter_steps: bool = False  # and whether that change was `SHORTEN_STEPS`
     last_sound: SoundResult | None = None
+    routes: dict[str, Floats] | None = None  # `Coverage.routes`, since the last challenge or widening
     findings: Findings = field(default_factory=Findings)
     decisions: list[Decision] = field(default_factory=list)  # for the summary alone
 

@@ -80,6 +80,8 @@ class Supervisor:
         self._flights = flights
         self._standby: Standby | None = None
         self._enter_grid()
+        if state.routes is not None and self.level.coverage is not None:
+            self.level.coverage.recall_routes(state.routes)
 
     def run(self) -> Result:
         try:
@@ -159,6 +161,7 @@ class Supervisor:
         state = self._state
         assert self.level.coverage is not None
         state.findings.challenge = self.level.coverage.challenge(state.iteration.multiplier, evidence.cost)
+        state.routes = self.level.coverage.routes()
         evidence = replace(evidence)
         self._stand_by(evidence)
         return evidence

@@ -22,7 +22,7 @@ type Transition = Callable[[State, Discretisation, Evidence], None]
 
 
 class NoSuchGrid(Exception):
-    """The settings allow no grid of the kind that a transition needs. The state is as it was."""
+    """The settings allow no grid of the kind that a transition needs. The course stays as it was."""
 
 
 def raise_penalty(state: State, _level: Discretisation, evidence: Evidence) -> None:
@@ -98,7 +98,9 @@ def fall_back(state: State, level: Discretisation, evidence: Evidence) -> None:
 
 def widen(state: State, level: Discretisation, evidence: Evidence) -> None:
     assert level.coverage is not None
-    _start_again(state, level.coverage.wider(), evidence)
+    successor = level.coverage.wider()
+    state.routes = level.coverage.routes()  # the rivals are held from now on, even if no grid can be afforded for them
+    _start_again(state, successor, evidence)
     state.tally.widenings += 1
 
 

@@ -18,7 +18,7 @@ SOLVED_ELSEWHERE += [("export.md", "c", 0)]  # compiled in `test_export.py`
 EXAMPLES = [
     pytest.param(language, code, id=f"{page} {language} {index}")
     for page, text in PAGES.items()
-    for language in sorted(set(re.findall(r"^```(\w+)", text, re.MULTILINE)))
+    for language in sorted(set(re.findall(r"^```(\w+)", text, re.MULTILINE)) - {"mermaid"})
     for index, code in enumerate(re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL))
     if (page, language, index) not in SOLVED_ELSEWHERE
 ]

@@ -393,7 +393,7 @@ def test_the_decisions_of_version_5_give_what_a_solve_now_keeps_as_it_goes(tmp_p
     case = problem(drift=["y", "-x"], input=[[0], [1]], noise=np.diag([0.25, 0.8]), target=fm.Gaussian([0, 0.3], 0.15))
     sketch(case, {"steps": None, "mesh_size": None, "cost_tolerance": 0.05}, output=tmp_path)
     state = Checkpoint(tmp_path / "checkpoint" / "state.npz").state
-    migrated = MIGRATIONS[4]({"decisions": state.decisions})
+    migrated = MIGRATIONS[4]({"decisions": state.decisions, "iteration": {"best": None}})
     assert migrated["tally"] == vars(state.tally) and state.tally.refinements and state.tally.step_shortenings
     for name in ("phase_began", "climb_began", "climbs_on_shorter_steps"):
         assert migrated[name] == getattr(state, name)
