@@ -38,15 +38,16 @@ def hilbert(summary: dict[str, Any]) -> Figure:
 
 def tradeoff(summary: dict[str, Any]) -> Figure:
     figure = Figure(figsize=(6.5, 4.4), layout="constrained")
-    axes, stages = figure.subplots(), summary["tradeoff"]
-    last = [record for record in summary["history"] if record["accepted"] and record["level"]]
-    if len(stages) > 1:
-        axes.plot(*([row[key] for row in stages] for key in ("terminal_error", "cost")), "o-", label="each penalty γ")
-        for row in stages:
+    axes = figure.subplots()
+    phases = summary["tradeoff"]
+    epochs = [record for record in summary["history"] if record["accepted"] and record["level"]]
+    if len(phases) > 1:
+        axes.plot(*_errors_and_costs(phases), "o-", label="each penalty γ")
+        for row in phases:
             place = (row["terminal_error"], row["cost"])
             axes.annotate(f"γ = {row['penalty']:.3g}", place, (8, 6), textcoords="offset points", fontsize="small")
-    elif last:
-        axes.plot(*([row[key] for row in last] for key in ("terminal_error", "cost")), ".", label="epochs on the way")
+    elif epochs:
+        axes.plot(*_errors_and_costs(epochs), ".", label="epochs on the way")
     axes.plot(summary["terminal_error"], summary["cost"], "*", markersize=15, color="C3", label="the result")
     if not summary["soft_target"]:
         axes.axvline(summary["settings"]["tolerance"], color="0.4", linestyle="--", label="tolerance")
@@ -60,3 +61,7 @@ def tradeoff(summary: dict[str, Any]) -> Figure:
     axes.grid(alpha=0.3)
     axes.legend(fontsize="small")
     return figure
+
+
+def _errors_and_costs(rows: list[dict[str, Any]]) -> tuple[list[float], list[float]]:
+    return [row["terminal_error"] for row in rows], [row["cost"] for row in rows]

@@ -16,13 +16,15 @@ FOOT = 2.4  # inches, for a panel below the rows
 
 class FieldFigures:
     def __init__(self, scene: Scene, painter: Painter) -> None:
-        self._scene, self._painter = scene, painter
+        self._scene = scene
+        self._painter = painter
 
     def end_densities(self) -> Figure:
         """On the target's states."""
-        scene, rows = self._scene, []
+        scene = self._scene
         if len(scene.observed) == 1:
             return lines.LineFigures(scene).end_densities()
+        rows = []
         for view in scene.views(scene.observed):
             start, reached = (scene.density(view, t) for t in scene.times[[0, -1]])
             rows.append(density_row(view, [start, scene.target(view), reached] if scene.observed else [start, reached]))
@@ -45,7 +47,8 @@ class FieldFigures:
             rows = [density_row(view, [scene.target(view)] * 2, "target ") for view in scene.views(scene.observed)]
         else:
             rows = [density_row(view, [scene.density(view, scene.times[-1])] * 2, "final ") for view in scene.views()]
-        paths, ends = scene.fields["flown_paths"][:, : marks.PATHS], scene.fields["flown_ends"]
+        paths = scene.fields["flown_paths"][:, : marks.PATHS]
+        ends = scene.fields["flown_ends"]
         titles = [f"{paths.shape[1]} flown paths", f"ends of {len(ends):,} flown particles"]
         figure = self._grid(rows, titles, 4.0, has_foot=len(scene.observed) == 1)
         for row, left, right in zip(rows, figure.axes[::2], figure.axes[1::2], strict=False):
@@ -61,13 +64,15 @@ class FieldFigures:
         return figure
 
     def animation(self, path: Path) -> None:
-        scene, times = self._scene, marks.moments(self._scene, marks.FRAMES)
+        scene = self._scene
+        times = marks.moments(scene, marks.FRAMES)
         rows = density_rows(scene, times)
         if len(rows) == 1:
             rows += signed_rows(scene, "control", marks.input_labels(scene), times)[:3]
         figure = Figure(figsize=(4.6 * len(rows), 1.0 + 3.0 * rows[0].view.box_aspect), dpi=90, layout="compressed")
         figure.get_layout_engine().set(wspace=0.08)  # type: ignore[union-attr, call-arg]
-        film, images = marks.Film(figure), []
+        film = marks.Film(figure)
+        images = []
         for row, axes in zip(rows, figure.subplots(1, len(rows)), strict=True):
             images.append(row.draw(axes, self._painter, 0, hatched=False))
             axes.set(xlabel=row.view.names[0], ylabel=row.view.names[1])
@@ -88,7 +93,9 @@ class FieldFigures:
         return self._grid(rows, [marks.time_label(t, times) for t in times])
 
     def _grid(self, rows: list[Row], titles: list[str], width: float = 2.3, has_foot: bool = False) -> Figure:
-        heights = [width * row.view.box_aspect for row in rows] + [FOOT] * has_foot
+        heights = [width * row.view.box_aspect for row in rows]
+        if has_foot:
+            heights.append(FOOT)
         size = (width * len(titles) + 1.6, sum(heights) + 0.45 * len(heights) + 0.6)
         figure = Figure(figsize=size, layout="compressed")
         panels = figure.subplots(len(heights), len(titles), squeeze=False, sharey="row", height_ratios=heights)

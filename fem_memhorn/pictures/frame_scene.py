@@ -11,19 +11,28 @@ from fem_memhorn.pictures.views import View, integrated
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.solution import Solution
 
-ALONG_ONE, ALONG_TWO, ALONG_MARGINAL = 500, 240, 80  # points along each axis of a view
+# Points along each axis of a view. A marginal has fewest, since each of its points is an integral.
+ALONG_ONE = 500
+ALONG_TWO = 240
+ALONG_MARGINAL = 80
 LOOKS = 16  # the times at which the path's extent is measured
 TAIL = 1e-3  # the mass that may lie beyond each end of an axis
-MARGIN = 0.08
+MARGIN = 0.08  # of that extent, on each side
 
 
 class FrameScene(Scene):
     def __init__(self, solution: Solution) -> None:
         super().__init__(solution, FrameFields(solution.folder))
-        self._policy, self.periods = solution.policy, self.fields.walls.periods
+        self._policy = solution.policy
+        self.periods = self.fields.walls.periods
 
     def _lay_view(self, states: tuple[int, ...]) -> View:
-        count = ALONG_ONE if len(states) == 1 else ALONG_TWO if len(self.names) == 2 else ALONG_MARGINAL
+        if len(states) == 1:
+            count = ALONG_ONE
+        elif len(self.names) == 2:
+            count = ALONG_TWO
+        else:
+            count = ALONG_MARGINAL
         axes = [np.linspace(low, high, count) for low, high in self._bounds[list(states)]]
         return View.on_lattice(list(states), self.names, axes)
 
@@ -45,17 +54,21 @@ class FrameScene(Scene):
     @cached_property
     def _bounds(self) -> Floats:
         """For each state: its walls or its period, and where it has none, the reach of the density and the target."""
-        fields, every = self.fields, list(range(len(self.names)))
+        fields = self.fields
+        every = list(range(len(self.names)))
         looks = np.unique(self.times.searchsorted(np.linspace(self.times[0], self.times[-1], LOOKS)))
         densities = [(every, fields.lattice(k), fields[f"rho/{k}"][:, 0]) for k in looks]
         if self.observed:
             densities.append((self.observed, self._target_lattice(), fields["target"]))
-        low, high = np.full(len(every), np.inf), np.full(len(every), -np.inf)
+        low = np.full(len(every), np.inf)
+        high = np.full(len(every), -np.inf)
         for states, lattice, rho in densities:
             masses = np.maximum(rho, 0) * lattice.volumes
             for k, places in zip(states, lattice.points.T, strict=True):
                 shares, cuts = np.histogram(places, 200, weights=masses / masses.sum())
                 first, last = shares.cumsum().searchsorted([TAIL, 1 - TAIL])
-                low[k], high[k] = min(low[k], cuts[first]), max(high[k], cuts[last + 1])
-        walls, margin = fields.walls.box, MARGIN * (high - low)
+                low[k] = min(low[k], cuts[first])
+                high[k] = max(high[k], cuts[last + 1])
+        walls = fields.walls.box
+        margin = MARGIN * (high - low)
         return np.asarray(np.where(np.isfinite(walls), walls, np.c_[low - margin, high + margin]))

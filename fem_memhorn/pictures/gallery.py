@@ -4,6 +4,7 @@ import contextlib
 import os
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from fem_memhorn.errors import InputError
 from fem_memhorn.model import suggest
@@ -45,22 +46,33 @@ def plot(
     from fem_memhorn.pictures.painter import Painter
     from fem_memhorn.pictures.waypoints import waypoints
 
-    summary, files = solution.summary, []
+    summary = solution.summary
+    files = []
     folder = solution.folder / "figures" if output is None else Path(output)
     with writing(folder), contextlib.closing(Painter()) as painter:
         folder.mkdir(parents=True, exist_ok=True)
         scene = registration_of(summary).scene(solution)
         fields = LineFigures(scene) if len(scene.names) == 1 else FieldFigures(scene, painter)
         for name in names:
+            if not _applies(name, summary, has_target=bool(scene.observed)):
+                continue
+            file = folder / (f"{name}.gif" if name == "animation" else f"{name}.png")
             if name == "animation":
-                files.append(folder / "animation.gif")
-                fields.animation(files[-1])
+                fields.animation(file)
             elif name == "waypoints":
-                if summary.get("waypoints") and summary["flown"]:
-                    files.append(folder / "waypoints.png")
-                    waypoints(scene).savefig(files[-1], dpi=130)
-            elif (name != "particles" or summary["flown"]) and (name not in OF_THE_RECURSION or scene.observed):
+                waypoints(scene).savefig(file, dpi=130)
+            else:
                 figure = getattr(curves, name)(summary) if name in OF_THE_RECURSION else getattr(fields, name)()
-                files.append(folder / f"{name}.png")
-                figure.savefig(files[-1], dpi=130, bbox_inches="tight")
+                figure.savefig(file, dpi=130, bbox_inches="tight")
+            files.append(file)
     return files
+
+
+def _applies(name: str, summary: dict[str, Any], has_target: bool) -> bool:
+    if name in OF_THE_RECURSION:
+        return has_target
+    if name == "particles":
+        return bool(summary["flown"])
+    if name == "waypoints":
+        return bool(summary["flown"] and summary.get("waypoints"))
+    return True

@@ -22,8 +22,10 @@ class LineFigures:
     """Of the problem's only state, or of its target's."""
 
     def __init__(self, scene: Scene) -> None:
-        self._scene, (self._view,) = scene, scene.views(scene.observed)
-        self._x, self._name = self._view.points[:, 0], self._view.names[0]
+        self._scene = scene
+        (self._view,) = scene.views(scene.observed)
+        self._x = self._view.points[:, 0]
+        self._name = self._view.names[0]
         self._extent = (scene.times[0], scene.times[-1], self._x[0], self._x[-1])
 
     def end_densities(self) -> Figure:
@@ -35,7 +37,8 @@ class LineFigures:
         return figure
 
     def density(self) -> Figure:
-        figure, ((left, right),) = _two_columns(1)
+        figure, panels = _two_columns(1)
+        left, right = panels[0]
         times = marks.moments(self._scene, marks.SNAPSHOTS)
         self._curves(left, times, self._densities(times))
         _finish_densities(left, self._scene)
@@ -49,7 +52,9 @@ class LineFigures:
         return self._signed("reaction_rate", [marks.REACTION], "")
 
     def particles(self) -> Figure:
-        scene, (figure, ((left, right),)) = self._scene, _two_columns(1)
+        scene = self._scene
+        figure, panels = _two_columns(1)
+        left, right = panels[0]
         paths = marks.broken_at_seams(scene.fields["flown_paths"][:, : marks.PATHS], scene.periods)[..., 0]
         self._density_over_time(figure, left)
         left.plot(flight_times(scene.times, len(paths) - 1), paths, linewidth=0.7, color=marks.PATH)
@@ -59,8 +64,10 @@ class LineFigures:
 
     def animation(self, path: Path) -> None:
         times = marks.moments(self._scene, marks.FRAMES)
-        figure, densities = Figure(figsize=(6.5, 3.8), dpi=90, layout="constrained"), self._densities(times)
-        axes, film = figure.subplots(), marks.Film(figure)
+        densities = self._densities(times)
+        figure = Figure(figsize=(6.5, 3.8), dpi=90, layout="constrained")
+        axes = figure.subplots()
+        film = marks.Film(figure)
         (curve,) = axes.plot(self._x, densities.max(0), linewidth=2, label=marks.RHO)  # which sets the scale
         _finish_densities(axes, self._scene)
         for t, rho in zip(times, densities, strict=True):
@@ -86,9 +93,11 @@ class LineFigures:
         self._over_time(figure, axes, colours.to_rgba(rho.T[::-1], bytes=True), colours, marks.RHO)
 
     def _signed(self, name: str, labels: list[str], note: str) -> Figure:
-        scene, (figure, panels) = self._scene, _two_columns(len(labels))
+        scene = self._scene
+        figure, panels = _two_columns(len(labels))
         times = marks.moments(scene, COLUMNS, marks.LAST_GRADIENT)
-        fields, rho = np.array([scene.field(self._view, name, t) for t in times]), self._densities(times)
+        fields = np.array([scene.field(self._view, name, t) for t in times])
+        rho = self._densities(times)
         shown = np.array([marks.presence(row) for row in rho])
         some = slice(None, None, COLUMNS // (marks.SNAPSHOTS - 1))
         for k, (label, (left, right)) in enumerate(zip(labels, panels, strict=True)):
@@ -106,7 +115,8 @@ class LineFigures:
 
 def histogram(axes: Any, scene: Scene) -> None:
     """The flown particles' ends on one state, beside the solver's density and the target."""
-    (view,), ends = scene.views(scene.observed), scene.fields["flown_ends"]
+    (view,) = scene.views(scene.observed)
+    ends = scene.fields["flown_ends"]
     axes.hist(ends[:, view.states[0]], 40, density=True, color="0.8", label=f"ends of {len(ends):,} flown particles")
     axes.plot(view.points[:, 0], scene.density(view, scene.times[-1]), color="C1", linewidth=2, label="reached")
     _finish_densities(axes, scene)
@@ -116,7 +126,7 @@ def _finish_densities(axes: Any, scene: Scene) -> None:
     (view,) = scene.views(scene.observed)
     if scene.observed:
         axes.plot(view.points[:, 0], scene.target(view), **TARGET)
-    axes.set(xlabel=view.names[0], ylabel="marginal of " * view.is_marginal + marks.RHO, xlim=view.bounds[:, 0])
+    axes.set(xlabel=view.names[0], ylabel=marks.density_label(view), xlim=view.bounds[:, 0])
     axes.set_ylim(bottom=0)
     axes.legend(fontsize="small")
 

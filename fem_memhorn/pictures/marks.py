@@ -11,13 +11,18 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from fem_memhorn.pictures.scene import Scene
+from fem_memhorn.pictures.views import View
 from fem_memhorn.runtime.arrays import Floats
 
-SNAPSHOTS, FRAMES = 6, 41
+SNAPSHOTS = 6  # side by side
+FRAMES = 41  # of an animation
 LAST_GRADIENT = 0.98  # of the horizon. At t1 itself ∇S is rough, and would swamp the shared scale.
-DENSITY, SIGNED = "magma", "RdBu_r"
-RHO, REACTION = r"$\rho$", r"$q_\varphi + q/\lambda$"
-PATH, PATHS = "#7fe0ff", 8
+DENSITY = "magma"
+SIGNED = "RdBu_r"
+RHO = r"$\rho$"
+REACTION = r"$q_\varphi + q/\lambda$"
+PATH = "#7fe0ff"
+PATHS = 8  # flown ones over a density; more would hide it
 FADED = "Faded where there is almost no mass"
 
 
@@ -31,6 +36,10 @@ def time_label(t: float, times: Floats) -> str:
     return f"t = {t:.{digits}g}"
 
 
+def density_label(view: View, whose: str = "") -> str:
+    return f"marginal of {whose}{RHO}" if view.is_marginal else f"{whose}{RHO}"
+
+
 def input_labels(scene: Scene) -> list[str]:
     return ["$u$"] if len(scene.limits) == 1 else [f"$u_{{{k + 1}}}$" for k in range(len(scene.limits))]
 
@@ -39,11 +48,16 @@ def limits_note(scene: Scene) -> str:
     """What the hatching means, and how much of the flight each input spent at its limits."""
     if not np.isfinite(scene.limits).any():
         return ""
-    shares, parts = (scene.summary["flown"] or {}).get("share_at_limits") or [], []
-    for label, limits, pair in zip(input_labels(scene), scene.limits, shares, strict=False):
-        ends = [f"{share:.0%} at {limit:g}" for limit, share in zip(limits, pair, strict=True) if np.isfinite(limit)]
-        parts += [f"{label} {', '.join(ends)}"] * bool(ends)
-    note = ". Hatched where the input is at a limit" + " for most of the mass" * (len(scene.names) > 2)
+    note = ". Hatched where the input is at a limit"
+    if len(scene.names) > 2:
+        note += " for most of the mass"
+    flown = scene.summary["flown"] or {}
+    at_limits = flown.get("share_at_limits") or []
+    parts = []
+    for label, limits, shares in zip(input_labels(scene), scene.limits, at_limits, strict=False):
+        ends = [f"{share:.0%} at {limit:g}" for limit, share in zip(limits, shares, strict=True) if np.isfinite(limit)]
+        if ends:
+            parts.append(f"{label} {', '.join(ends)}")
     return f"{note}\nShare of the flight at the limits: {'; '.join(parts)}" if parts else note
 
 
@@ -85,7 +99,8 @@ class Film:
     """An animation, taken one drawing of a figure at a time."""
 
     def __init__(self, figure: Figure) -> None:
-        self._figure, self._canvas = figure, FigureCanvasAgg(figure)
+        self._figure = figure
+        self._canvas = FigureCanvasAgg(figure)
         self._frames: list[Image.Image] = []
 
     def take(self, title: str) -> None:

@@ -38,7 +38,8 @@ class Painter:
         plain: dict[str, Any] = {"lighting": False, "show_scalar_bar": False, "render": False}
         plotter.add_mesh(surface, scalars=values, cmap=colours, clim=(0, 1), name="field", **plain)
         plotter.camera_position = [(0.5, 0.5, 1), (0.5, 0.5, 0), (0, 1, 0)]
-        plotter.camera.parallel_projection, plotter.camera.parallel_scale = True, 0.5
+        plotter.camera.parallel_projection = True
+        plotter.camera.parallel_scale = 0.5
         plotter.camera.clipping_range = (0.5, 1.5)
         plotter.render()
         return plotter.screenshot()
@@ -55,7 +56,8 @@ class Painter:
     @cached_property
     def _plotter(self) -> Any:
         if not os.environ.get("DISPLAY") and sys.platform == "linux":
-            if (version := tuple(self._pyvista.vtk_version_info)) < OLDEST_HEADLESS_VTK:
+            version = tuple(self._pyvista.vtk_version_info)
+            if version < OLDEST_HEADLESS_VTK:
                 found = ".".join(map(str, version))
                 raise MemhornError(f"drawing with no display needs VTK 9.4 or later, but this is {found}; upgrade vtk")
             os.environ.setdefault("VTK_DEFAULT_OPENGL_WINDOW", "vtkEGLRenderWindow")  # spares a search for an X server

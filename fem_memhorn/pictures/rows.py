@@ -45,15 +45,15 @@ class Row:
         return image
 
     def colour_bar(self, figure: Any, axes: Any) -> None:
-        below, above = min(map(np.min, self.frames)) < self.scale.vmin, max(map(np.max, self.frames)) > self.scale.vmax
-        extend = ["neither", "min", "max", "both"][below + 2 * above]
+        is_below = min(map(np.min, self.frames)) < self.scale.vmin
+        is_above = max(map(np.max, self.frames)) > self.scale.vmax
+        arrows = {(False, False): "neither", (True, False): "min", (False, True): "max", (True, True): "both"}
         scale = ScalarMappable(self.scale, self.colours)
-        figure.colorbar(scale, ax=axes, label=self.label, extend=extend, pad=0.015, aspect=16)
+        figure.colorbar(scale, ax=axes, label=self.label, extend=arrows[is_below, is_above], pad=0.015, aspect=16)
 
 
 def density_row(view: View, frames: list[Floats], whose: str = "") -> Row:
-    label = "marginal of " * view.is_marginal + whose + marks.RHO
-    return Row(view, label, frames, marks.DENSITY, Normalize(0, max(map(np.max, frames))))
+    return Row(view, marks.density_label(view, whose), frames, marks.DENSITY, Normalize(0, max(map(np.max, frames))))
 
 
 def density_rows(scene: Scene, times: Floats) -> list[Row]:
@@ -64,19 +64,23 @@ def density_rows(scene: Scene, times: Floats) -> list[Row]:
 
 def signed_rows(scene: Scene, name: str, labels: list[str], times: Floats) -> list[Row]:
     """For each column of a field, its views on one scale. Of four states, only the view that shows most of it."""
-    views, rows = scene.views(), []
-    found = [[(scene.field(view, name, t), scene.density(view, t)) for view in views] for t in times]
-    fields = [np.array([at[index][0] for at in found]) for index in range(len(views))]
-    rhos = [np.array([at[index][1] for at in found]) for index in range(len(views))]
+    views = scene.views()
+    read = [[(scene.field(view, name, t), scene.density(view, t)) for view in views] for t in times]  # each time once
+    fields = [np.array([at[index][0] for at in read]) for index in range(len(views))]
+    rhos = [np.array([at[index][1] for at in read]) for index in range(len(views))]
     masses = [rho * view.weights / (rho @ view.weights).sum() for rho, view in zip(rhos, views, strict=True)]
+
+    rows = []
     for k, label in enumerate(labels):
         scale = marks.signed_scale(np.hstack([field[..., k] for field in fields]), np.hstack(masses))
         sizes = [(mass * abs(field[..., k])).sum() for mass, field in zip(masses, fields, strict=True)]
-        for index in [int(np.argmax(sizes))] if len(scene.names) > 3 else range(len(views)):
-            view, field, shown = views[index], fields[index], [marks.presence(rho) for rho in rhos[index]]
-            title = "conditional mean of " * view.is_marginal + label
-            row = Row(view, title, list(field[..., k]), marks.SIGNED, scale, shown)
+        chosen = [int(np.argmax(sizes))] if len(scene.names) > 3 else range(len(views))
+        for index in chosen:
+            view = views[index]
+            title = f"conditional mean of {label}" if view.is_marginal else label
+            presence = [marks.presence(rho) for rho in rhos[index]]
+            row = Row(view, title, list(fields[index][..., k]), marks.SIGNED, scale, presence)
             if name == "control":
-                row.at_limit = list(field[..., len(labels) + k])
+                row.at_limit = list(fields[index][..., len(labels) + k])
             rows.append(row)
     return rows

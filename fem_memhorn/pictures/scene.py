@@ -21,7 +21,9 @@ class Scene(abc.ABC):
     """Fields come at a view's points. `observed` are the target's states."""
 
     def __init__(self, solution: Solution, fields: Any) -> None:
-        self.fields, self.summary, self.times = fields, solution.summary, fields.times
+        self.fields = fields
+        self.summary = solution.summary
+        self.times = fields.times
         self.names: list[str] = self.summary["states"]
         self.observed: list[int] = fields["seen"].tolist() if "seen" in fields else list(range(len(self.names)))
         self.periods: Floats = np.zeros(len(self.names))

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_memhorn.geometry import Lattice, tensor_points
+from fem_memhorn.geometry.lattice import ON_THE_RIM
 from fem_memhorn.mesh.geometry.mesh import Mesh
 from fem_memhorn.runtime.arrays import Floats
 
@@ -65,6 +66,23 @@ def integrated(lattice: Lattice, values: Floats, shown: list[int], x: Floats) ->
     shear = lattice.shear[np.ix_(shown, kept)]
     flat = Lattice(lattice.centre[shown], shear, [lattice.axes[k] for k in kept], lattice.periods[kept])
     cube = values.reshape(*lattice.shape, -1).transpose(*hidden, *kept, -1) / abs(np.linalg.det(shear))
+    slices, shifts = _shifted_slices(lattice, cube, shown, hidden)
+
+    masses = slices[..., 0] @ flat.volumes
+    total = np.zeros((len(x), cube.shape[-1]))
+    z = np.ascontiguousarray(((x - flat.centre) @ flat.unshear.T).T)
+    for index in np.flatnonzero(masses > NEGLIGIBLE * masses.max()):
+        is_inside = np.ones(len(x), bool)
+        for along, shift, axis, period in zip(z, flat.unshear @ shifts[index], flat.axes, flat.periods, strict=True):
+            if not period:
+                margin = ON_THE_RIM * (axis[-1] - axis[0])
+                is_inside &= (along >= axis[0] + shift - margin) & (along <= axis[-1] + shift + margin)
+        total[is_inside] += flat.nearest(slices[index], x[is_inside] - shifts[index])[0]
+    return total
+
+
+def _shifted_slices(lattice: Lattice, cube: Floats, shown: list[int], hidden: list[int]) -> tuple[Floats, Floats]:
+    """Weighted slices as (slices, nodes, columns), and each one's shift. An axis that shifts nothing is summed."""
     shifts = np.zeros((1, len(shown)))
     slices = cube[None]
     for k in hidden:
@@ -74,17 +92,7 @@ def integrated(lattice: Lattice, values: Floats, shown: list[int], x: Floats) ->
             slices = slices.reshape(-1, *slices.shape[2:])
         else:
             slices = slices.sum(1)
-    slices = slices.reshape(len(shifts), -1, cube.shape[-1])
-    masses, total = slices[..., 0] @ flat.volumes, np.zeros((len(x), cube.shape[-1]))
-    z = np.ascontiguousarray(((x - flat.centre) @ flat.unshear.T).T)
-    for index in np.flatnonzero(masses > NEGLIGIBLE * masses.max()):
-        near = np.ones(len(x), bool)
-        for along, shift, axis, period in zip(z, flat.unshear @ shifts[index], flat.axes, flat.periods, strict=True):
-            if not period:
-                margin = 1e-9 * (axis[-1] - axis[0])
-                near &= (along >= axis[0] + shift - margin) & (along <= axis[-1] + shift + margin)
-        total[near] += flat.nearest(slices[index], x[near] - shifts[index])[0]
-    return total
+    return slices.reshape(len(shifts), -1, cube.shape[-1]), shifts
 
 
 def _axes_across(lattice: Lattice, shown: list[int]) -> list[int]:

@@ -8,26 +8,30 @@ from matplotlib.patches import Patch
 from scipy.ndimage import gaussian_filter1d
 
 from fem_memhorn.geometry import middles
+from fem_memhorn.pictures import marks
 from fem_memhorn.pictures.scene import Scene
 from fem_memhorn.runtime.arrays import Floats
 
 WIDTH = 0.35  # of the time to the nearest other condition, for a density's peak
 MOST_WIDTH = 0.07  # of the horizon
-BINS, BLUR = 80, 2.0
-WANTED, FLOWN = "C3", "C0"
+BINS = 80
+BLUR = 2.0  # bins
+WANTED = "C3"
+FLOWN = "C0"
 
 
 def waypoints(scene: Scene) -> Figure:
-    fields, stops, names = scene.fields, scene.summary["waypoints"], scene.names
-    times, paths = fields["flown_times"], fields["flown_paths"]
+    fields = scene.fields
+    names = scene.names
+    stops = scene.summary["waypoints"]
+    times = fields["flown_times"]
+    paths = fields["flown_paths"]
     gaps = np.diff([times[0], *(stop["time"] for stop in stops), times[-1]])
     width = min(WIDTH * gaps.min(), MOST_WIDTH * np.ptp(times))
     figure = Figure(figsize=(8, 0.8 + 2.2 * len(names)), layout="constrained")
     for state, axes in enumerate(figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]):
-        wraps = abs(np.diff(paths[..., state], axis=0, prepend=paths[:1, :, state])) > (
-            scene.periods[state] / 2 or np.inf
-        )
-        axes.plot(times, np.where(wraps, np.nan, paths[..., state]), color="0.6", linewidth=0.5)
+        broken = marks.broken_at_seams(paths[..., [state]], scene.periods[[state]])
+        axes.plot(times, broken[..., 0], color="0.6", linewidth=0.5)
         axes.set(ylabel=names[state], xlim=times[[0, -1]])
         for k, stop in enumerate(stops):
             axes.axvline(stop["time"], color="0.2", linestyle=":", linewidth=1)

@@ -11,7 +11,8 @@ import numpy as np
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.storage.archive import replacing
 
-DATA, INDEX = "solution.h5", "solution.xdmf"
+DATA = "solution.h5"
+INDEX = "solution.xdmf"
 # XDMF's names for cells, by their number of corners.
 SIMPLICES = {3: "Triangle", 4: "Tetrahedron"}
 BOXES = {2: "Polyline", 4: "Quadrilateral", 8: "Hexahedron"}
