@@ -8,12 +8,12 @@ from mpi4py import MPI
 
 from fem_memhorn.checks.batches import BATCH
 from fem_memhorn.checks.loop import ClosedLoop
+from fem_memhorn.flight.limits import at_limits
 from fem_memhorn.geometry import dual_lengths
 from fem_memhorn.runtime.arrays import Flags, Floats
 from fem_memhorn.runtime.parallel import together
 
 BLOCKS = 32  # each with its own random stream, so that the number of ranks does not matter
-AT_LIMIT = 1e-9  # of a limit's size; interpolating between equal values rounds
 
 
 @dataclass
@@ -63,21 +63,13 @@ def _fly_blocks(loop: ClosedLoop, blocks: dict[int, Floats], times: Floats, seed
     def normals(p: int) -> Floats:
         return np.vstack([rng.standard_normal((size, p)) for rng, size in streams])
 
-    low, high = _just_within(loop.problem.input_limits)
-    at_limits = np.zeros((len(x), len(low), 2))
+    limits = loop.problem.input_limits
+    time_at_limits = np.zeros((len(x), 0 if limits is None else len(limits), 2))
     touched = np.zeros(len(x), bool)
     time_shares = dual_lengths(times) / np.ptp(times)
     for moment, share in zip(loop.fly(x, times, normals), time_shares, strict=True):
         bounced = np.flatnonzero(moment.x != moment.unreflected) // x.shape[1]  # quicker than any(axis=1)
         touched[bounced] |= loop.walls.is_beyond_outer_walls(moment.unreflected[bounced])
-        if len(low):
-            at_limits += share * np.stack([moment.u <= low, moment.u >= high], axis=2)
-    return Ensemble(moment.places, moment.parts.T, touched, at_limits)
-
-
-def _just_within(limits: Floats | None) -> tuple[Floats, Floats]:
-    """For each input, the values from which it counts as at its low and its high limit. Empty with no limits."""
-    if limits is None:
-        return np.zeros(0), np.zeros(0)
-    margins = AT_LIMIT * np.where(np.isfinite(limits), abs(limits), 0)
-    return limits[:, 0] + margins[:, 0], limits[:, 1] - margins[:, 1]
+        if limits is not None:
+            time_at_limits += share * at_limits(moment.u, limits)
+    return Ensemble(moment.places, moment.parts.T, touched, time_at_limits)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from fem_memhorn.flight.limits import at_limits
 from fem_memhorn.geometry import Lattice
 from fem_memhorn.pictures.views import View, groups_of, integrated
 from fem_memhorn.runtime.arrays import Floats
@@ -13,7 +14,6 @@ from fem_memhorn.solution import Solution
 from fem_memhorn.storage.archive import Archive
 from fem_memhorn.storage.policy_file import FILE_NAME
 
-AT_LIMIT = 1e-6  # of the limit's size
 FAINTEST = 2e-3  # of the peak density. Below it the grid's ripples rule a conditional mean, which is tapered away.
 
 
@@ -60,9 +60,7 @@ class Scene(abc.ABC):
         if name != "control":
             return values
         values = values[:, : len(self.limits)]  # two inputs are stored as three
-        low, high = self.limits.T
-        margin = AT_LIMIT * np.where(np.isfinite(self.limits), abs(self.limits), 0).max(1)
-        return np.c_[values.clip(low, high), (values <= low + margin) | (values >= high - margin)]
+        return np.c_[values.clip(*self.limits.T), at_limits(values, self.limits).any(2)]
 
     @abc.abstractmethod
     def _lay_view(self, states: tuple[int, ...]) -> View: ...
