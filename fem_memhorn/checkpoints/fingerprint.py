@@ -28,9 +28,12 @@ class Fingerprint:
         return cls(probes, scheme.domain_marks(probes), digests_of(problem, settings))
 
     def first_difference(self, problem: Problem, settings: Settings, scheme: Scheme) -> str | None:
-        if self.digests is None:
-            return first_different_mark(self.marks, old_marks(problem, settings, scheme, self.probes))
         digests = digests_of(problem, settings)
+        if self.digests is None:
+            # What those releases did not know cannot have been in their problem. The usual states had no mark.
+            unknown = (name for name in digests if name not in self.marks and name != "target.states")
+            marks = old_marks(problem, settings, scheme, self.probes)
+            return first_different_mark(self.marks, marks) or next(unknown, None)
         for name in digests | self.digests:
             if digests.get(name) != self.digests.get(name):
                 return name

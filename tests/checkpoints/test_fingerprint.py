@@ -144,3 +144,13 @@ def test_a_released_checkpoint_is_saved_again_with_exact_digests(tmp_path):
     brief = edited(tmp_path, "0.5*x^2", "0.5*x^2 + (0.65 < t < 0.85)*x", stored / "problem.toml")
     with pytest.raises(fm.StorageError, match="state_cost has changed"):
         sketch_file(folder, path=brief, resume=True)
+
+
+def test_a_released_checkpoint_refuses_a_key_that_it_never_knew(tmp_path, monkeypatch):
+    stored = ROOT / "tests" / "stored" / "v4"
+    folder = shutil.copytree(stored / "result", tmp_path / "result")
+    monkeypatch.setattr(
+        "fem_memhorn.checkpoints.fingerprint.digests_of", lambda *given: digests_of(*given) | {"new": ""}
+    )
+    with pytest.raises(fm.StorageError, match="new has changed"):
+        sketch_file(folder, path=stored / "problem.toml", resume=True)
