@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from fem_memhorn.mesh.geometry.domain.meshing.messages import Reply
 from fem_memhorn.mesh.geometry.facets import Facets
@@ -27,7 +28,7 @@ class Outline:
         walls = mesh.in_unit_box(mesh.centres(mesh.walls))
         steps = np.zeros_like(walls)
         if reply.bulges.any():
-            facets, _ = Facets(corners).nearest(walls)
+            _, facets = KDTree(corners.mean(1)).query(walls)  # a curved wall keeps its facets
             steps = reply.bulges[facets, : mesh.dim]
         bulges = np.vecdot(steps, mesh.wall_normals)
         measure = mesh.volumes.sum() + bulges @ mesh.wall_areas if reply.measure is None else reply.measure - left_out

@@ -42,6 +42,8 @@ def choose_sizes(request: Request, extent: float, units: Units) -> None:
         "Algorithm3D": DELAUNAY if is_outline == is_usual else HXT,
         "MeshSizeFactor": 1,
         "Optimize": 1,
+        # Beside a rounded edge or a cusp no cell can have the usual quality of 0.3, and HXT would go on trying.
+        "OptimizeThreshold": 0.3 if is_outline else 0.1,
     }
     for name, value in options.items():
         gmsh.option.setNumber(f"Mesh.{name}", float(value))
