@@ -8,18 +8,22 @@ from fem_memhorn.frame.geometry.series import FrameSeries
 from fem_memhorn.frame.stored import read_frame
 from fem_memhorn.geometry import Lattice, Space
 from fem_memhorn.geometry.times import regraded
+from fem_memhorn.mesh.geometry.domain.triangulation import straight_walls
+from fem_memhorn.mesh.geometry.facets import Facets
 from fem_memhorn.mesh.geometry.mesh import Mesh
 from fem_memhorn.mesh.geometry.series import MeshSeries
 from fem_memhorn.runtime.arrays import Floats, Ints
 from fem_memhorn.storage.policy_file import PolicyFile
 
 EVEN_SHARE = 0.25  # of a mesh's lattice, spread evenly and not as its nodes are
+THIN = 0.01  # of the domain: about one cell of an exported lattice, which would blur the two sides of such a wall
 
 
 class Source(Protocol):
     times: Floats
     space: Space
     counts: Ints  # about how many nodes it has along each axis
+    thin_walls: Floats  # the corners of their facets; with any, its lattice is upright and stands still
 
     def at(self, t: float, counts: Ints) -> tuple[Lattice, Floats, Floats]:
         """A lattice whose rings are closed, the control on it, and the gain beyond it."""
@@ -33,6 +37,7 @@ class FrameSource:
         frame, self.space = read_frame(file)
         self.times = frame.times
         self.counts = frame.counts
+        self.thin_walls = np.zeros((0, len(self.counts), len(self.counts)))
         self._gains = file["gains"]
         self._series = FrameSeries(frame, self.space, lambda k: file[f"control/{k}"])
 
@@ -66,6 +71,7 @@ class MeshSource:
         self.times = file["times"]
         self.space = Space(mesh.bounds[0], mesh.bounds[1], np.zeros(mesh.dim, bool))
         self.counts = np.full(mesh.dim, round(len(mesh.points) ** (1 / mesh.dim)))
+        self.thin_walls = _thin_walls(mesh)
         self._mesh = mesh
         self._series = MeshSeries(mesh, self.times, lambda k: file[f"control/{k}"])
         # The last lattice, by its counts, with its nodes located in the mesh. It serves every time.
@@ -100,6 +106,21 @@ class MeshSource:
         mesh = self._mesh
         density = node_masses / mesh.hat_volumes
         return np.asarray(density[mesh.cells].mean(1) * mesh.volumes)
+
+
+def _thin_walls(mesh: Mesh) -> Floats:
+    if mesh.is_box:
+        return np.zeros((0, mesh.dim, mesh.dim))
+    centres = mesh.centres(mesh.walls)
+    outward = mesh.wall_normals * mesh.extent
+    outward *= mesh.extent / np.linalg.norm(outward, axis=1, keepdims=True)
+    is_thin = (mesh.cells_behind_walls >= 0) | mesh.contains(centres + THIN * outward)
+    walls = mesh.walls[is_thin]
+    if mesh.dim == 2 and is_thin.any():  # a straight wall takes one entry, however many nodes it has
+        straight = straight_walls(mesh, kept=np.zeros(0, np.int64))
+        walls = straight[Facets(mesh.points[straight]).nearest(centres[is_thin])[0]]
+    _, distinct = np.unique(mesh.in_unit_box(mesh.centres(walls)).round(9), axis=0, return_index=True)
+    return np.asarray(mesh.points[walls[distinct]])
 
 
 def _graded_like(coordinates: Floats, count: int) -> Floats:

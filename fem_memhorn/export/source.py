@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_memhorn.errors import InputError
+from fem_memhorn.export.barriers import FAINT, ON_THE_WALL, Barriers
 from fem_memhorn.export.tables import Tables
 from fem_memhorn.geometry import break_steps
 from fem_memhorn.model import brief
@@ -40,6 +41,8 @@ def files_of(
         "places": tables.counts.sum(),
         "constants": "\n".join(_constants(tables, origin, real)),
         "tables": "\n".join(_rows(tables, origin, real)),
+        "barrier_entries": len(tables.barriers.cells),
+        "barriers": "\n".join(_barriers(tables.barriers, real)),
         "names": textwrap.shorten(", ".join(map(_as_comment, states)), 1000),
         "horizon": f"{tables.times[0]:.9g} to {tables.times[-1]:.9g}",
         "error": f"{error:.2%}",
@@ -87,6 +90,18 @@ def _rows(tables: Tables, origin: Floats, real: np.dtype) -> list[str]:
         _reals("offsets", tables.offsets, real),
         _reals("scales", tables.scales, real),
         _integers("int16_t", "values", tables.values),
+    ]
+
+
+def _barriers(barriers: Barriers, real: np.dtype) -> list[str]:
+    if not len(barriers.cells):
+        return []
+    return [
+        f"static const real on_the_wall = {_literal(ON_THE_WALL, real)}, faint = {_literal(FAINT, real)};",
+        _integers("int32_t", "barrier_cells", barriers.cells),
+        _integers("int32_t", "barrier_facets", barriers.facets),
+        _reals("barrier_origins", barriers.origins, real),
+        _reals("barrier_frames", barriers.frames, real),
     ]
 
 

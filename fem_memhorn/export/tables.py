@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fem_memhorn.export.barriers import Barriers
 from fem_memhorn.export.resampling import Source
 from fem_memhorn.geometry import Space
 from fem_memhorn.runtime.arrays import Floats, Ints
@@ -27,9 +28,10 @@ class Tables:
     values: np.ndarray  # 16-bit: u = offset + scale × value, as (times, nodes, inputs)
     space: Space
     limits: Floats
+    barriers: Barriers
 
     @classmethod
-    def of(cls, source: Source, limits: Floats, times: Floats, counts: Ints) -> "Tables":
+    def of(cls, source: Source, limits: Floats, times: Floats, counts: Ints, barriers: Barriers) -> "Tables":
         least, most = limits.T
         margin = PAST_LIMITS * (most - least)
         rows = []
@@ -38,7 +40,7 @@ class Tables:
             offset, scale, value = _quantised(control.clip(least - margin, most + margin))
             rows.append((lattice.centre, lattice.unshear, gain @ lattice.shear, offset, scale, value, *lattice.axes))
         centres, unshears, gains, offsets, scales, values, *axes = map(np.array, zip(*rows, strict=True))
-        return cls(times, centres, unshears, axes, gains, offsets, scales, values, source.space, limits)
+        return cls(times, centres, unshears, axes, gains, offsets, scales, values, source.space, limits, barriers)
 
     @property
     def counts(self) -> Ints:
@@ -65,9 +67,13 @@ class Tables:
 
         cells, parts = _located(axes, z)
         shape = tuple(self.counts)
-        for corner in itertools.product((0, 1), repeat=len(axes)):
-            nodes = np.ravel_multi_index(tuple((cells + corner).T), shape)
-            weights = np.where(corner, parts, 1 - parts).prod(1)
+        corners = cells + np.array(list(itertools.product((0, 1), repeat=len(axes))))[:, None]
+        all_nodes = np.ravel_multi_index(tuple(np.moveaxis(corners, 2, 0)), shape)
+        all_weights = np.where(corners > cells, parts, 1 - parts).prod(2)
+        if len(self.barriers.cells):
+            places = np.stack([axis[corners[..., j]] for j, axis in enumerate(axes)], axis=2)
+            all_weights = self.barriers.weights(all_weights, all_nodes[0], z, places)
+        for nodes, weights in zip(all_nodes, all_weights, strict=True):
             early = self._control(k, nodes)
             late = self._control(k + 1, nodes)
             u += weights[:, None] * (early + share * (late - early))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fem_memhorn.export.barriers import Barriers
 from fem_memhorn.export.resampling import Source
 from fem_memhorn.export.tables import VALUE, Tables
 from fem_memhorn.flight.particles import Law
@@ -35,7 +36,13 @@ class Trial(NamedTuple):
 
 def size_of(tables: Tables, real_bytes: int) -> int:
     """In bytes, once compiled."""
-    return CODE_BYTES + len(tables.times) * _bytes_a_time(tables.counts, len(tables.limits), real_bytes)
+    bytes_a_time = _bytes_a_time(tables.counts, len(tables.limits), real_bytes)
+    return _fixed_bytes(tables.barriers, real_bytes) + len(tables.times) * bytes_a_time
+
+
+def _fixed_bytes(barriers: Barriers, real_bytes: int) -> int:
+    code = CODE_BYTES * (2 if len(barriers.cells) else 1)
+    return code + barriers.size(real_bytes)
 
 
 def _bytes_a_time(counts: Ints, inputs: int, real_bytes: int) -> int:
@@ -80,12 +87,14 @@ class _Trials:
         self._samples = [source.places(k, masses(k), 1 + POINTS // len(steps), rng) for k in steps]
         self._exact = np.array([law(t, x) for t, x in self._samples])
         self._error = functools.cache(self._measured_error)
+        self._barriers = functools.cache(self._laid_barriers)
 
     def attempt(self, wanted: Sizes) -> Trial:
         """With as many of the wanted steps as fit."""
         counts = np.maximum(wanted[1:], FEWEST)
         bytes_a_time = _bytes_a_time(counts, len(self._limits), self._real_bytes)
-        times_that_fit = (self._most_bytes - CODE_BYTES) // bytes_a_time
+        fixed_bytes = _fixed_bytes(self._barriers(*counts.tolist()), self._real_bytes)
+        times_that_fit = (self._most_bytes - fixed_bytes) // bytes_a_time
         steps = max(wanted[0], FEWEST * self._pieces)
         steps = min(steps, times_that_fit - self._pieces)  # each piece has one more time than it has steps
         if steps < 2 * self._pieces:
@@ -95,7 +104,14 @@ class _Trials:
 
     def tables(self, sizes: Sizes) -> Tables:
         times = with_steps(self._source.times, sizes[0])
-        return Tables.of(self._source, self._limits, times, np.array(sizes[1:]))
+        return Tables.of(self._source, self._limits, times, np.array(sizes[1:]), self._barriers(*sizes[1:]))
+
+    def _laid_barriers(self, *counts: int) -> Barriers:
+        walls = self._source.thin_walls
+        if not len(walls):
+            return Barriers.none()
+        lattice, _, _ = self._source.at(self._source.times[0], np.array(counts))
+        return Barriers.of(walls - lattice.centre, lattice.axes)
 
     def _measured_error(self, sizes: Sizes) -> float:
         tables = self.tables(sizes)
