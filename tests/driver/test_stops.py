@@ -1,9 +1,11 @@
 """A solve that is stopped in any stage ends with its best result, or says that it had none. No test waits."""
 
 import dataclasses
+import itertools
 import signal
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from helpers import brief_flights, in_ci, on_ranks, problem, solve
 
@@ -133,3 +135,33 @@ assert sketch(problem(), {"unknowns_per_rank": 1}, output="out", resume=True).st
 @in_ci
 def test_a_signal_while_one_rank_meshes_stops_them_all(tmp_path):
     on_ranks(2, ONE_RANK_STOPS, cwd=tmp_path)
+
+
+@in_ci
+@pytest.mark.parametrize("case", [problem(**LINE), problem(drift=["y", "-x"])], ids=["frame", "mesh"])
+def test_a_solve_may_be_stopped_at_any_look_at_the_clock(tmp_path, monkeypatch, case):
+    """Each look takes a second here, so the limit says which of them stops the solve."""
+    looks = itertools.count()
+    for module in (clock, deadline):
+        monkeypatch.setattr(module, "time", SimpleNamespace(perf_counter=lambda: next(looks)))
+    monkeypatch.setattr(clock, "OVERTIME_SHARE", 0)
+    monkeypatch.setattr(deadline.compiling, "seconds", 0.0)
+    settings = fm.Settings(particles=1000, cost_tolerance=0.02)
+
+    def attempt(limit, **options):
+        with brief_flights():
+            return solve(case, dataclasses.replace(settings, max_seconds=limit), check=False, **options)
+
+    whole = attempt(None)
+    all_looks = whole.summary["seconds"]["total"]
+    endings = []
+    for limit in np.sort(np.random.default_rng(0).uniform(1, all_looks, 6)):
+        folder = tmp_path / str(limit)
+        try:
+            endings.append(attempt(limit, output=folder).status)
+        except deadline.Stopped:
+            assert not endings  # an earlier stop already had a result
+        resumed = attempt(None, output=folder, resume=True)
+        assert resumed.status == "converged" and resumed.cost == pytest.approx(whole.cost, rel=1e-4)
+        assert resumed.summary["decisions"] == whole.summary["decisions"]
+    assert "max_seconds" in endings and set(endings) <= {"max_seconds", "converged"}
