@@ -31,7 +31,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     options = _parser().parse_args(arguments)
     try:
-        with guarding(options.doing):
+        with guarding("running the command"):
             status: Exit = options.command(options)
     except MemhornError as error:
         _complain(error)
@@ -53,12 +53,12 @@ def _parser() -> argparse.ArgumentParser:
     again.add_argument("--resume", action="store_true", help="go on from the checkpoint in DIR, if there is one")
     again.add_argument("--overwrite", action="store_true", help="replace the results or the checkpoint in DIR")
     solve.add_argument("--quiet", action="store_true", help="show no progress")
-    solve.set_defaults(command=_solve, doing="solving")
+    solve.set_defaults(command=_solve)
 
     plot = commands.add_parser("plot", help="draw the pictures of a result folder")
     plot.add_argument("folder", type=Path, metavar="DIR")
     plot.add_argument("-o", "--output", type=Path, metavar="DIR", help="where to put them (default: DIR/figures)")
-    plot.set_defaults(command=_plot, doing="drawing the pictures")
+    plot.set_defaults(command=_plot)
 
     export = commands.add_parser("export", help="write the policy of a result folder as plain C")
     export.add_argument("folder", type=Path, metavar="DIR")
@@ -68,7 +68,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     export.add_argument("--double", action="store_true", help="use double in place of float")
     export.add_argument("--max-bytes", type=int, metavar="N", help="the most that the code and its tables may take")
-    export.set_defaults(command=_export, doing="exporting the policy")
+    export.set_defaults(command=_export)
     return parser
 
 
@@ -103,7 +103,7 @@ def _solve(options: argparse.Namespace) -> Exit:
 
     where = ""
     try:
-        with guarding("reading the problem"), together(comm):
+        with together(comm):
             problem, settings = fem_memhorn.load_problem(options.problem)
         where = f"{options.problem}: "
         with _plain_warnings(shown=comm.rank == 0):

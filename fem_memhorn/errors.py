@@ -21,5 +21,21 @@ class Unforeseen(MemhornError):
     """A failure that no check was written for. The message names the stage, and `__cause__` is the original."""
 
 
+class UnforeseenValue(Unforeseen, ValueError):
+    """This and the next three are also of their cause's kind, so that a program that catches that kind still does."""
+
+
+class UnforeseenType(Unforeseen, TypeError):
+    pass
+
+
+class UnforeseenRuntime(Unforeseen, RuntimeError):
+    pass
+
+
+class UnforeseenSystem(Unforeseen, OSError):
+    pass
+
+
 class OutOfMemory(MemhornError, MemoryError):
     """An allocation failed."""

@@ -21,6 +21,7 @@ from fem_memhorn.model import Problem, checks
 from fem_memhorn.policy import Policy
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.runtime.files import remove_with, temporary_folder
+from fem_memhorn.runtime.stages import guarding
 from fem_memhorn.storage.archive import writing
 from fem_memhorn.storage.fields import Fields
 from fem_memhorn.storage.folder import RESULT_FILES, SUMMARY, read_summary
@@ -92,6 +93,7 @@ class Solution:
         lam = self.summary["stability"]["lambda"]
         return at_each_time(functools.partial(self._fields.value, lam=lam), t, x, self._dim)
 
+    @guarding("flying particles")
     def simulate(self, particles: int | ArrayLike = 1000, seed: int = 0, period: float | None = None) -> Trajectories:
         """Fly that many particles from the start density, or fly from the given points.
 

@@ -15,6 +15,7 @@ from fem_memhorn.export.thinning import Masses, size_of, thinned
 from fem_memhorn.flight.particles import Law
 from fem_memhorn.model import checks
 from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.runtime.stages import guarding
 from fem_memhorn.storage.fields import Fields
 from fem_memhorn.storage.policy_file import PolicyFile
 
@@ -31,6 +32,7 @@ class Export:
     error: float
 
 
+@guarding("exporting the policy")
 def export(
     file: PolicyFile, law: Law, result: Path | None, folder: Path, name: str, double: bool, max_bytes: int | None
 ) -> Export:
@@ -48,7 +50,7 @@ def export(
     if error > SPOILED:
         warnings.warn(
             f"within {most_bytes} bytes the control is {error:.0%} off, which may spoil the policy; raise max_bytes",
-            stacklevel=3,
+            stacklevel=4,
         )
     by_suffix = files_of(tables, name, states, error, real, file.get("hold"))
     texts = {folder / f"{name}{suffix}": text for suffix, text in by_suffix.items()}

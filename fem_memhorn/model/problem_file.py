@@ -21,6 +21,7 @@ from fem_memhorn.model.samples.reading import Samples
 from fem_memhorn.model.settings import Settings
 from fem_memhorn.model.text import decode, find_file, plain_signs_outside, read_bytes
 from fem_memhorn.model.wording import brief, suggest
+from fem_memhorn.runtime.stages import guarding
 
 MAX_BYTES = 2**24
 
@@ -47,6 +48,7 @@ _NOT_NUMBERS = ("acceleration", "mismatch_continuation", "petsc_options")
 _STRINGS = re.compile(r'''"""(?:\\[\s\S]|[^\\])*?"{3,5}|'{3}[\s\S]*?'{3,5}|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|#.*''')
 
 
+@guarding("reading the problem")
 def load_problem(path: str | os.PathLike[str]) -> tuple[Problem, Settings]:
     """Read a problem file. Paths inside it are relative to it."""
     path = Path(path)

@@ -102,7 +102,8 @@ def _short_flight(flown: Flown | None, has_target: bool) -> str:
         return ", which no particles have checked"
     text = f". Under its policy, flown particles cost {flown['cost']:.5g}"
     if has_target:
-        text += f" and end {flown['terminal_error']:.2g} from the target"
+        chance = flown["terminal_error_sampling_error"]
+        text += f" and end {flown['terminal_error']:.2g} from the target, where chance alone gives {chance:.2g}"
     return text
 
 

@@ -9,6 +9,7 @@ from typing import Any
 from fem_memhorn.errors import InputError
 from fem_memhorn.model import suggest
 from fem_memhorn.runtime.stack import require
+from fem_memhorn.runtime.stages import guarding
 from fem_memhorn.solution import Solution
 from fem_memhorn.storage.archive import writing
 from fem_memhorn.storage.versions import registration_of
@@ -27,6 +28,7 @@ NAMES = (
 OF_THE_RECURSION = ("hilbert", "tradeoff")  # which a problem with no target does not need
 
 
+@guarding("drawing the pictures")
 def plot(
     result: Solution | str | os.PathLike[str], output: str | os.PathLike[str] | None = None, only: Sequence[str] = NAMES
 ) -> list[Path]:

@@ -66,7 +66,9 @@ def check_deadline(seconds_needed: float = 0.0) -> None:
     if deadline.is_signalled():
         raise Stopped("the solve was interrupted")
     if deadline.seconds_left() < seconds_needed:
-        raise Stopped("solver.max_seconds ran out")
+        raise Stopped(
+            "solver.max_seconds would run out" if deadline.seconds_left() > 0 else "solver.max_seconds ran out"
+        )
 
 
 def seconds_left() -> float:

@@ -9,10 +9,24 @@ from pathlib import Path
 
 import numpy as np
 
-from fem_memhorn.errors import MemhornError, OutOfMemory, Unforeseen
+from fem_memhorn.errors import (
+    MemhornError,
+    OutOfMemory,
+    Unforeseen,
+    UnforeseenRuntime,
+    UnforeseenSystem,
+    UnforeseenType,
+    UnforeseenValue,
+)
 
 PACKAGE = Path(__file__).parents[1]
 MARKS = ("_stage", "_is_callers")  # attributes of an error, which travel with it to other ranks
+KINDS = {
+    ValueError: UnforeseenValue,
+    TypeError: UnforeseenType,
+    RuntimeError: UnforeseenRuntime,
+    OSError: UnforeseenSystem,
+}
 
 
 @contextlib.contextmanager
@@ -60,9 +74,13 @@ def guarding(doing: str) -> Iterator[None]:
     except Exception as error:
         if isinstance(error, MemhornError) or is_callers(error):
             raise
+        place = _place(error)
+        if place is None:  # the call itself was wrong
+            raise
         if isinstance(error, MemoryError):
             raise OutOfMemory(f"memory ran out while {stage_of(error)} ({error}); ask for a smaller grid") from error
-        raise Unforeseen(f"an unforeseen failure while {stage_of(error)}{_place(error)}: {_cause(error)}") from error
+        kind = next((own for builtin, own in KINDS.items() if isinstance(error, builtin)), Unforeseen)
+        raise kind(f"an unforeseen failure while {stage_of(error)}, at {place}: {_cause(error)}") from error
 
 
 def _cause(error: Exception) -> str:
@@ -70,9 +88,10 @@ def _cause(error: Exception) -> str:
     return f"{type(error).__name__}: {text}"
 
 
-def _place(error: Exception) -> str:
-    """The command line shows no traceback, so this is what a report of the failure has to go on."""
-    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if PACKAGE in Path(frame.filename).parents]
-    if not frames:
-        return ""
-    return f", at {Path(frames[-1].filename).relative_to(PACKAGE)}:{frames[-1].lineno}"
+def _place(error: Exception) -> str | None:
+    """The last in this package. The command line shows no traceback, so a report of the failure has only this."""
+    for frame in reversed(traceback.extract_tb(error.__traceback__)):
+        file = Path(frame.filename)
+        if PACKAGE in file.parents and file != Path(__file__):
+            return f"{file.relative_to(PACKAGE)}:{frame.lineno}"
+    return None

@@ -34,7 +34,16 @@ def test_what_is_unforeseen_names_the_stage_and_keeps_the_cause(owner, name, sta
     ):
         sketch(problem())
     assert caught.value.__cause__ is cause
-    assert isinstance(caught.value, MemoryError) == isinstance(cause, MemoryError)
+    for kind in (MemoryError, ValueError):
+        assert isinstance(caught.value, kind) == isinstance(cause, kind)
+
+
+def test_the_other_doors_are_guarded_too_but_a_wrong_call_is_only_that():
+    with pytest.raises(fm.MemhornError, match="while reading the problem") as caught:
+        fm.load_problem(None)
+    assert isinstance(caught.value, TypeError)
+    with pytest.raises(TypeError, match=r"^load_problem\(\) missing"):
+        fm.load_problem()
 
 
 def test_the_command_gives_one_line_for_it(tmp_path, capsys):

@@ -137,7 +137,7 @@ def test_a_signal_while_one_rank_meshes_stops_them_all(tmp_path):
     on_ranks(2, ONE_RANK_STOPS, cwd=tmp_path)
 
 
-@in_ci
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [problem(**LINE), problem(drift=["y", "-x"])], ids=["frame", "mesh"])
 def test_a_solve_may_be_stopped_at_any_look_at_the_clock(tmp_path, monkeypatch, case):
     """Each look takes a second here, so the limit says which of them stops the solve."""
