@@ -99,7 +99,7 @@ def _target(problem: Problem, survey: FrameSurvey, lam: float, kind: int, k: int
         nodal.rounding = entropy_of_rounding(target.density, BoxCells(lattice), lattice.volumes) + float(from_blur)
     if survey.has_base[k]:
         nodal.base = guessed_multiplier(survey, kind, k, lattice.points)
-    base_penalty = survey.tilt_penalties[k]
+    base_penalty = survey.guess_penalties[k]
     if base_penalty is not None:
         nodal.reweighted = _reweighted(nodal, target, lattice, problem.floor, base_penalty)
     nodal.sharpen = Sharpening(lattice, *guessed_response(survey, kind, k), lam, penalty)

@@ -17,7 +17,8 @@ from fem_memhorn.frame.operator.operator import Operator
 from fem_memhorn.frame.operator.stencils import REACH
 from fem_memhorn.frame.operator.terms import Dynamics
 from fem_memhorn.frame.planning.multiplier import first_field, first_multipliers
-from fem_memhorn.frame.planning.planner import RIPPLES, UNKNOWNS, Planner
+from fem_memhorn.frame.planning.planner import RIPPLES, Planner
+from fem_memhorn.frame.planning.sizes import UNKNOWNS
 from fem_memhorn.frame.planning.survey import FrameSurvey
 from fem_memhorn.geometry import Space, from_within, step_count
 from fem_memhorn.model import Condition

@@ -19,7 +19,8 @@ from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.runtime.parallel import on_root
 from fem_memhorn.stepping.level import Context
 
-PROBE_TIMES, PROBES = 12, 64
+PROBE_TIMES = 12
+PROBES = 64  # at each
 
 
 class FrameScheme(Context[FrameSurvey, Planner]):
@@ -28,11 +29,16 @@ class FrameScheme(Context[FrameSurvey, Planner]):
     name = "frame"
 
     def __init__(self, comm: MPI.Comm, problem: Problem, settings: Settings) -> None:
-        super().__init__(comm, problem, settings, lambda: (found := survey(problem), Planner(settings, found)))
+        def look() -> tuple[FrameSurvey, Planner]:
+            found = survey(problem)
+            return found, Planner(settings, found)
+
+        super().__init__(comm, problem, settings, look)
 
     def first(self, start: Start, penalty: float, scratch: Path) -> Successor:
         def plan() -> Successor:
-            usable = start if not isinstance(start, Earlier) or is_near(start, self.survey) else None
+            is_too_unlike = isinstance(start, Earlier) and not is_near(start, self.survey)
+            usable = None if is_too_unlike else start
             grid = self.planner.along(usable) if isinstance(usable, Earlier) else self.planner.pilot()
             return Successor(grid, self._guess(grid, usable))
 
@@ -46,7 +52,7 @@ class FrameScheme(Context[FrameSurvey, Planner]):
         """Whether the Gaussian answer's mean stays that many standard deviations inside the box."""
         survey = self.survey
         path = survey.guess.path
-        reach = deviations * np.sqrt(path.covariances.diagonal(0, 1, 2))
+        reach = deviations * path.deviations
         return bool(survey.space.contains(np.vstack([path.means - reach, path.means + reach])).all())
 
     def probes(self, grid: Grid) -> Floats:
@@ -65,14 +71,27 @@ class FrameScheme(Context[FrameSurvey, Planner]):
         return {"domain": kinds, "domain bounds": np.nan_to_num(space.box, posinf=0, neginf=0)}
 
     def _guess(self, grid: FrameGrid, start: Start) -> Floats:
-        survey, path, found = self.survey, self.survey.guess.path, first_multipliers(self.survey, grid)
-        lattices, stops = lattices_at(grid, survey.condition_times), survey.arrivals(path.times)
-        for k, (condition, observed) in enumerate(zip(self.problem.conditions, survey.observed, strict=True)):
-            if not observed or start is None or not (isinstance(start, Earlier) or k == len(found) - 1):
-                continue
-            x = np.tile(path.means[stops[k]], (len(found[k]), 1))
-            x[:, observed] = lattices[k].of(observed).points
-            base, x = guessed_multiplier(survey, grid.kind, k, x[:, observed]), survey.space.fold(x)
-            found[k] = guessed_rise(self.problem, self.lam, start, condition.time, x) - base * survey.has_base[k]
-            found[k] += 0 if condition.cost is None else condition.cost(condition.time, x)
-        return np.concatenate([*found, first_field(self.problem, survey, self.lam, grid)])
+        """The recursion's first unknown. An earlier result knows S at every condition, a user's guess only at t1."""
+        multipliers = first_multipliers(self.survey, grid)
+        for k, observed in enumerate(self.survey.observed):
+            is_known = isinstance(start, Earlier) or k == len(multipliers) - 1
+            if start is not None and observed and is_known:
+                multipliers[k] = self._multiplier_from(start, grid, k)
+        return np.concatenate([*multipliers, first_field(self.problem, self.survey, self.lam, grid)])
+
+    def _multiplier_from(self, start: Start, grid: FrameGrid, k: int) -> Floats:
+        """Condition k's, with the states that it leaves free at the Gaussian answer's mean."""
+        survey = self.survey
+        condition = self.problem.conditions[k]
+        observed = survey.observed[k]
+        path = survey.guess.path
+        nodes = lattices_at(grid, survey.condition_times)[k].of(observed).points
+        x = np.tile(path.means[survey.arrivals(path.times)[k]], (len(nodes), 1))
+        x[:, observed] = nodes
+        x = survey.space.fold(x)
+        multiplier = guessed_rise(self.problem, self.lam, start, condition.time, x)
+        if survey.has_base[k]:
+            multiplier = multiplier - guessed_multiplier(survey, grid.kind, k, nodes)
+        if condition.cost is not None:
+            multiplier = multiplier + condition.cost(condition.time, x)
+        return multiplier

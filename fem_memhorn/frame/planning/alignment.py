@@ -1,4 +1,4 @@
-"""How a frame treats each state, and how it turns with the mass, so that humps do not travel across its nodes."""
+"""How a frame treats each state, and how it turns with the mass, so that its modes do not travel across its nodes."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -43,15 +43,17 @@ class Alignment:
     @cached_property
     def origin(self) -> Floats:
         """What the other states are measured from. A wall stays put only if it is that point."""
-        low, high = self.space.low, self.space.high
-        return np.where(np.isfinite(low), low, np.where(np.isfinite(high), high, 0.0))
+        high_or_zero = np.where(np.isfinite(self.space.high), self.space.high, 0.0)
+        return np.where(np.isfinite(self.space.low), self.space.low, high_or_zero)
 
 
 def shear_order(problem: Problem, authorities: Floats) -> list[int]:
     """The target's states first, for a plain marginal. Then the least actuated, to keep the input along the axes."""
     actuation = (authorities.diagonal(0, 1, 2) > 0).mean(0)
     marginals = marginals_of(problem)
-    return sorted(range(len(problem.states)), key=lambda k: (sum(k not in own for _, own in marginals), actuation[k]))
+    states = range(len(problem.states))
+    times_left_free = [sum(k not in observed for _, observed in marginals) for k in states]
+    return sorted(states, key=lambda k: (times_left_free[k], actuation[k]))
 
 
 def marginals_of(problem: Problem) -> list[tuple[float, list[int]]]:
@@ -77,14 +79,17 @@ def turning_of(times: Floats, paths: Floats, states: list[int]) -> Turning | Non
     """
     offsets = paths[..., states] - paths[..., states].mean(1, keepdims=True)
     spreads = offsets.mT @ offsets / paths.shape[1]
-    white = offsets @ np.linalg.inv(np.linalg.cholesky(spreads + 1e-9 * spreads[0] * np.eye(len(states)))).mT
+    spreads += 1e-9 * spreads[0] * np.eye(len(states))  # a flow may flatten the particles altogether
+    white = offsets @ np.linalg.inv(np.linalg.cholesky(spreads)).mT
+    steps = _nearest_rotations(white[:-1].mT @ white[1:])
     rotations = np.tile(np.eye(len(states)), (len(times), 1, 1))
-    for k, step in reversed(list(enumerate(_nearest_rotations(white[:-1].mT @ white[1:])))):
-        rotations[k] = step @ rotations[k + 1]
+    for k in reversed(range(len(steps))):
+        rotations[k] = steps[k] @ rotations[k + 1]
     return Turning(states, times, rotations) if _travel(white @ rotations) < WORTHWHILE * _travel(white) else None
 
 
 def _travel(z: Floats) -> float:
+    """The length of the particles' paths, by their root mean square in each step."""
     return float(np.sqrt((np.diff(z, axis=0) ** 2).sum(2).mean(1)).sum())
 
 

@@ -4,11 +4,12 @@ import itertools
 
 import numpy as np
 
-from fem_memhorn.frame.planning.envelope import Envelope
+from fem_memhorn.frame.planning.envelope import Envelope, times_of
 from fem_memhorn.geometry import dual_lengths
 from fem_memhorn.runtime.arrays import Floats
 
-MEMORY, PER_CHANGE = 0.1, 0.12  # the smoothing's width, and what a unit of change counts for, in horizons
+MEMORY = 0.1  # of the horizon: the smoothing's width
+PER_CHANGE = 0.12  # of the horizon: the time that a unit of change counts for
 
 
 def changes(envelopes: list[Envelope]) -> Floats:
@@ -16,7 +17,8 @@ def changes(envelopes: list[Envelope]) -> Floats:
     found = [0.0]
     for early, late in itertools.pairwise(envelopes):
         stretches = np.linalg.eigvals(np.linalg.solve(early.covariance, late.covariance)).real
-        found.append(abs(np.log(stretches)).max() + 3 * late.change)
+        of_shape = abs(np.log(stretches)).max()
+        found.append(of_shape + 3 * late.change)  # a density that crosses the nodes counts for more
     return np.cumsum(found)
 
 
@@ -24,7 +26,7 @@ class Smoother:
     """Means over time. Nodes that move faster than the density changes cost accuracy and gain none."""
 
     def __init__(self, envelopes: list[Envelope]) -> None:
-        times = np.array([envelope.t for envelope in envelopes])
+        times = times_of(envelopes)
         clock = (times - times[0]) / np.ptp(times) + PER_CHANGE * changes(envelopes)
         width = max(MEMORY, np.diff(clock).max())
         self._nearness = np.exp(-(((clock[:, None] - clock) / width) ** 2) / 2)
@@ -43,4 +45,8 @@ class Smoother:
 
     def faded(self, needs: Floats) -> Floats:
         """A need at one time fades away over its neighbours, so that nodes have time to gather."""
-        return np.array([(near[near > 0.05, None] ** 0.5 * needs[near > 0.05]).max(0) for near in self._nearness])
+        faded = []
+        for nearness in self._nearness:
+            is_near = nearness > 0.05
+            faded.append((np.sqrt(nearness[is_near, None]) * needs[is_near]).max(0))
+        return np.array(faded)

@@ -28,7 +28,7 @@ class FrameSurvey(Survey):
     is_bang_bang: bool
     is_gaussian: bool  # whether the guess covers all the routes
     has_base: list[bool]  # whether each multiplier is sought as a change from a guess, which then holds in the tails
-    tilt_penalties: list[float | None]  # the penalty of each guess, if it misses its target's moments
+    guess_penalties: list[float | None]  # the penalty of each guess, if it misses its target's moments
     alignment: Alignment
     move_cost: float  # of moving the density by its own width, roughly
     drift_rate: float
@@ -65,7 +65,7 @@ def survey(problem: Problem) -> FrameSurvey:
         is_bang_bang=sketch.routing.is_bang_bang,
         is_gaussian=sketch.is_gaussian,
         has_base=has_base,
-        tilt_penalties=[penalty if is_based else None for penalty, is_based in zip(penalties, has_base, strict=True)],
+        guess_penalties=[penalty if is_based else None for penalty, is_based in zip(penalties, has_base, strict=True)],
         alignment=Alignment(space, shear_order(problem, sketch.fit.authorities), marginals=marginals_of(problem)),
         move_cost=sketch.move_cost,
         drift_rate=sketch.fit.drift_rate,

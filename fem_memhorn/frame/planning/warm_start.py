@@ -6,10 +6,12 @@ from fem_memhorn.frame.planning.alignment import Alignment
 from fem_memhorn.frame.planning.envelope import Envelope, path_envelopes
 from fem_memhorn.frame.planning.survey import FrameSurvey
 from fem_memhorn.frame.stored import FrameFields
+from fem_memhorn.geometry import Lattice, Space
 from fem_memhorn.geometry.times import break_times, hair_length
 from fem_memhorn.recursion.guess import Earlier
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.storage.versions import scheme_of
+from fem_memhorn.survey import Quadrature
 
 OVERLAP = 0.7  # Bhattacharyya's coefficient; a Gaussian moved by 1.7 standard deviations has this
 POINTS = 4000
@@ -17,17 +19,43 @@ POINTS = 4000
 
 def is_near(start: Earlier, survey: FrameSurvey) -> bool:
     """Whether its densities are like this problem's. If not, the Gaussian answer is the better guess."""
-    stops, breaks = survey.condition_times[:-1], break_times(start.times)
-    if not all((abs(breaks - t) <= hair_length(start.times)).any() for t in stops):
+    waypoint_times = survey.condition_times[:-1]
+    breaks = break_times(start.times)
+    if not all((abs(breaks - t) <= hair_length(start.times)).any() for t in waypoint_times):
         return False
-    for t, quadrature in zip([start.times[0], *stops, start.times[-1]], [survey.initial, *survey.targets], strict=True):
-        if quadrature is not None and quadrature.points.shape[1] == len(survey.space.low):
-            some = slice(None, None, 1 + len(quadrature.points) // POINTS)
-            x, weights = survey.space.fold(quadrature.points[some]), quadrature.weights[some]
-            ratios = start.density(t, x) * quadrature.total / np.maximum(quadrature.density(x), 1e-300)
-            if weights @ np.sqrt(ratios) < OVERLAP * weights.sum():
-                return False
+    times = [start.times[0], *waypoint_times, start.times[-1]]
+    for t, density in zip(times, [survey.initial, *survey.targets], strict=True):
+        if density is None or density.points.shape[1] < len(survey.space.low):
+            continue
+        if _overlap(start, t, density, survey.space) < OVERLAP:
+            return False
     return True
+
+
+def earlier_envelopes(start: Earlier, survey: FrameSurvey, alignment: Alignment) -> list[Envelope] | None:
+    """Its path, if it was found on a frame like the one that this problem needs."""
+    if scheme_of(start.summary) != "frame" or not _has_same_pieces(start.times, survey.guess.path.times):
+        return None
+    fields = FrameFields(start.folder)
+    lattices = [fields.lattice(k) for k in range(len(fields.times))]
+    if not _is_same_space(fields.walls, survey.space) or not _has_same_axes(lattices, alignment):
+        return None
+    lam = start.summary["stability"]["lambda"]
+
+    def read(k: int) -> tuple[Floats, Floats]:
+        masses = fields[f"rho/{k}"][:, 0] * lattices[k].volumes
+        value = lam * fields[f"log_phi/{k}"][:, 0]
+        return masses, value - fields.frame.reference(fields.frame.rows[k])(lattices[k].coordinates)
+
+    return path_envelopes(fields.frame, read, alignment, survey.move_cost, bool(survey.jumps))
+
+
+def _overlap(start: Earlier, t: float, density: Quadrature, space: Space) -> float:
+    some = slice(None, None, 1 + len(density.points) // POINTS)
+    x = space.fold(density.points[some])
+    ratios = start.density(t, x) * density.total / np.maximum(density.density(x), 1e-300)
+    weights = density.weights[some]
+    return float(weights @ np.sqrt(ratios) / max(weights.sum(), 1e-300))
 
 
 def _has_same_pieces(earlier: Floats, times: Floats) -> bool:
@@ -37,23 +65,13 @@ def _has_same_pieces(earlier: Floats, times: Floats) -> bool:
     return len(old) == len(new) and bool(abs(old - new).max() <= hair_length(times))
 
 
-def earlier_envelopes(start: Earlier, survey: FrameSurvey, alignment: Alignment) -> list[Envelope] | None:
-    """Its path, if it was found on a frame like the one that this problem needs."""
-    if scheme_of(start.summary) != "frame" or not _has_same_pieces(start.times, survey.guess.path.times):
-        return None
-    fields, space = FrameFields(start.folder), survey.space
-    same_box = np.array_equal(fields.walls.box, space.box) and np.array_equal(fields.walls.periodic, space.periodic)
-    lattices = [fields.lattice(k) for k in range(len(fields.times))]
-    fixed = ~alignment.followed
-    if not same_box or (lattices[0].centre != alignment.origin)[fixed].any():
-        return None
-    order = np.ix_(alignment.order, alignment.order)
-    if alignment.turning or any(np.triu(lattice.shear[order], 1).any() for lattice in lattices):  # other axes
-        return None
-    lam = start.summary["stability"]["lambda"]
+def _is_same_space(earlier: Space, space: Space) -> bool:
+    return np.array_equal(earlier.box, space.box) and np.array_equal(earlier.periodic, space.periodic)
 
-    def read(k: int) -> tuple[np.ndarray, np.ndarray]:
-        reference = fields.frame.reference(fields.frame.rows[k])(lattices[k].coordinates)
-        return fields[f"rho/{k}"][:, 0] * lattices[k].volumes, lam * fields[f"log_phi/{k}"][:, 0] - reference
 
-    return path_envelopes(fields.frame, read, alignment, survey.move_cost, bool(survey.jumps))
+def _has_same_axes(lattices: list[Lattice], alignment: Alignment) -> bool:
+    """Whether the same states stand still, and the others are sheared in the same order, with no turning."""
+    if alignment.turning or (lattices[0].centre != alignment.origin)[~alignment.followed].any():
+        return False
+    in_order = np.ix_(alignment.order, alignment.order)
+    return not any(np.triu(lattice.shear[in_order], 1).any() for lattice in lattices)
