@@ -68,6 +68,7 @@ def regression(states: int) -> Stencil:
     points = normal_points(max(FEWEST_POINTS, POINTS_PER_TERM * terms), states)
     products = points[:, :, None] * points[:, None] / 2
     even_terms = np.c_[np.ones(len(points)), products.reshape(len(points), -1)]
-    curvature_weights = np.linalg.pinv(even_terms)[1:].T.reshape(products.shape)
+    # Each mixed product is there twice, and the least-norm solution shares its weight evenly.
+    curvature_weights = np.linalg.pinv(even_terms, rtol=1e-10)[1:].T.reshape(products.shape)
     # The points have unit covariance and are symmetric, so the slopes need no solve.
     return Stencil(points, points / len(points), curvature_weights)
