@@ -15,7 +15,6 @@ DEPTH = 24  # secants kept; small noise has about this many slow modes
 MOST_NUMBERS = 25_000_000  # in all the moves, which a field makes long
 LEAST_DEPTH = 4  # however long they are
 LEAST_RADIUS = 0.3  # of the extrapolation, in units of λ
-MOST_RADIUS = 1e4
 CLEANING = 0.7  # of the plain step, for taking unresolved waves out of the multiplier
 FINE_RESIDUAL = 0.025  # below it, steps keep those waves
 RESOLVED_SHARE = 0.7  # likewise, if less of the step than this is resolved
@@ -56,7 +55,7 @@ class Anderson(Plain):
     def learn(self, move: Floats, new: Figures, best: Figures, accepted: bool) -> None:
         secants = self._secants
         if accepted:
-            secants.radius = min(2 * secants.radius, MOST_RADIUS)
+            secants.radius *= 2
         else:
             tried = min(secants.radius, self._length(move, best.weights))
             secants.radius = max(tried / 3, LEAST_RADIUS)

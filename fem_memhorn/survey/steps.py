@@ -18,8 +18,8 @@ PIECE_STEPS = 5  # at least: enough for a cubic in time, and 1.6 times as many i
 MANY_STEPS = 120  # pieces that would take more than this in all get fewer each
 FEWEST_PIECE_STEPS = 2
 GROWTH = 0.5  # of a step, per unit of time away from a brief feature: S answers a strong one on every time scale
-# Of the horizon, by the number of states: about the time in which a jump spreads over the finest cell that they allow.
-JUMP_WAIT = {1: 3e-8, 2: 1e-6, 3: 1e-5, 4: 1e-4}
+# Of the horizon: about the time in which a jump spreads over the finest cell.
+JUMP_WAIT = 1e-7  # with one state
 EDGE_WAIT = 3e-4  # likewise for the edge of a density, which is blurred over a few cells
 LAST_HAIRS = 30  # in the last step at least, so that it can be halved many times
 JUMP_STEPS = 1.2  # for each factor of e in the time that is left
@@ -68,8 +68,13 @@ def steps_toward_a_jump(shares: Floats, states: int) -> Floats:
     S then changes on every time scale down to a cell's. All must be resolved from the first grid on, or the error
     in time would grow as the cells shrink.
     """
-    waits = 1 + JUMP_WAIT[states] - shares
+    waits = 1 + _jump_wait(states) - shares
     return JUMP_STEPS * np.log(waits[0] / waits)
+
+
+def _jump_wait(states: int) -> float:
+    """Each further state leaves about a third as many cells along an axis, and the time goes as their size squared."""
+    return JUMP_WAIT * 10.0 ** (states - 1)
 
 
 def _distinct(times: Floats) -> Floats:
@@ -107,7 +112,7 @@ def toward_waypoints(
         if waypoint.cost is not None:
             steps[k] *= SETTLING
         if jumps.in_cost_of(waypoint):
-            steps[k] = min(steps[k], np.ptp(times) * JUMP_WAIT[len(problem.states)])
+            steps[k] = min(steps[k], np.ptp(times) * _jump_wait(len(problem.states)))
         elif target is not None and target.has_jumps:
             steps[k] = min(steps[k], np.ptp(times) * EDGE_WAIT)
         if target is not None:
