@@ -7,6 +7,7 @@ one acceleration serves it and the other multipliers.
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from fem_memhorn.recursion.answer import NodalValues
 from fem_memhorn.recursion.block import Block, Demand, Forcing, PathReader, Swept, Transfer
 from fem_memhorn.recursion.figures import Figures
 from fem_memhorn.runtime.arrays import Floats
-from fem_memhorn.survey import Quadrature
+from fem_memhorn.survey import Cells, Cut, Quadrature
 
 RESPONSE_TIME = 1 / 6  # of the horizon: about how long a cost acts on the density, with both its ends held
 LEAST_STIFFNESS = 0.1  # in units of λ over that time; it stands in for that of pair terms
@@ -70,7 +71,18 @@ class CrowdBlock(Block):
     demand = Demand.NOTHING
     is_field = True
 
-    def __init__(self, terms: CrowdTerms, units: Floats, times: Floats, nodes: int, lam: float) -> None:
+    def __init__(
+        self,
+        terms: CrowdTerms,
+        units: Floats,
+        times: Floats,
+        nodes: int,
+        lam: float,
+        cells_at: Callable[[float], Cells] | None = None,
+    ) -> None:
+        """`cells_at` is given if the crowd's `cost` jumps, since values at the nodes would misplace the jump."""
+        self._cells_at = cells_at
+        self._cuts: dict[float, Cut] = {}
         self._terms = terms
         self._units = units[:, None]
         self._times = times
@@ -100,7 +112,7 @@ class CrowdBlock(Block):
             at = read(k)
             masses = at.rho * at.volumes
             positive = np.maximum(masses, 0)
-            local, stiffness = _local_term(self._terms, t, at)
+            local, stiffness = _local_term(self._local_cost(t, at), at)
             pairs, error = _pair_terms(self._terms, t, at)
             field = pairs.field
             field[0] += local.field
@@ -168,6 +180,24 @@ class CrowdBlock(Block):
         places = np.concatenate(list(map(np.linspace, lasts - earlier_steps, lasts, steps + 1)))
         return at_times(np.arange(len(field), dtype=float), field, places).ravel()
 
+    def _local_cost(self, t: float, at: NodalValues) -> Callable[[Floats], Floats]:
+        """The crowd's `cost` at the nodes, from a density there; near a jump, its mean around the node."""
+        cost = functools.partial(self._terms.local_cost, t)
+        if self._cells_at is None:
+            return functools.partial(cost, at.x)
+        if t not in self._cuts:
+            self._cuts[t] = self._cells_at(t).cut_by(lambda x: cost(x, np.full(len(x), at.rho.max())))
+        cut = self._cuts[t]
+
+        def with_means(rho: Floats) -> Floats:
+            values = cost(at.x, rho).copy()
+            if len(cut.nodes):
+                samples = cost(cut.by_entry(cut.points), cut.spread(rho[cut.nodes]))
+                values[cut.nodes] = cut.over_cells(np.add, cut.shares.data * samples)
+            return values
+
+        return with_means
+
     def _shaped(self, multiplier: Floats) -> Floats:
         """As (times, components, nodes), for however many times it has."""
         return multiplier.reshape(-1, len(self._units), self._nodes)
@@ -181,14 +211,14 @@ class CrowdBlock(Block):
         return Measured(self._shaped(wanted), weights.reshape(-1, self._nodes), damping, Totals(*totals.tolist()))
 
 
-def _local_term(terms: CrowdTerms, t: float, at: NodalValues) -> tuple[_Mean, Floats]:
+def _local_term(cost_of: Callable[[Floats], Floats], at: NodalValues) -> tuple[_Mean, Floats]:
     """F = ∫ ρ c(ρ) with its derivative in ρ; and the stiffness, which is that one's derivative in log ρ."""
     floor = FLOOR * at.rho.max()
     floored = np.maximum(at.rho, 0) + floor
-    low, middle, high = (terms.local_cost(t, at.x, floored * np.exp(side * NUDGE)) for side in (-1, 0, 1))
+    low, middle, high = (cost_of(floored * np.exp(side * NUDGE)) for side in (-1, 0, 1))
     slope = (high - low) / (2 * NUDGE)
     curvature = (high - 2 * middle + low) / NUDGE**2
-    cost = terms.local_cost(t, at.x, np.hypot(at.rho, FLOOR * floor)) @ (at.rho * at.volumes)
+    cost = cost_of(np.hypot(at.rho, FLOOR * floor)) @ (at.rho * at.volumes)
     return _Mean(float(cost), middle + slope), slope + curvature
 
 

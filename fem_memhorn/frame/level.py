@@ -158,8 +158,9 @@ class FrameLevel(SweptLevel[Context[FrameSurvey, Planner], FrameGrid, FrameAnswe
         ripples = comm.allreduce(-np.minimum(masses[len(self._times) - 1], 0).sum())
         return float(abs(on_faces).sum(1).max()), ripples
 
-    def _points_at(self, t: float) -> Floats:
-        return self._context.survey.space.fold(self._motion.at(t)[0].points)
+    def _cells_at(self, t: float) -> BoxCells:
+        lattice, _ = self._motion.at(t)
+        return BoxCells(lattice, fold=self._context.survey.space.fold)
 
     @cached_property
     def _motion(self) -> Motion:

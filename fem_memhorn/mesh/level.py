@@ -45,9 +45,8 @@ class MeshLevel(SweptLevel[Context[MeshSurvey, Planner], MeshGrid, MeshAnswer]):
         context = self._context
         cliffs = self._at_cliffs()
         if cliffs:
-            cells = HatCells(self._grid.mesh)
             lam = context.traits.safe_lambda
-            costs = (cliff_cost(context.problem, part, lam, cells, masses.clip(0)) for part, masses in cliffs)
+            costs = (cliff_cost(context.problem, part, lam, self._cells, masses.clip(0)) for part, masses in cliffs)
             return on_root(context.comm, lambda: sum(costs))
         if not context.traits.smooth:  # at a cliff in S it is no small term, and cannot be done without
             return 0.0
@@ -87,8 +86,8 @@ class MeshLevel(SweptLevel[Context[MeshSurvey, Planner], MeshGrid, MeshAnswer]):
     def _useful_ranks(self) -> int:
         return len(self._grid.mesh.points) // max(self._context.settings.unknowns_per_rank, FEWEST_NODES_A_RANK)
 
-    def _points_at(self, t: float) -> Floats:
-        return self._grid.mesh.points
+    def _cells_at(self, t: float) -> HatCells:
+        return self._cells
 
     def _build(self) -> Sweeps:
         context = self._context
@@ -159,6 +158,10 @@ class MeshLevel(SweptLevel[Context[MeshSurvey, Planner], MeshGrid, MeshAnswer]):
         conditions = zip(self._nodes, mesh_conditions(self._context.problem, grid), strict=True)
         carriers = [old.transfer(self._gradient, new) for old, new in conditions]
         return MeshTransfer(self._grid.mesh, grid, carriers)
+
+    @cached_property
+    def _cells(self) -> HatCells:
+        return HatCells(self._grid.mesh)
 
     @cached_property
     def _gradient(self) -> Gradient:

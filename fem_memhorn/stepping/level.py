@@ -24,7 +24,7 @@ from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.runtime.parallel import Team, on_root
 from fem_memhorn.stepping.sweeps import Sweeps
 from fem_memhorn.storage.history import History
-from fem_memhorn.survey import Survey
+from fem_memhorn.survey import Cells, Survey
 
 NEWTON_SHARE = 0.003  # of the residual: Newton need be no more exact than the iterate that it works for
 NEWTON_RANGE = 1e-9, 1e-3
@@ -81,7 +81,9 @@ class SweptLevel[C: Context[Any, Any], G: Grid, A: Answer](abc.ABC):
         try:
             self._team.run(lambda: setattr(self, "_sweeps", self._build()))
             self.ends = self._find_ends()
-            self.dual = dual_of(context.comm, context.problem, context.survey, self.ends, grid.times, context.lam)
+            self.dual = dual_of(
+                context.comm, context.problem, context.survey, self.ends, grid.times, self._cells_at, context.lam
+            )
             self.size = self._describe()
         except BaseException:
             self.close()
@@ -192,8 +194,8 @@ class SweptLevel[C: Context[Any, Any], G: Grid, A: Answer](abc.ABC):
     def _useful_ranks(self) -> int: ...
 
     @abc.abstractmethod
-    def _points_at(self, t: float) -> Floats:
-        """The nodes, within the domain."""
+    def _cells_at(self, t: float) -> Cells:
+        """Around all the nodes, whose points are within the domain."""
 
     @abc.abstractmethod
     def _build(self) -> Sweeps: ...
@@ -226,7 +228,7 @@ class SweptLevel[C: Context[Any, Any], G: Grid, A: Answer](abc.ABC):
         visits = []
         for times in (from_within(self._times), np.array([problem.horizon[0], *problem.condition_times])):
             count = min(math.ceil(VISIT_POINTS / len(times)), self.size.unknowns)
-            points = [rng.choice(self._points_at(t), count, replace=False) for t in times]
+            points = [rng.choice(self._cells_at(t).points, count, replace=False) for t in times]
             visits.append(Visit(times, np.array(points)))
         return visits
 

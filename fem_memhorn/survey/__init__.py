@@ -1,6 +1,6 @@
 """One look at the problem before any grid: its channels, its jumps, and where its densities lie."""
 
-from fem_memhorn.survey.cells import Cut, cube_points, is_cut, mean_weights
+from fem_memhorn.survey.cells import Cells, Cut, cube_points, is_cut, mean_weights
 from fem_memhorn.survey.channels import Channels, find_channels, largest_ratio
 from fem_memhorn.survey.defined import defined_fold, defined_points, where_defined
 from fem_memhorn.survey.ends import locate_ends, space_of

@@ -125,6 +125,16 @@ def test_the_estimate_covers_the_error_at_an_edge(change, states):
 
 
 @in_ci
+@pytest.mark.parametrize("states", [1, 2])
+def test_the_estimate_covers_the_error_at_an_edge_in_a_crowds_cost(states):
+    cost = "2*(abs(x - 0.3) < 0.2)"
+    exact = romberg([direct_cost(MILD | {"state_cost": cost}, cells) for cells in (160, 320)])
+    with unflown():
+        solution = solve(along_x(MILD | {"crowd": fm.Crowd(f"{cost} + 0*rho")}, states), fm.Settings())
+    assert abs(solution.cost / exact - 1) <= solution.summary["cost_error_estimate"] <= 0.005
+
+
+@in_ci
 @pytest.mark.parametrize("states, height", [(1, 0.3), (1, 8), (1, 300), (2, 2)])
 @pytest.mark.filterwarnings("ignore:.*touch the outer walls")
 def test_the_estimate_covers_the_error_at_a_step_in_the_terminal_cost(states, height):
