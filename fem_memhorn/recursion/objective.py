@@ -7,7 +7,7 @@ import numpy as np
 
 from fem_memhorn.recursion.block import Block, Demand
 from fem_memhorn.recursion.dual import Dual
-from fem_memhorn.recursion.figures import Figures as Figures
+from fem_memhorn.recursion.figures import Figures
 from fem_memhorn.recursion.iteration import Iterate
 from fem_memhorn.runtime.arrays import Floats
 

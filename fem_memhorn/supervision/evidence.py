@@ -5,7 +5,7 @@ from functools import cached_property
 
 from fem_memhorn.recursion.answer import Prediction
 from fem_memhorn.recursion.discretisation import Robustness, Size
-from fem_memhorn.recursion.objective import Figures
+from fem_memhorn.recursion.figures import Figures
 from fem_memhorn.supervision.accuracy import Accuracy
 from fem_memhorn.supervision.levels import entry, prediction
 from fem_memhorn.supervision.penalties import PenaltyEvidence, miss_alike

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from fem_memhorn.recursion.discretisation import Robustness, Size
+from fem_memhorn.recursion.figures import Figures
 from fem_memhorn.recursion.iteration import Epoch
-from fem_memhorn.recursion.objective import Figures
 from fem_memhorn.supervision.request import Request
 from fem_memhorn.supervision.state import State
 from fem_memhorn.supervision.terms import Action, Outcome, Stopover

@@ -11,8 +11,9 @@ from fem_memhorn.recursion.acceleration import Anderson, OnOneRank, Plain
 from fem_memhorn.recursion.algorithm import sinkhorn_with_memory
 from fem_memhorn.recursion.answer import Answer, Prediction
 from fem_memhorn.recursion.discretisation import Discretisation, Grid
+from fem_memhorn.recursion.figures import Figures
 from fem_memhorn.recursion.iteration import Epoch, Iterate
-from fem_memhorn.recursion.objective import Figures, Objective
+from fem_memhorn.recursion.objective import Objective
 from fem_memhorn.runtime.deadline import Deadline, Stopped, watching
 from fem_memhorn.runtime.stages import stage
 from fem_memhorn.supervision.evidence import Evidence

@@ -4,8 +4,8 @@ import numpy as np
 
 import fem_memhorn as fm
 from fem_memhorn.recursion.discretisation import Size, Traits
+from fem_memhorn.recursion.figures import Figures
 from fem_memhorn.recursion.iteration import Iteration
-from fem_memhorn.recursion.objective import Figures
 from fem_memhorn.supervision.evidence import Evidence
 from fem_memhorn.supervision.request import Request
 from fem_memhorn.supervision.state import Findings, Phase, State, Tally
