@@ -4,8 +4,7 @@ import contextlib
 import math
 import sys
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -128,8 +127,7 @@ class LinearSolver[J](_Solver[J]):
         return float(self._b.norm())
 
 
-@dataclass(frozen=True)
-class Root[J]:
+class Root[J](NamedTuple):
     """The solution of a backward stage, and K′ at Newton's last iterate."""
 
     value: Floats
@@ -171,6 +169,7 @@ class NewtonSolver[J](_Solver[J]):
         super().__init__(operator, PETSc.SNES().create(operator.comm), BACKWARD, transposed=False)
         self._whole_size = operator.whole_size
         self._is_cautious = cautious
+        self._tolerance: float | None = None
         self._solver.setFunction(self._fill_residual, self._b)
         self._solver.setJacobian(self._load_jacobian, self._matrix, self._system.approximation)
         self._ksp = self._solver.getKSP()
@@ -192,7 +191,8 @@ class NewtonSolver[J](_Solver[J]):
 
     def solve(self, equation: Equation[J], right: Floats, step: float, guess: Floats, tolerance: float) -> Root[J]:
         """The `tolerance` is on the root mean square of the residual."""
-        self._set_tolerance(tolerance)
+        if tolerance != self._tolerance:
+            self._set_tolerance(tolerance)
         self._residual = _Residual(self._comm, equation, right, step)
         self._x.array_w[:] = guess
         with self._options.solving():
@@ -209,6 +209,7 @@ class NewtonSolver[J](_Solver[J]):
         return Root(self._x.array_r - self._b.array_r, self._residual.last.jacobian)
 
     def _set_tolerance(self, per_node: float) -> None:
+        self._tolerance = per_node
         if not self._options.is_chosen("snes_atol"):
             self._solver.setTolerances(atol=per_node * math.sqrt(self._whole_size))
         if not self._options.is_chosen("ksp_atol"):

@@ -2,9 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,8 +31,7 @@ def stage_times(times: Floats) -> Floats:
     return np.stack([starts, inner], axis=1).ravel()
 
 
-@dataclass(frozen=True)
-class _Solved:
+class _Solved(NamedTuple):
     """A backward stage's S, and what the next stage is predicted from."""
 
     value: Floats
@@ -42,8 +40,7 @@ class _Solved:
     jacobian: Any
 
 
-@dataclass(frozen=True)
-class _Carried:
+class _Carried(NamedTuple):
     """A forward stage's masses, and how far their rate has moved since the last sweep."""
 
     mass: Floats

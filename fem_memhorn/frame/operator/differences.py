@@ -58,22 +58,22 @@ class Differencer:
         kernels.apply(*stencil, self._padded, slab.origin, result, False)
         return result
 
-    def differences(
-        self, value: Floats, axes: Sequence[Axis], mixed: Sequence[Mixed] = ()
-    ) -> tuple[Floats, Floats | float]:
-        """The three differences along each axis, as (axes, 3, nodes), and the sum of the mixed terms."""
+    def differences(self, value: Floats, axes: Sequence[Axis]) -> Floats:
+        """The three along each axis, as (axes, 3, nodes)."""
         slab = self._slab
         slab.spread(value, self._padded)
         found = np.empty((len(axes), 3, slab.size))
-        for axis, along in zip(axes, found, strict=True):
-            tables, run, offsets = axis.local
-            for table, out in zip(tables, along, strict=True):
-                kernels.apply(table, run, offsets, self._padded, slab.origin, out, False)
-        if not mixed:
-            return found, 0.0
-        total = np.zeros(slab.size)
-        self._add_mixed(mixed, self._padded, total)
-        return found, total
+        for k, axis in enumerate(axes):
+            kernels.apply_each(*axis.local, self._padded, slab.origin, found[k])
+        return found
+
+    def differences_adding_mixed(
+        self, value: Floats, axes: Sequence[Axis], mixed: Sequence[Mixed], out: Floats
+    ) -> Floats:
+        """Also add the mixed terms to `out`, for which the neighbours' layers then need be fetched only once."""
+        found = self.differences(value, axes)
+        self._add_mixed(mixed, self._padded, out)
+        return found
 
     def multiply(self, jacobian: Jacobian, step: float, values: Floats, out: Floats) -> None:
         """out = (I − step K′) values."""
@@ -82,8 +82,8 @@ class Differencer:
         np.multiply(values, -step, out=out)
         slab.spread(out, padded)
         out[:] = values
-        for axis, weights in zip(jacobian.axes, jacobian.weights, strict=True):
-            kernels.multiply(*axis.local, weights, padded, slab.origin, out, False)
+        for k, axis in enumerate(jacobian.axes):
+            kernels.multiply(*axis.local, jacobian.weights[k], padded, slab.origin, out, False)
         self._add_mixed(jacobian.mixed, padded, out)
 
     def multiply_transposed(self, jacobian: Jacobian, step: float, values: Floats, out: Floats) -> None:
@@ -92,8 +92,8 @@ class Differencer:
         sums = self._padded
         slab.begin_sums(values, sums)
         np.multiply(values, -step, out=out)
-        for axis, weights in zip(jacobian.axes, jacobian.weights, strict=True):
-            kernels.multiply(*axis.local, weights, sums, slab.origin, out, True)
+        for k, axis in enumerate(jacobian.axes):
+            kernels.multiply(*axis.local, jacobian.weights[k], sums, slab.origin, out, True)
         self._add_mixed_transposed(jacobian.mixed, out, sums)
         slab.collect(sums)
         out[:] = sums[slab.own]

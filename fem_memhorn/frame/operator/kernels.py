@@ -82,6 +82,13 @@ def apply(table: Floats, run: int, offsets: Ints, padded: Floats, origin: int, o
 
 
 @vectorised
+def apply_each(tables: Floats, run: int, offsets: Ints, padded: Floats, origin: int, out: Floats) -> None:
+    """A row of `out` for each table. On a small lattice a call from Python takes as long as the work."""
+    for j in range(len(tables)):
+        apply(tables[j], run, offsets, padded, origin, out[j], False)
+
+
+@vectorised
 def multiply(
     tables: Floats, run: int, offsets: Ints, weights: Floats, padded: Floats, origin: int, own: Floats, transposed: bool
 ) -> None:

@@ -34,41 +34,31 @@ class OpenEnds:
         self._is_face = self._sides != 0
         self.faces = int(self._is_face.sum())
 
-    def rim_slopes(self, differences: Floats) -> Floats:
-        """From differences that have not been completed."""
-        slopes: Floats = _rim_slopes(self._rim, self._sides, differences)
-        return slopes
-
     def slopes_beyond(self, rim_slopes: Floats, terms: Terms, limits: Floats) -> Floats:
         slopes: Floats = _slopes_beyond(self._rim, self._sides, rim_slopes, terms, limits)
         return slopes[self._is_face]
 
-    def complete(self, differences: Floats, beyond: Floats, spacings: Floats) -> None:
-        """Add the outer half to the first difference, the damping and the second difference, in place."""
-        _complete(self._rim, self._sides, beyond, spacings, differences)
+    def complete(self, differences: Floats, beyond: Floats, spacings: Floats) -> Floats:
+        """Add the outer half to the three differences, in place. Gives the slopes on the rim, from the inner half."""
+        slopes: Floats = _complete(self._rim, self._sides, beyond, spacings, differences)
+        return slopes
 
 
 @vectorised
-def _rim_slopes(nodes: Ints, sides: Floats, differences: Floats) -> Floats:
-    slopes = np.empty(sides.shape)
-    for k in range(len(sides)):
-        for place, node in enumerate(nodes):
-            slopes[k, place] = differences[k, 0, node] * (1 + abs(sides[k, place]))
-    return slopes
-
-
-@vectorised
-def _complete(nodes: Ints, sides: Floats, beyond: Floats, spacings: Floats, differences: Floats) -> None:
+def _complete(nodes: Ints, sides: Floats, beyond: Floats, spacings: Floats, differences: Floats) -> Floats:
+    inner = np.empty(sides.shape)
     face = 0
     for k in range(len(sides)):
         for place, node in enumerate(nodes):
             side = sides[k, place]
+            inner[k, place] = differences[k, 0, node] * (1 + abs(side))
             if side != 0:
                 slope = beyond[face]
                 differences[k, 0, node] += slope / 2
                 differences[k, 1, node] += side * slope / 2
                 differences[k, 2, node] += side * slope / spacings[k, node]
                 face += 1
+    return inner
 
 
 @vectorised

@@ -1,8 +1,8 @@
 """The backward equation on a moving lattice, as −∂t S′ = K(t, S′) along the nodes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -24,8 +24,7 @@ from fem_memhorn.stepping.operator import Stage
 CALM = 1 / 12  # of the frame's width over the horizon: the least speed that the damping assumes
 
 
-@dataclass(frozen=True)
-class Equation:
+class Equation(NamedTuple):
     """A `stepping.Equation`. Its closure is the slopes beyond the open ends, and where the limiter acts."""
 
     differencer: Differencer
@@ -48,10 +47,9 @@ class Equation:
 
     def _evaluate(self, value: Floats, mixed: Sequence[Mixed]) -> tuple[Floats, Jacobian]:
         own = self.coefficients
-        differences, mixed_sum = self.differencer.differences(value, own.axes, mixed)
-        rim_slopes = self.open_ends.rim_slopes(differences)
-        self.open_ends.complete(differences, self.slopes_beyond, own.spacings)
-        rate = own.terms.source + mixed_sum
+        rate = own.terms.source.copy()
+        differences = self.differencer.differences_adding_mixed(value, own.axes, mixed, rate)
+        rim_slopes = self.open_ends.complete(differences, self.slopes_beyond, own.spacings)
         weights = add_hamiltonian(rate, differences, own.terms, own.limits, own.spacings, self.upwinding, self.boundary)
         return rate, Jacobian(own.axes, weights, own.mixed, own.spacings, rim_slopes)
 
@@ -91,14 +89,14 @@ class Operator:
     def equation_near(self, stage: Stage, guess: Floats, before: Jacobian | None) -> Equation:
         own = self._coefficients(stage)
         if before is None:
-            differences, _ = self._differencer.differences(guess, own.axes)
-            rim_slopes = self._open_ends.rim_slopes(differences)
+            differences = self._differencer.differences(guess, own.axes)
+            rim_slopes = self._open_ends.complete(differences, np.zeros(self._open_ends.faces), own.spacings)
         else:
             rim_slopes = before.rim_slopes
         beyond = self._open_ends.slopes_beyond(rim_slopes, own.terms, own.limits)
         first_order = np.zeros((len(own.axes), 1))
         if self._has_limiter:
-            differences, _ = self._differencer.differences(guess, own.axes)
+            differences = self._differencer.differences(guess, own.axes)
             self._open_ends.complete(differences, beyond, own.spacings)
             first_order = first_order_shares(self._differencer, own, differences)
         return self._equation(stage, own, beyond, first_order)
