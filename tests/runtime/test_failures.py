@@ -89,6 +89,20 @@ with mock.patch("numba.core.caching.IndexDataCacheFile._save_data", side_effect=
     assert run(0.25) == (0.5, False)
 assert [run(0.25), run(0.25)] == [(0.5, False), (0.5, True)]
 """
+OTHER_RELEASES = """
+import importlib, pathlib
+from numba.core.caching import IndexDataCacheFile
+import kernel
+
+for private in ("_dump", "save"):  # one that is missed when it is used, and one that is missed at once
+    own = vars(IndexDataCacheFile)[private]
+    delattr(IndexDataCacheFile, private)
+    for _ in range(2):
+        double = importlib.reload(kernel).double
+        assert double(2) == 4 and not double.stats.cache_hits
+    setattr(IndexDataCacheFile, private, own)
+assert not list(pathlib.Path("cache").rglob("*.nbc"))
+"""
 
 
 @pytest.mark.parametrize(
@@ -114,6 +128,13 @@ def test_a_team_shares_errors_that_it_can_and_results_of_any_size():
 def test_a_damaged_or_full_numba_cache_costs_a_recompile(tmp_path):
     (tmp_path / "kernel.py").write_text(KERNEL)
     run = python("-c", CACHES, cwd=tmp_path, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")})
+    assert run.returncode == 0, run.stderr
+
+
+@in_ci
+def test_a_numba_whose_cache_cannot_be_guarded_compiles_afresh(tmp_path):
+    (tmp_path / "kernel.py").write_text(KERNEL)
+    run = python("-c", OTHER_RELEASES, cwd=tmp_path, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")})
     assert run.returncode == 0, run.stderr
 
 
