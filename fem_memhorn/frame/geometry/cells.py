@@ -17,43 +17,57 @@ class BoxCells:
     """The own cells of some nodes of a lattice. `fold` brings points into the domain."""
 
     def __init__(self, lattice: Lattice, nodes: Ints | None = None, fold: Field = np.asarray) -> None:
-        self._lattice, self._fold = lattice, fold
+        self._lattice = lattice
+        self._fold = fold
         self._nodes = np.arange(len(lattice.points)) if nodes is None else nodes
         self.points = fold(lattice.points[self._nodes])
 
     def cut_by(self, field: Field) -> Cut:
-        frames, dim = self._corners_and_sides(), len(self._lattice.axes)
-        probes = np.vstack([list(itertools.product((0, 1), repeat=dim)), cube_points(dim, few=True)])
-        probes, rule = (np.c_[np.ones(len(part)), part] for part in (probes, cube_points(dim, few=False)))
-        nodes = np.flatnonzero(is_cut(lambda x: field(self._fold(x)), probes, frames))
-        points = np.tensordot(rule, frames[:, nodes], 1).reshape(-1, dim)
-        rows = np.tile(np.arange(len(nodes)), len(rule))
-        return Cut(nodes, self._fold(points), mean_weights(np.ones(len(rows)), rows, np.arange(len(rows)), len(nodes)))
+        dim = len(self._lattice.axes)
+        boxes = self._corners_and_sides()
+        corners = np.array(list(itertools.product((0, 1), repeat=dim)))
+        probes = _from_corner(np.vstack([corners, cube_points(dim, few=True)]))
+        nodes = np.flatnonzero(is_cut(lambda x: field(self._fold(x)), probes, boxes))
+        rule = _from_corner(cube_points(dim, few=False))
+        points = np.tensordot(rule, boxes[:, nodes], 1).reshape(-1, dim)
+        owners = np.tile(np.arange(len(nodes)), len(rule))
+        weights = mean_weights(np.ones(len(points)), owners, np.arange(len(points)), len(nodes))
+        return Cut(nodes, self._fold(points), weights)
 
     def eased(self, costs: Floats, nodes: Ints, lam: float) -> Floats:
         """High-order differences ring at a cliff. It rises as a parabola instead, as it would an instant earlier."""
-        lattice, is_near = self._lattice, np.zeros(len(costs), bool)
-        is_near[nodes] = True
-        is_near = maximum_filter(is_near.reshape(lattice.shape), 3)
+        lattice = self._lattice
+        is_on_cliff = np.zeros(len(costs), bool)
+        is_on_cliff[nodes] = True
+        is_near = maximum_filter(is_on_cliff.reshape(lattice.shape), 3)
         ramps = np.where(is_near, costs.reshape(lattice.shape), np.inf)
-        reach = np.sqrt(np.ptp(ramps[is_near]) / (RAMP * lam))
+        cells_to_top = np.sqrt(np.ptp(ramps[is_near]) / (RAMP * lam))
         for k, count in enumerate(lattice.shape):
-            away = np.arange(-(most := int(min(reach, count / 2))), most + 1)
-            parabola = np.expand_dims(RAMP * lam * away**2, tuple(j for j in range(ramps.ndim) if j != k))
+            reach = int(min(cells_to_top, count / 2))
+            away = np.arange(-reach, reach + 1)
+            other_axes = tuple(j for j in range(ramps.ndim) if j != k)
+            parabola = np.expand_dims(RAMP * lam * away**2, other_axes)
             ramps = grey_erosion(ramps, structure=-parabola, mode="wrap" if lattice.periods[k] else "nearest")
         return np.minimum(costs, ramps.ravel())
 
     def means(self, function: Field) -> Floats:
-        frames, dim = self._corners_and_sides(), len(self._lattice.axes)
+        dim = len(self._lattice.axes)
+        boxes = self._corners_and_sides()
         rule = cube_points(dim, few=dim > 2)
-        values = (function(self._fold(frames[0] + np.tensordot(fractions, frames[1:], 1))) for fractions in rule)
-        return sum(values, np.zeros(len(self.points))) / len(rule)
+        total = np.zeros(len(self.points))
+        for fractions in rule:
+            points = boxes[0] + np.tensordot(fractions, boxes[1:], 1)
+            total = total + function(self._fold(points))
+        return total / len(rule)
 
     def are_rough(self, values: Floats, means: Floats) -> Flags:
-        cube, predicted = values.reshape(self._lattice.shape), values.copy()
+        """A smooth function's mean over a cell is its value at the node, and 1/24 of each second difference."""
+        cube = values.reshape(self._lattice.shape)
+        predicted = values.copy()
         for k, period in enumerate(self._lattice.periods):
             padding = [(1, 1) if axis == k else (0, 0) for axis in range(cube.ndim)]
-            predicted += np.diff(np.pad(cube, padding, "wrap" if period else "edge"), 2, axis=k).ravel() / 24
+            padded = np.pad(cube, padding, "wrap" if period else "edge")
+            predicted += np.diff(padded, 2, axis=k).ravel() / 24
         return np.asarray(abs(means - predicted) > ROUGH * abs(means).max())
 
     def filled(self, masses: Floats) -> Floats:
@@ -62,9 +76,15 @@ class BoxCells:
         return maximum_filter((masses / volumes).reshape(self._lattice.shape), 3).ravel().clip(0) * volumes
 
     def _corners_and_sides(self) -> Floats:
-        lattice, dim = self._lattice, len(self._lattice.axes)
+        lattice = self._lattice
+        dim = len(lattice.axes)
         corner = lattice.in_cells(self._nodes, np.zeros(dim))
         return np.array([corner, *(lattice.in_cells(self._nodes, unit) - corner for unit in np.eye(dim))])
+
+
+def _from_corner(fractions: Floats) -> Floats:
+    """The weights of a box's corner and sides, for points at those fractions of the way across it."""
+    return np.column_stack([np.ones(len(fractions)), fractions])
 
 
 def masses_on(end: Quadrature, lattice: Lattice) -> Floats:

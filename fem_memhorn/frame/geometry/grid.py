@@ -13,7 +13,7 @@ from fem_memhorn.runtime.arrays import Floats
 class Kind(enum.IntEnum):
     """Of frame. Each is safer than the one before, and takes more nodes for the same accuracy."""
 
-    FOLLOWING = 0  # it moves, scales and shears with one hump, and a quadratic is taken out of S
+    FOLLOWING = 0  # it moves, scales and shears with a single mode, and a quadratic is taken out of S
     SPREAD = 1  # likewise with several routes, but with no quadratic
     STILL = 2  # it stands over all that the mass ever visits
 

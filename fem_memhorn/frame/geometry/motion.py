@@ -10,8 +10,9 @@ from fem_memhorn.frame.geometry.frame import Frame
 from fem_memhorn.geometry import Lattice, Quadratic, pieces
 from fem_memhorn.runtime.arrays import Floats
 
-LEAD = 2.0  # steps
+LEAD = 2.0  # steps before t0 at which the clock would be infinite; it is likewise some steps after t1
 LOGARITHMIC = 0.1  # of the horizon, for each factor of e
+DIFFERENCE_STEP = 1e-3  # of the shortest step, for the nodes' velocities
 
 type Placed = tuple[Lattice, Quadratic]
 
@@ -25,14 +26,16 @@ class Motion:
     def __init__(self, frame: Frame) -> None:
         self._frame = frame
         t0, t1 = frame.times[[0, -1]]
-        self._before, self._after = t0 - LEAD * (frame.times[1] - t0), t1 + LEAD * (t1 - frame.times[-3])
-        readings, rows, parts = [self._clock(t)[0] for t in frame.times], frame.rows, pieces(frame.times)
-        self._splines = [CubicSpline(readings[piece], rows[piece]) for piece in parts]
+        self._before = t0 - LEAD * (frame.times[1] - t0)
+        self._after = t1 + LEAD * (t1 - frame.times[-3])
+        readings = [self._reading(t) for t in frame.times]
+        parts = pieces(frame.times)
+        self._splines = [CubicSpline(readings[piece], frame.rows[piece]) for piece in parts]
         self._ends = [float(frame.times[piece.stop - 1]) for piece in parts[:-1]]
         self._shortest = min(np.diff(frame.times[piece]).min() for piece in parts)
 
     def row(self, t: float) -> Floats:
-        row: Floats = self._spline(t)(self._clock(t)[0])
+        row: Floats = self._spline(t)(self._reading(t))
         return row
 
     def at(self, t: float) -> Placed:
@@ -41,18 +44,26 @@ class Motion:
 
     def rates(self, t: float) -> Placed:
         """The time derivative of each part of the lattice and of the reference."""
-        frame, (reading, pace) = self._frame, self._clock(t)
-        row, rate = self._spline(t)(reading), pace * self._spline(t)(reading, 1)
-        instant = 1e-3 * self._shortest
-        early, late = frame.lattice(row - instant * rate), frame.lattice(row + instant * rate)
+        frame = self._frame
+        row = self.row(t)
+        rate = self._pace(t) * self._spline(t)(self._reading(t), 1)
+        instant = DIFFERENCE_STEP * self._shortest
+        early = frame.lattice(row - instant * rate)
+        late = frame.lattice(row + instant * rate)
         axes = [(b - a) / (2 * instant) for a, b in zip(early.axes, late.axes, strict=True)]
         return Lattice(*frame.linear(rate), axes, frame.periods), frame.reference(rate)
 
     def _spline(self, t: float) -> CubicSpline:
         return self._splines[bisect.bisect_left(self._ends, t)]
 
-    def _clock(self, t: float) -> tuple[float, float]:
-        """Its reading and its pace."""
-        since, until = t - self._before, self._after - t
-        span = since + until
-        return since / span + LOGARITHMIC * math.log(since / until), 1 / span + LOGARITHMIC * (1 / since + 1 / until)
+    def _reading(self, t: float) -> float:
+        """Of the clock."""
+        since = t - self._before
+        until = self._after - t
+        return float(since / (since + until) + LOGARITHMIC * math.log(since / until))
+
+    def _pace(self, t: float) -> float:
+        """The reading's derivative."""
+        since = t - self._before
+        until = self._after - t
+        return float(1 / (since + until) + LOGARITHMIC * (1 / since + 1 / until))
