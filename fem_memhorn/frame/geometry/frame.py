@@ -10,7 +10,7 @@ import numpy as np
 from fem_memhorn.geometry import Lattice, Quadratic, break_steps
 from fem_memhorn.runtime.arrays import Floats, Ints
 
-UNMOVED = 1e-13  # a relative change in a row that is only round-off
+UNMOVED = 1e-12  # a relative move of the nodes that is only round-off
 
 
 class _Columns(NamedTuple):

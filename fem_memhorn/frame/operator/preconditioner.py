@@ -8,7 +8,6 @@ from fem_memhorn.runtime.compiled import unsigned, vectorised
 # At the shortest wave the sixth-order stencils are this strong against the first-order ones, roughly.
 DAMPING = 0.4
 DIFFUSION = 1.25
-LEAST_PIVOT = 0.05  # against the identity's 1: dropping the fill must not make a pivot vanish
 
 
 class Upwind:
@@ -58,7 +57,10 @@ def _jump_rates(weights: Floats, spacings: Floats, step: float, has: Ints, rates
 
 @vectorised
 def _factorise(rates: Floats, strides: Ints, line: int, pivots: Floats, transposed: bool) -> None:
-    """Leaves the reciprocals of D in `pivots`, and the rates divided by D."""
+    """Leaves the reciprocals of D in `pivots`, and the rates divided by D.
+
+    No rate is negative, and the twin's diagonal is 1 more than their sum. So no entry of D falls below 1.
+    """
     n = len(strides)
     if transposed:
         for k in range(n):
@@ -77,7 +79,7 @@ def _factorise(rates: Floats, strides: Ints, line: int, pivots: Floats, transpos
                     pivots[first + i] -= pivots[before + i] * rates[0, k, first + i] * rates[1, k, before + i]
         carried = 0.0
         for node in range(first, first + unsigned(line)):
-            pivots[node] = 1 / max(pivots[node] - rates[0, n - 1, node] * carried, LEAST_PIVOT)
+            pivots[node] = 1 / (pivots[node] - rates[0, n - 1, node] * carried)
             carried = rates[1, n - 1, node] * pivots[node]
     for side in range(2):
         for k in range(n):

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_memhorn.frame.geometry.cells import BoxCells
+from fem_memhorn.frame.geometry.frame import UNMOVED
 from fem_memhorn.frame.geometry.motion import Placed
 from fem_memhorn.geometry import Lattice, Space
 from fem_memhorn.model import Coefficient, Problem
@@ -20,7 +21,6 @@ from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.survey import Jumps, coefficient_means, defined_fold, where_defined
 
 TINY = 1e-300  # added to a divisor that may be zero
-UNMOVED = 1e-12  # of the nodes' extent: a move that is only round-off
 
 
 class Terms(NamedTuple):
