@@ -89,7 +89,7 @@ def add_hamiltonian(
     return differences
 
 
-@vectorised
+@numba.njit(inline="always")
 def _add_best_control(
     total: Floats, first: int, differences: Floats, terms: Terms, limits: Floats, block: _Block
 ) -> None:
@@ -109,7 +109,7 @@ def _add_best_control(
             total[i] += v[i] * (c[i] - v[i] / 2)
 
 
-@vectorised
+@numba.njit(inline="always")
 def _find_velocity(k: int, first: int, count: int, terms: Terms, block: _Block) -> None:
     """And the authority, along axis k."""
     inputs = terms.inputs
@@ -127,7 +127,7 @@ def _find_velocity(k: int, first: int, count: int, terms: Terms, block: _Block) 
         _add_product(authority, inputs[k, j], first, inputs[k, j, first:])
 
 
-@vectorised
+@numba.njit(inline="always")
 def _find_fastest(k: int, first: int, count: int, terms: Terms, limits: Floats, block: _Block) -> None:
     """The most speed along axis k that any allowed input gives."""
     fastest = block.fastest
@@ -141,7 +141,7 @@ def _find_fastest(k: int, first: int, count: int, terms: Terms, limits: Floats, 
             fastest[i] += most * abs(gain[i])
 
 
-@vectorised
+@numba.njit(inline="always")
 def _add_axis(
     total: Floats,
     k: int,
@@ -187,7 +187,7 @@ def _add_axis(
         d[i] = beta * (1 - share)
 
 
-@vectorised
+@numba.njit(inline="always")
 def _add_walls(total: Floats, k: int, first: int, differences: Floats, boundary: Boundary, block: _Block) -> None:
     side = boundary.outward[k, first:]
     p = differences[k, 0, first:]
@@ -202,7 +202,7 @@ def _add_walls(total: Floats, k: int, first: int, differences: Floats, boundary:
             b[node] += inward * in_slope
 
 
-@vectorised
+@numba.njit(inline="always")
 def _add_feedback(first: int, count: int, inputs: Floats, block: _Block) -> None:
     """The slopes move each control that is not at a limit, and so the velocity that the upwinding is made from."""
     n, m = inputs.shape[:2]

@@ -84,8 +84,9 @@ def apply(table: Floats, run: int, offsets: Ints, padded: Floats, origin: int, o
 @vectorised
 def apply_each(tables: Floats, run: int, offsets: Ints, padded: Floats, origin: int, out: Floats) -> None:
     """A row of `out` for each table. On a small lattice a call from Python takes as long as the work."""
+    transposed = np.bool_(False)  # for a literal, Numba would compile `apply` once more
     for j in range(len(tables)):
-        apply(tables[j], run, offsets, padded, origin, out[j], False)
+        apply(tables[j], run, offsets, padded, origin, out[j], transposed)
 
 
 @vectorised
