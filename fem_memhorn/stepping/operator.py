@@ -5,8 +5,7 @@ matrix of that. Each result depends only on the arguments, and stays valid for a
 Every method is collective. Vectors hold this rank's own nodes, unless they are called whole.
 """
 
-from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from mpi4py import MPI
 
@@ -15,8 +14,7 @@ from fem_memhorn.runtime.arrays import Floats, Ints
 type PetscOptions = dict[str, str | float]
 
 
-@dataclass(frozen=True)
-class Stage:
+class Stage(NamedTuple):
     """Which equation is meant."""
 
     row: int  # among the operator's times

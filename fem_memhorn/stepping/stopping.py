@@ -8,6 +8,9 @@ from fem_memhorn.runtime.parallel import together
 
 def stop_if_late(comm: MPI.Comm) -> None:
     """Raise `Stopped` on every rank if any is past its deadline. Collective, at the price of one reduction."""
+    if comm.size == 1:
+        check_deadline()
+        return
     stop: Stopped | None = None
     try:
         check_deadline()

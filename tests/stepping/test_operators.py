@@ -1,7 +1,5 @@
 """What an operator gives depends only on what it is asked, and outlasts later calls."""
 
-import dataclasses
-
 import numpy as np
 import pytest
 from helpers import problem
@@ -72,7 +70,7 @@ def test_no_call_changes_what_another_gave_or_will_give(name, drift):
     expected = [rate.copy(), product(system, change)]
 
     for changes in ({"row": 2}, {"field": -stage.field}, {"mismatch": 0.5}):
-        operator.equation_near(dataclasses.replace(stage, **changes), other, jacobian).evaluate(other)
+        operator.equation_near(stage._replace(**changes), other, jacobian).evaluate(other)
     equation.evaluate(other)
 
     assert np.array_equal([rate, product(system, change)], expected)

@@ -1,6 +1,5 @@
 """Galerkin's form of the backward equation, on the cells of any mesh, and for any inputs and limits."""
 
-import dataclasses
 import functools
 from pathlib import Path
 
@@ -75,7 +74,7 @@ class CellOperator(Operator):
     def upwinding(self, stage: Stage, value: Floats, masses: Floats) -> float:
         stabilised = self.equation(stage)
         data = stabilised.data._replace(constants=self._constants(stage.mismatch, is_stabilised=False))
-        plain = dataclasses.replace(stabilised, data=data)
+        plain = stabilised._replace(data=data)
         return float(masses @ (plain.rate(value) - stabilised.rate(value)))
 
     def _form_data(self, row: int, mismatch: float) -> FormData:

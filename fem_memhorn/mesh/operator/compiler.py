@@ -33,9 +33,10 @@ def _toolchain() -> str:
     """A name for all that decides what a form compiles to."""
     variables = {name: (os.environ.get(name), sysconfig.get_config_var(name)) for name in _BUILD_VARIABLES}
     words = (os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc").split()
-    programs = [Path(found).resolve() for word in words if (found := shutil.which(word))]
+    programs = [Path(found).resolve() for found in map(shutil.which, words) if found]
     compilers = [(str(program), program.stat().st_size) for program in programs]
-    return hashlib.sha256(repr([ffcx.__version__, OPTIONS, FLAGS, variables, compilers]).encode()).hexdigest()[:16]
+    recipe = [ffcx.__version__, OPTIONS, FLAGS, variables, compilers]
+    return hashlib.sha256(repr(recipe).encode()).hexdigest()[:16]
 
 
 @functools.cache
@@ -52,7 +53,8 @@ def _cache_folder() -> Iterator[Path]:
     with contextlib.ExitStack() as held:
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            lock = take_lock(held.enter_context((folder / "lock").open("w")).fileno(), wait=True)
+            file = held.enter_context((folder / "lock").open("w"))
+            lock = take_lock(file.fileno(), wait=True)
         except OSError:
             lock = Lock.UNSUPPORTED
         yield folder if lock is Lock.TAKEN else _private_folder()

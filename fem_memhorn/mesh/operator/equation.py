@@ -1,6 +1,6 @@
 """The backward equation on a mesh at one stage."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,8 +9,7 @@ from fem_memhorn.mesh.operator.unknowns import Unknowns
 from fem_memhorn.runtime.arrays import Floats
 
 
-@dataclass(frozen=True)
-class Equation:
+class Equation(NamedTuple):
     """K(S) = H(S) / volume − q, as a `stepping.Equation`. Every method is collective."""
 
     unknowns: Unknowns
@@ -34,8 +33,7 @@ class Equation:
         return Jacobian(self, value)
 
 
-@dataclass(frozen=True)
-class Jacobian:
+class Jacobian(NamedTuple):
     """K′(S) − decay q. It is assembled only on demand, since Newton's last iterate needs none."""
 
     equation: Equation
