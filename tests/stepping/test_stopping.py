@@ -1,5 +1,7 @@
 """A sweep that is stopped between two steps harms neither the level nor the result."""
 
+import signal
+
 import numpy as np
 import pytest
 from helpers import IN_CI, in_ci, on_ranks, problem, sketch
@@ -59,6 +61,7 @@ def test_the_result_is_the_same_wherever_in_an_epoch_the_stop_comes(monkeypatch,
         def check():
             if len(checks) == 3:
                 if checks[-1] == steps_done:
+                    signal.raise_signal(signal.SIGINT)
                     raise Stopped("the solve was interrupted")
                 checks[-1] += 1
 
