@@ -10,9 +10,8 @@ from fem_memhorn.supervision.phase import PhaseEvidence
 from fem_memhorn.supervision.request import Request
 from fem_memhorn.supervision.state import Level, State
 from fem_memhorn.supervision.terms import Action, Outcome
-from fem_memhorn.supervision.thresholds import MOST_STEP_RISES
+from fem_memhorn.supervision.thresholds import MOST_STEP_RISES, SOURCE_SHARE
 
-TIME_SHARE = 0.3  # of the cost's tolerance; a smaller error in time is not worth more steps
 SLIGHT_DENSITY_CHANGE = 0.01  # a larger one is near what the particles can see
 CHANCE_AGREEMENT = 5e-4  # of the cost: what one sweep on fewer nodes may hide by agreeing
 SAVING_DOUBT = 1.3  # times the saving of a route beyond the grid, which is known only from the routes' own costs
@@ -150,7 +149,7 @@ class Accuracy:
         return self.size.unknowns * self.size.steps
 
     def _time_allowance(self, estimate: Estimate) -> float:
-        return TIME_SHARE * self.request.allowed_error(self.size, estimate.cost)
+        return SOURCE_SHARE * self.request.allowed_error(self.size, estimate.cost)
 
     def _with_coarser_sweep(self, levels: list[Level]) -> list[Level]:
         """If all the levels have the same nodes, a sweep on fewer stands in for a solve there."""

@@ -13,9 +13,8 @@ from fem_memhorn.supervision.phase import PhaseEvidence
 from fem_memhorn.supervision.request import Request
 from fem_memhorn.supervision.state import Flown, Level, State
 from fem_memhorn.supervision.terms import Action, MissCause, Outcome, Stopover
-from fem_memhorn.supervision.thresholds import ATTEMPTS, LEAK_AT_ONCE, MOST_STEP_RISES
+from fem_memhorn.supervision.thresholds import ATTEMPTS, LEAK_AT_ONCE, MOST_STEP_RISES, ROUGH_RESIDUAL
 
-FAR_RESIDUAL = 0.3  # stuck above this, the guess is at fault and not the grid
 NEGATIVE_GROSS = 0.15  # so much negative mass shows a frame of the wrong kind, and not just a coarse one
 LEAK_HEADWAY = 0.5  # a frame whose leak is down to this share of the last one's is on the way to holding the density
 BELOW_LEAST = 0.01  # of the least cost, and a λ besides: what the sweeps' own errors may take off a cost
@@ -73,9 +72,9 @@ class Evidence:
 
     @property
     def wants_matched_channels(self) -> bool:
-        """Whether it is far from any answer, with the continuation in the mismatch still untried."""
+        """Far from any answer the guess is at fault, and not the grid. Continuation in the mismatch gives a better."""
         settings = self.request.settings
-        is_far = self.figures is None or self.figures.residual > FAR_RESIDUAL
+        is_far = self.figures is None or self.figures.residual > ROUGH_RESIDUAL
         is_moot = self.request.traits.matched or settings.plain or settings.mismatch_continuation
         return is_far and not is_moot and not self.state.tally.has_matched_channels
 

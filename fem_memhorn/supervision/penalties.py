@@ -7,12 +7,11 @@ from functools import cached_property
 from fem_memhorn.supervision.phase import DRAFT_TOLERANCE, PhaseEvidence
 from fem_memhorn.supervision.state import Level, Phase
 from fem_memhorn.supervision.terms import Outcome
-from fem_memhorn.supervision.thresholds import HEADWAY, UNMOVED
+from fem_memhorn.supervision.thresholds import HEADWAY, UNCHANGED, UNMOVED
 
 SMALL_RISE = 4.0
 LARGE_RISE = 10.0  # it is safe once the error falls in step with the penalty
 FALLING = 0.6  # the sign of that: the last rise left less than this share of the error
-SATURATED = 0.98  # two rises that leave this share gained nothing
 UNMOVED_PHASES = 6  # by then the penalty has grown a thousandfold
 MOST_PHASES = 14  # and by then a hundred million times
 NEARLY_AS_GOOD = 1.05  # a lower penalty within this factor of the error is easier to resolve, and is preferred
@@ -43,7 +42,7 @@ class PenaltyEvidence:
         """Whether limited inputs already give their all. A higher penalty then only steepens S, past any grid."""
         if not self.phase.request.limited or len(self.phases) < 3:
             return False
-        is_flat = self._error > SATURATED * self.phases[-3].terminal_error
+        is_flat = self._error > UNCHANGED * self.phases[-3].terminal_error
         return is_flat and DRAFT_TOLERANCE < self._error <= UNMOVED
 
     @property

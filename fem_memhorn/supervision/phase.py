@@ -11,7 +11,7 @@ from fem_memhorn.recursion.iteration import Epoch
 from fem_memhorn.supervision.request import Request
 from fem_memhorn.supervision.state import State
 from fem_memhorn.supervision.terms import Action, Outcome, Stopover
-from fem_memhorn.supervision.thresholds import HEADWAY, LEAK_AT_ONCE, ROUGH_RESIDUAL
+from fem_memhorn.supervision.thresholds import HEADWAY, LEAK_AT_ONCE, ROUGH_RESIDUAL, SOURCE_SHARE, UNCHANGED
 
 # When a phase is solved.
 DRAFT_TOLERANCE = 0.04  # a draft grid's own error is about this large, so iterating further buys nothing
@@ -19,13 +19,11 @@ PROVISIONAL_TOLERANCE = 0.015  # enough for a grid that only lends its cost to t
 PROVISIONAL_EASE = 1.5  # times a looser tolerance, which the next grid must meet and this one need not
 GAP_OF_RESIDUAL = 2  # times λ residual²: the dual's remaining rise, where the recursion is fast
 SLOWEST_GAINS = 0.75  # the ratio of one gain to the last, when it is slow; the acceleration does at least this well
-COST_SHARE = 0.25  # of the cost's tolerance, left for the unfinished recursion
-EASING_EPOCHS = 15  # the last of the error can be costly, so that share grows by one in this many epochs
+EASING_EPOCHS = 15  # the last of the error can be costly, so its `SOURCE_SHARE` grows by one in this many epochs
 MOST_CORRECTION = 20  # times that share: beyond it the policy's own cost strays from the reported one
 BALANCE_SHARE = 0.3  # of the error sought: an imbalance below this share no longer changes it much
 PHASE_IMBALANCE = 0.025  # phases must be this well solved for their errors to be compared
 SLOW_EPOCHS = 12  # a phase that has taken so many is held to less: see `_is_balanced` and `_is_flat`
-FLAT_SPREAD = 1.02  # of the errors in those epochs
 
 # When the recursion is stuck.
 MOST_REJECTIONS = 6  # each halves the step, and a step this short should have been accepted
@@ -174,7 +172,7 @@ class PhaseEvidence:
         recent = self.state.phase_records[-SLOW_EPOCHS:]
         errors = [record["terminal_error"] for record in _accepted(recent)]
         is_far = min(errors, default=0) > DRAFT_TOLERANCE
-        return len(recent) == SLOW_EPOCHS and is_far and max(errors) < FLAT_SPREAD * min(errors)
+        return len(recent) == SLOW_EPOCHS and is_far and min(errors) > UNCHANGED * max(errors)
 
     def _is_close(self, record: Epoch) -> bool:
         if self.request.hard:
@@ -185,7 +183,7 @@ class PhaseEvidence:
         if self.size.draft:
             return True
         close_epochs = sum(map(self._is_close, _accepted(self.state.climb_records)))
-        share = COST_SHARE + close_epochs / EASING_EPOCHS
+        share = SOURCE_SHARE + close_epochs / EASING_EPOCHS
         allowed = share * self.request.allowed_error(self.size, self.figures.cost)
         is_near = self._is_provisional() or abs(self.figures.correction) <= MOST_CORRECTION * allowed
         return is_near and self.remainder <= allowed

@@ -8,7 +8,7 @@ from typing import Protocol
 
 from fem_memhorn.errors import SweepFailed
 from fem_memhorn.recursion.acceleration import Anderson, OnOneRank, Plain
-from fem_memhorn.recursion.algorithm import sinkhorn_with_memory
+from fem_memhorn.recursion.algorithm import FIRST_RESIDUAL, sinkhorn_with_memory
 from fem_memhorn.recursion.answer import Answer, Prediction
 from fem_memhorn.recursion.discretisation import Discretisation, Grid
 from fem_memhorn.recursion.figures import Figures
@@ -22,8 +22,6 @@ from fem_memhorn.supervision.rules import Rule, decide
 from fem_memhorn.supervision.state import Flown, State
 from fem_memhorn.supervision.terms import Action, Outcome, Status
 from fem_memhorn.supervision.transitions import TRANSITIONS, NoSuchGrid, go_back, record_level, remember_if_sound
-
-RESULT_RESIDUAL = 0.01  # assumed of a guess that must serve as the result, to set how exactly it is swept
 
 
 class Surroundings(Protocol):
@@ -270,7 +268,7 @@ class Supervisor:
         multiplier = self._state.iteration.multiplier
         try:
             with stage("sweeping"):
-                start = self.level.backward(multiplier, RESULT_RESIDUAL, 1.0)
+                start = self.level.backward(multiplier, FIRST_RESIDUAL, 1.0)
                 reached = self.level.forward()
         except SweepFailed as error:
             raise SweepFailed(

@@ -18,7 +18,7 @@ LOST = [unsolved(), *[FAILED] * 7]  # far from any
 STALLING = phases(0.5, 0.42)
 MOVING = {"is_partial": True, "robustness": Robustness.FAIR}
 DELICATE, STILL = MOVING | {"robustness": Robustness.FRAGILE}, MOVING | {"robustness": Robustness.STURDY}
-ASTRAY_TWICE = [level("draft") | {"lost": True}] * 2
+LOST_TWICE = [level("draft") | {"lost": True}] * 2
 BETTER, NO_BETTER = Challenge(0.1, 0, 0, {}), Challenge(1e-5, 0, 0, {})
 DEAR, VAST = MOVING | {"unknowns": 100_000}, MOVING | {"unknowns": 500_000}
 SAME_NODES = [level(steps=10) | {"mesh": 0, "unknowns": 100_000}]
@@ -58,12 +58,12 @@ CASES = {
         "the first sweep fails": evidence(FAILED, size=STILL),
         "a cost below the least of its terms": evidence(epoch(cost=-3.0), size=STILL, traits={"least_cost": 0.0}),
         "a large leak from a frame for one hump": evidence(unsolved(leak=0.1), size=DELICATE),
-        "astray a third time": evidence(epoch(leak=0.01), size=MOVING, levels=ASTRAY_TWICE),
+        "leaking a third time": evidence(epoch(leak=0.01), size=MOVING, levels=LOST_TWICE),
     },
     "the eased problem is solved": {"roughly": evidence(unsolved(residual=0.3), mismatch=0.5)},
     "the error is still falling": {
         "the first penalty": evidence(epoch(0.3)),
-        "the error is flat though S creeps on": evidence(*improving(12, 0.3)),
+        "the error is flat though S drifts on": evidence(*improving(12, 0.3)),
         "half of a small error is slow to balance": evidence(*improving(12, 0.02, imbalance=0.01)),
         "slow, but speeding up": evidence(epoch(0.8), lower=phases(0.9, 0.88)),
         "too soon to say that nothing arrives": evidence(epoch(0.99), lower=phases(0.99, 0.99)),
@@ -144,7 +144,7 @@ CASES = {
     },
     "there is no finer grid": {
         "by the settings": evidence(epoch(), levels=pair(1.02), is_finest=True),
-        "a frame that stays astray": evidence(
+        "a frame that keeps leaking": evidence(
             epoch(leak=0.01), levels=pair(), size=MOVING, is_finest=True, challenge=NO_BETTER
         ),
         "stuck on three in a row": evidence(*STUCK, levels=[level("stuck")] * 2),
