@@ -23,6 +23,8 @@ from fem_memhorn.mesh.operator.forms import EdgeForms, GalerkinForms
 from fem_memhorn.runtime.arrays import Floats, Ints
 
 _LOOPS = Path(__file__).with_name("loops.c")
+# A kernel vectorises only if all its own loops are unrolled, and on tetrahedra they outgrow GCC's usual limit.
+_FLAGS = ["-std=c17", *FLAGS, "--param=max-completely-peeled-insns=4000"]
 _PRELUDE = "#include <ufcx.h>\n#define INLINE inline __attribute__((always_inline))\n"
 _KERNEL_NAME = re.compile(r"^void (tabulate_tensor\w+)\(", re.MULTILINE)
 _LOOP_HEAD = re.compile(r"^void assemble[^)]*\)", re.MULTILINE)
@@ -79,7 +81,7 @@ def _module(forms: EdgeForms | GalerkinForms, nodes: int) -> Any:
     kernels = {"HAMILTONIAN": forms.hamiltonian, "GENERATOR": forms.generator}
     sizes = {"NODES": nodes, "WEIGHTS": forms.weights.ufl_shape[0], "CONSTANTS": max(forms.constants, 1)}
     loops = "".join(f"#define {name} {size}\n" for name, size in sizes.items()) + _LOOPS.read_text()
-    recipe = [_PRELUDE, _KERNEL_NAME.pattern, loops, *(form.signature() for form in kernels.values())]
+    recipe = [_FLAGS, _PRELUDE, _KERNEL_NAME.pattern, loops, *(form.signature() for form in kernels.values())]
     name = "loops_" + hashlib.sha256(repr(recipe).encode()).hexdigest()
 
     def load(folder: Path) -> Any:
@@ -97,7 +99,7 @@ def _build(name: str, kernels: dict[str, Any], loops: str, file: Path) -> None:
     builder = cffi.FFI()
     builder.cdef("".join(f"{head};" for head in _LOOP_HEAD.findall(loops)))
     headers = [ffcx.codegeneration.get_include_path()]
-    builder.set_source(name, source, include_dirs=headers, extra_compile_args=["-std=c17", *FLAGS])
+    builder.set_source(name, source, include_dirs=headers, extra_compile_args=_FLAGS)
     file.parent.mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory(dir=file.parent) as scratch:
         Path(builder.compile(scratch)).replace(file)
