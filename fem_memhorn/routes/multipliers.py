@@ -4,20 +4,19 @@ import functools
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import log_softmax, logsumexp, softmax
+from scipy.special import chdtri, log_softmax, logsumexp, softmax
 
 from fem_memhorn.geometry import Space
 from fem_memhorn.routes.gaussian.ends import GaussianEnds
 from fem_memhorn.routes.gaussian.linearised import Steered
 from fem_memhorn.routes.gaussian.path import Gaussians
 from fem_memhorn.routes.gaussian.steering import steer
+from fem_memhorn.routes.search.finder import NEGLIGIBLE_LOG
 from fem_memhorn.routes.search.routing import Routing
 from fem_memhorn.routes.search.tubes import Tube
 from fem_memhorn.runtime.arrays import Floats, Ints
 from fem_memhorn.runtime.deadline import check_deadline
 
-# Standard deviations about a mode, beyond which its multiplier falls away; by its states, which push the mass outward.
-RIM = {1: 4.0, 2: 4.0, 3: 4.5, 4: 4.5}
 CONVEX_SHARE = 0.6  # of a curvature that spreads the mass; too much of it would throw the mass to the rim
 BLUR = 0.02  # of the spread of the routes' costs, which are no more exact than this
 BALANCING_ROUNDS = 300
@@ -44,7 +43,7 @@ class ModeMultiplier:
     def __call__(self, x: Floats, space: Space) -> Floats:
         z = space.offsets(x, self.centre) @ self.whiten.T
         radii = np.linalg.norm(z, axis=1)
-        rim = RIM[z.shape[1]]
+        rim = _rim(z.shape[1])
         within_rim = z / (1 + (radii[:, None] / rim) ** 6) ** (1 / 6)
         beyond_rim = np.logaddexp(0, 2 * (radii - rim)) / 2
         # A smooth minimum over the slopes.
@@ -90,6 +89,13 @@ def mode_multipliers(
     return found
 
 
+def _rim(states: int) -> float:
+    """In standard deviations from a mode. Neither the density there nor the mass beyond matters any longer."""
+    of_density = np.sqrt(2 * NEGLIGIBLE_LOG)
+    of_mass = np.sqrt(chdtri(states, np.exp(-NEGLIGIBLE_LOG)))
+    return float(max(of_density, of_mass))
+
+
 def _steered_along(
     routing: Routing, ends: GaussianEnds, tube: Tube, masses: Floats, times: Floats, move_cost: float
 ) -> Steered:
@@ -122,7 +128,7 @@ def _about_mode(
     curvature = directions * np.where(sizes < 0, CONVEX_SHARE * sizes, sizes) @ directions.T
 
     # Steeply enough that stopping short of the rim repays neither the multiplier's own rise nor the route's cost.
-    rim = RIM[len(whiten)]
+    rim = _rim(len(whiten))
     steepest = np.linalg.norm(slopes, axis=1).max() + rim * abs(sizes).max() / 2
     fall = float(steepest + (busiest.cost - routing.first_least_cost) / rim + 3 * routing.lam)
     centre = places.points[busiest.goal]

@@ -17,6 +17,9 @@ from fem_memhorn.survey import Quadrature
 
 GUESSED_TAIL = 1.1 * GAUSSIAN_EXTENT  # the guess may be wrong about the width
 EVEN_NODES = 20  # at fineness 1, over a bounded state, in case the mass goes where the guess does not
+LOOK_NODES = 4200  # in all, times the square of the states, for a look at a smooth density
+LINE_NODES = 1500  # at most, along one axis
+JUMP_NODES = 60  # shared among the axes, for a look at one with jumps
 
 type Profiles = dict[int, Profile]  # of one density, along each of its states
 
@@ -131,7 +134,10 @@ def _profiles(
 
 
 def _look_nodes(states: int, has_jumps: bool) -> int:
-    return ({1: 60, 2: 30, 3: 16, 4: 12} if has_jumps else {1: 1500, 2: 130, 3: 36, 4: 16})[states]
+    """Along each axis. A jump asks for more nodes the closer one looks, so it is looked at as a grid would."""
+    if has_jumps:
+        return JUMP_NODES // states
+    return min(round((LOOK_NODES * states**2) ** (1 / states)), LINE_NODES)
 
 
 def _ends(places: Floats, weights: Floats) -> tuple[float, float]:

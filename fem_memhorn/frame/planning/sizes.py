@@ -6,22 +6,31 @@ from fem_memhorn.runtime.arrays import Floats
 
 UNKNOWNS = {1: 4000, 2: 150_000, 3: 300_000, 4: 400_000}  # the manual's default max_unknowns, by the number of states
 FEWEST = 11  # nodes along an axis
+LEAST_FINENESS = 2.3
+MOST_STILL_NODES = 3000
+UNTARGETED = 25  # times as many can be afforded in a plane, with no recursion
 
 
 def pilot_fineness(states: int) -> float:
-    return {1: 3.0, 2: 2.2, 3: 1.9, 4: 1.8}[states]
-
-
-def first_fineness(states: int) -> float:
-    return {1: 4.0, 2: 3.0, 3: 2.4, 4: 2.3}[states]
+    """With fewer states a node along an axis costs less, so more are spent."""
+    return 1.4 + 1.6 / states
 
 
 def refinement(states: int) -> float:
-    return {1: 1.5, 2: 1.35, 3: 1.25, 4: 1.2}[states]
+    """Of the nodes along each axis. The unknowns then grow by half with one state, and about double with more."""
+    return 1 + 1 / (states + 1)
+
+
+def first_fineness(states: int) -> float:
+    """Of the first real grid. It falls with the states as the pilot's does."""
+    return max(12 / (states + 2), LEAST_FINENESS)
 
 
 def cheap_still_nodes(states: int, is_targeted: bool) -> float:
-    return {1: 150, 2: 1500, 3: 3000, 4: 0}[states] * (1 if is_targeted or states != 2 else 25)
+    """At fineness 1. A still frame that needs no more is the best buy."""
+    nodes = min(15 * 10**states, MOST_STILL_NODES)
+    # With no target only S must be resolved, and nodes that move across its cliffs would overshoot.
+    return UNTARGETED * nodes if states == 2 and not is_targeted else nodes
 
 
 def within(counts: Floats, unknowns: float) -> Floats:

@@ -16,7 +16,6 @@ from fem_memhorn.routes.search.goals import Goals
 from fem_memhorn.routes.search.routes import LEGS
 from fem_memhorn.runtime.arrays import Flags, Floats, Ints
 
-PATHS = {1: 1500, 2: 5000, 3: 6000, 4: 6000}  # by the number of states
 BRANCHES = 6
 GENTLEST = 0.02  # of the input that spends the budget: the least change between legs
 KEEPING = 0.8  # of the branches change their parent's input. The others begin from none
@@ -83,7 +82,7 @@ def spread_fan(
     rng: np.random.Generator,
 ) -> Fan:
     """Paths that have left the `known` region compete only with each other."""
-    count = PATHS[starts.shape[1]]
+    count = _path_count(starts.shape[1])
     low, high = flow.limits
     strongest = np.minimum(np.sqrt(2 * budget / flow.duration), high - low)
     bounds = _leg_bounds(flow, goals)
@@ -107,6 +106,11 @@ def spread_fan(
         last = _next_leg(flow, goals, last, parents, v, range(first_step, end_step), known)
         legs.append(last)
     return Fan([*legs[:-1], last[last.within(budget)]], bounds)
+
+
+def _path_count(states: int) -> int:
+    """Few cover a line. From three states on, no affordable number covers the space, and the time sets the limit."""
+    return min(1500 + 3500 * (states - 1), 6000)
 
 
 def _leg_bounds(flow: Flow, goals: Goals) -> Ints:

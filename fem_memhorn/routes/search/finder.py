@@ -19,7 +19,7 @@ from fem_memhorn.routes.search.routes import Routes
 from fem_memhorn.routes.search.tubes import Tube, tubes_of
 from fem_memhorn.runtime.arrays import Floats, Ints
 
-RIVAL_LAMBDAS = 8  # e⁻⁸ of the mass no longer matters
+NEGLIGIBLE_LOG = 8  # e⁻⁸ of the mass no longer matters, and so neither does a route that costs 8 λ more
 ROUGHNESS = 0.1  # a route's cost may be off by this share, since it leaves out much of what the noise does
 MOST_FANS = 3
 FURTHER = (1, 2, 4, 8)  # times the fan's own width: where the costs are probed for deeper dips
@@ -94,12 +94,12 @@ class Finder:
         """By how much a route may cost more than the best, and still count."""
         least = self.memory.least_cost
         above_least = costs - least if np.isfinite(least) else costs
-        return RIVAL_LAMBDAS * self.lam + ROUGHNESS * np.maximum(above_least, 0)
+        return NEGLIGIBLE_LOG * self.lam + ROUGHNESS * np.maximum(above_least, 0)
 
     @property
     def _spare_effort(self) -> float:
         """Beyond what a rival could repay."""
-        return 2 * RIVAL_LAMBDAS * self.lam
+        return 2 * NEGLIGIBLE_LOG * self.lam
 
     def _learn_from(self, fan: Fan, paths: Ints) -> None:
         if len(paths):
