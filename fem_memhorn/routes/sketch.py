@@ -37,6 +37,7 @@ BENT = 1.5  # times as far out as it began: a route from a tail may get there, a
 BEYOND_REACH = 3.0  # a divergence between Gaussians that barely overlap
 FAR_OFF = 0.95  # a terminal error that confirms a target beyond the Gaussians' reach
 RETURN = 20  # the returning feedback leaves at most about one part in this many of a deviation
+DAMPING_NOISE = 0.01  # of the target's covariance over the horizon: the noise that a scheme's own damping acts like
 CHANNEL_TIMES = 16
 JUMP_ROUTES = 6  # along which jumps are sought
 JUMP_TIMES = 24
@@ -113,10 +114,7 @@ class Sketch:
         return gains
 
 
-def sketch_of(
-    problem: Problem, space: Space, initial: Quadrature, targets: list[Quadrature | None], grid_noise: float = 0.0
-) -> Sketch:
-    """A scheme's own damping acts like `grid_noise` times the target's covariance over the horizon."""
+def sketch_of(problem: Problem, space: Space, initial: Quadrature, targets: list[Quadrature | None]) -> Sketch:
     ends = GaussianEnds.of(problem, space, initial, targets)
     rough = ends.straight_path(np.linspace(*problem.horizon, 5))
     on_the_way = Linearisation(problem, space, rough).points.reshape(-1, len(ends.mean))
@@ -125,7 +123,7 @@ def sketch_of(
     # The straight path gives the scales for the search.
     straight = ends.straight_path(ends.graded_times(toward_waypoints(instants, problem, targets, Jumps(), on_the_way)))
     fit = Linearisation(problem, space, straight)
-    lam = _channels(fit, straight, grid_noise).lam
+    lam = _channels(fit, straight).lam
     are_gaussians = all(len(end.components) == 1 for end in [initial, *targets] if end)
     if problem.is_targeted and not fit.diffusions.any() and not are_gaussians:
         raise InputError(NO_NOISE)
@@ -140,17 +138,17 @@ def sketch_of(
         some = routing.tubes[:: 1 + len(routing.tubes) // JUMP_ROUTES]
         paths += [Gaussians.along(tube, straight.times, initial.covariance) for tube in some]
     fit = Linearisation(problem, space, guess.path)
-    channels = _channels(fit, guess.path, grid_noise)
+    channels = _channels(fit, guess.path)
     jumps = _jumps_near(problem, space, paths)
     instants = toward_waypoints(instants, problem, targets, jumps, on_the_way)
     return Sketch(ends, routing, guess, penalty, fit, is_gaussian, channels, move_cost, instants, jumps)
 
 
-def _channels(fit: Linearisation, path: Gaussians, grid_noise: float) -> Channels:
+def _channels(fit: Linearisation, path: Gaussians) -> Channels:
     """Where the mass is."""
     some = slice(None, None, 1 + len(path.times) // CHANNEL_TIMES)
     scale = path.covariances[-1] / np.ptp(path.times)
-    return find_channels(fit.inputs[some] @ fit.gains[some], fit.diffusions[some], scale, grid_noise)
+    return find_channels(fit.inputs[some] @ fit.gains[some], fit.diffusions[some], scale, DAMPING_NOISE)
 
 
 def _effort_of_a_move(problem: Problem, fit: Linearisation, path: Gaussians) -> float:

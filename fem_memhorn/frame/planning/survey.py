@@ -15,8 +15,6 @@ from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.survey import locate_ends, space_of
 from fem_memhorn.survey.survey import Survey
 
-GRID_NOISE = 0.01  # of the target's covariance over the horizon: the noise that the grid's damping acts like
-
 
 @dataclass(eq=False)
 class FrameSurvey(Survey):
@@ -48,7 +46,7 @@ class FrameSurvey(Survey):
 def survey(problem: Problem) -> FrameSurvey:
     space = space_of(problem)
     initial, targets, warnings = locate_ends(problem, space)
-    sketch = sketch_of(problem, space, initial, targets, GRID_NOISE)
+    sketch = sketch_of(problem, space, initial, targets)
     has_base = [condition.penalty is None or bool(space.open_ends.any()) for condition in problem.conditions]
     hard_penalty = None if sketch.is_reached else sketch.penalty
     penalties = [condition.penalty or hard_penalty for condition in problem.conditions]
