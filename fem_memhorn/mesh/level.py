@@ -61,6 +61,18 @@ class MeshLevel(SweptLevel[Context[MeshSurvey, Planner], MeshGrid, MeshAnswer]):
 
         return self._team.run(measure)
 
+    def shape_gap(self) -> float:
+        context = self._context
+        gaps = on_root(context.comm, lambda: context.planner.shape.gaps(self._grid.mesh))
+        shares_in_gaps = gaps / self._volumes
+
+        def measure() -> float:
+            own_shares = shares_in_gaps[self._operator.nodes]
+            at_each_time = [own_shares @ self._sweeps.masses[k] for k in range(len(self._times))]
+            return float(self._team.comm.allreduce(np.average(at_each_time, weights=dual_lengths(self._times))))
+
+        return max(self._team.run(measure), 0.0) if gaps.any() else 0.0
+
     def classical_guess(self, multiplier: Floats, penalty: float) -> Successor:
         """By the linear recursion that matched channels allow."""
         context = self._context

@@ -33,7 +33,6 @@ class MeshScheme(Context[MeshSurvey, Planner]):
     def __init__(self, comm: MPI.Comm, problem: Problem, settings: Settings, say: Callable[[str], None]) -> None:
         def look() -> tuple[MeshSurvey, Planner]:
             shape = Shape(problem.domain, len(problem.states), say)
-            self._shape = shape
             found = survey(problem, shape.outline)
             planner = Planner if shape.takes_a_lattice or shape.fixed else TetrahedraPlanner
             return found, planner(problem, settings, shape, found)
@@ -66,19 +65,21 @@ class MeshScheme(Context[MeshSurvey, Planner]):
     def probes(self, grid: Grid) -> Floats:
         """Points over the whole domain, and more where the first mesh is fine."""
         assert isinstance(grid, MeshGrid)
-        outline = self._shape.outline
+        outline = self.planner.shape.outline
         sets = (probe_points(outline), grid.mesh.points[outline.contains(grid.mesh.points)])
         return np.vstack([points[:: 1 + len(points) // PROBES] for points in sets])
 
     def domain_marks(self, probes: Floats) -> dict[str, Floats]:
-        outline = self._shape.outline
+        outline = self.planner.shape.outline
         if probes.shape[1] != outline.dim or not outline.contains(probes).all():
             return {"domain": np.zeros(0)}
         volume = outline.volumes.sum()
         centroid = outline.volumes @ outline.points[outline.cells].mean(1) / volume
         place = (centroid - outline.bounds[0]) / outline.extent
         marks = {"domain": 1 + np.r_[place, np.log(volume)], "domain bounds": outline.bounds}
-        if outline.has_thin_walls and not self._shape.fixed:  # they take up no room, so the marks above miss them
+        if (
+            outline.has_thin_walls and not self.planner.shape.fixed
+        ):  # they take up no room, so the marks above miss them
             wall_centres = outline.in_unit_box(outline.centres(outline.walls))
             marks["the domain's walls"] = outline.wall_areas @ (1 + wall_centres)
         return marks

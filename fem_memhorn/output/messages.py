@@ -83,10 +83,18 @@ def warnings(summary: Summary, evidence: Evidence) -> list[str]:
             f"flown particles put the optimal cost near {flown['optimum']:.3g}, not {summary['cost']:.3g}; "
             "drop or refine solver.mesh_size and solver.steps"
         )
+    shape_gap = summary["levels"][-1]["shape_gap"]
+    if estimate is None and shape_gap > tolerance:
+        found.append(
+            f"{shape_gap:.1%} of the mass lies where the mesh differs from the shape that was drawn, which changes "
+            "the cost; give the curved walls smaller cells"
+        )
     if estimate is not None and estimate > tolerance:
         cause = "and no grid that the settings allow would meet it"
         if evidence.accuracy.meets_tolerance:
             cause = "because of what lies beyond the frame"
+            if not evidence.size.is_partial:
+                cause = "because the mesh's flat facets differ from the domain's curved walls"
         found.append(
             f"the cost's estimated error is {estimate:.2%}, above solver.cost_tolerance = {tolerance:g}, {cause}"
         )

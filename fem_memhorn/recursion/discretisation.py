@@ -145,6 +145,9 @@ class Discretisation(Protocol):
         If the terminal cost jumps, it is the cost of misplacing that jump, of which only the size is known.
         """
 
+    def shape_gap(self) -> float:
+        """The share of the last sweeps' mass, over time, that lies where the grid's shape is not the domain's."""
+
     def answer(self, multiplier: Floats) -> Answer: ...
 
     def finer(self, best: Floats, vectors: list[Floats], is_sound: bool, may_drop_steps: bool) -> Successor | None:

@@ -27,6 +27,7 @@ class Epoch(TypedDict, total=False):
     negative_mass: float
     leak: float
     upwinding: float  # the grid's `bias`
+    shape_gap: float
 
 
 @dataclass

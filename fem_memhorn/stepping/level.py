@@ -126,6 +126,9 @@ class SweptLevel[C: Context[Any, Any], G: Grid, A: Answer](abc.ABC):
         answer = self._answer_from(*self._gathered())
         return on_root(self._context.comm, lambda: measure(answer.nodal))
 
+    def shape_gap(self) -> float:
+        return 0.0
+
     def answer(self, multiplier: Floats) -> A:
         self._sweep(multiplier, ANSWER_RESIDUAL)
         if self._answer is None:

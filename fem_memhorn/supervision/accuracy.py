@@ -15,6 +15,9 @@ from fem_memhorn.supervision.thresholds import MOST_STEP_RISES, SOURCE_SHARE
 SLIGHT_DENSITY_CHANGE = 0.01  # a larger one is near what the particles can see
 CHANCE_AGREEMENT = 5e-4  # of the cost: what one sweep on fewer nodes may hide by agreeing
 SAVING_DOUBT = 1.3  # times the saving of a route beyond the grid, which is known only from the routes' own costs
+SHAPE_DOUBT = (
+    0.5  # of the cost, for each share of the mass between flat facets and curved walls; discs show 0.1 to 0.35
+)
 FAIR_ERROR = 0.02  # a cost with this estimated error is of use as it stands
 MEANINGLESS = 0.05  # and one with this says little
 
@@ -57,10 +60,13 @@ class Accuracy:
 
     @property
     def reported(self) -> Estimate | None:
-        """With what lies beyond the frame, which no finer grid would change and no particles can see."""
+        """With the errors that no particles can see: of the mesh's shape, or of what lies beyond the frame."""
+        if self.estimate is None or self.entry is None:
+            return None
         beyond = self.state.findings.challenge
-        if self.estimate is None or beyond is None:
-            return self.estimate
+        if beyond is None:
+            shape_error = SHAPE_DOUBT * self.entry["shape_gap"] * abs(self.estimate.cost)
+            return replace(self.estimate, region=math.hypot(self.estimate.region, shape_error))
         region = math.hypot(self.estimate.region, SAVING_DOUBT * beyond.saving, beyond.tail_doubt)
         return replace(self.estimate, cost=self.estimate.cost + beyond.tails, region=region)
 

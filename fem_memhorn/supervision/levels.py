@@ -39,6 +39,7 @@ def entry(phase: PhaseEvidence, outcome: str, is_lost: bool) -> Level:
         # Each unit of entropy costs λ to remove, and more where the noise outweighs the input.
         "rounding": phase.request.traits.safe_lambda * size.errors.rounding,
         "leak": phase.leak,
+        "shape_gap": state.best_record.get("shape_gap", 0.0),
         "terminal_error": figures.error,
     }
 

@@ -46,6 +46,7 @@ class Level(TypedDict, total=False):
     next_order: float
     step_change: float | None
     upwinding: float
+    shape_gap: float
     rounding: float
     leak: float
     terminal_error: float

@@ -258,6 +258,7 @@ class Supervisor:
         if "upwinding" not in record:
             self._answer()  # after a rejected epoch, the best iterate must be swept again
             record["upwinding"] = self.level.bias()
+            record["shape_gap"] = self.level.shape_gap()
 
     def _with_figures(self, evidence: Evidence) -> Evidence:
         """For the true problem. There are none yet between phases, or if every sweep so far has failed."""

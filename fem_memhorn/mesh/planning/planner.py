@@ -47,7 +47,7 @@ class Planner:
     """Used on rank 0 alone."""
 
     def __init__(self, problem: Problem, settings: Settings, shape: Shape, survey: MeshSurvey) -> None:
-        self._problem, self._settings, self._shape, self._survey = problem, settings, shape, survey
+        self._problem, self._settings, self.shape, self._survey = problem, settings, shape, survey
         self._dim, self._chart = shape.outline.dim, survey.chart
         self._uniform = self._uniform_axes()
         self._is_given = settings.plain or shape.fixed or self._uniform is not None  # the mesh is not ours to refine
@@ -86,7 +86,7 @@ class Planner:
 
     def is_chosen(self, grid: MeshGrid) -> bool:
         """Whether this is the mesh that the user asked for."""
-        return self._shape.fixed or (self._uniform is not None and all(map(np.array_equal, grid.axes, self._uniform)))
+        return self.shape.fixed or (self._uniform is not None and all(map(np.array_equal, grid.axes, self._uniform)))
 
     def coarser(self, grid: MeshGrid) -> MeshGrid:
         return self._scaled(grid, 1 / SPLIT[self._dim])
@@ -138,9 +138,9 @@ class Planner:
 
     def _scaled(self, last: MeshGrid, ratio: float) -> MeshGrid:
         axes = [regraded(axis, math.floor(ratio * len(axis)) - 1) for axis in last.axes]
-        mesh = self._shape.mesh(axes, self._chart)
+        mesh = self.shape.mesh(axes, self._chart)
         grid = dataclasses.replace(last, mesh=mesh, axes=axes, fineness=ratio * last.fineness, is_split=True)
-        grid.on_cells = needs_cells(self._problem, self._shape)
+        grid.on_cells = needs_cells(self._problem, self.shape)
         return grid
 
     def _fits(self, axes: list[Floats], wanted: list[Floats]) -> bool:
@@ -158,7 +158,7 @@ class Planner:
         times, axes, draft = self._times(needs, fineness, pilot, last), needs.lattice(fineness), False
         if self._uniform is not None and self._is_time_for_uniform(axes, pilot, last):
             axes = self._uniform
-        elif not self._shape.fixed:
+        elif not self.shape.fixed:
             most = self._most(step_count(times))
             flow_share = self._flow_share(needs, fineness, last, most)
             axes, draft = needs.lattice(fineness, flow_share), flow_share < DRAFT_BELOW
@@ -166,7 +166,7 @@ class Planner:
             while self._nodes(axes) > budget and fineness > COARSEST:
                 fineness, flow_share = SHRINK * fineness, SHRINK**0.5 * flow_share
                 axes = needs.lattice(fineness, flow_share)
-        mesh = last.mesh if last and self.is_chosen(last) else self._shape.mesh(axes, self._chart)
+        mesh = last.mesh if last and self.is_chosen(last) else self.shape.mesh(axes, self._chart)
         central = None
         if needs.reach.any() and not self._settings.plain:
             central = self._chart.inverse / np.maximum(needs.reach, 1e-9 * self._chart.outline.extent)[:, None]
@@ -178,7 +178,7 @@ class Planner:
             pilot,
             draft,
             central,
-            on_cells=needs_cells(self._problem, self._shape),
+            on_cells=needs_cells(self._problem, self.shape),
             damping=last.damping if last else 0,
         )
 
@@ -218,7 +218,7 @@ class Planner:
         if self._settings.mesh_size is None:
             return None
         sizes, outline = np.array(self._settings.mesh_size), self._chart.outline
-        if self._shape.fixed:
+        if self.shape.fixed:
             raise InputError("solver.mesh_size: cannot be used with domain.remesh = false")
         if sizes.shape not in ((), (self._dim,)):
             raise InputError(f"solver.mesh_size: expected one size or {self._dim}, got {len(sizes)}")

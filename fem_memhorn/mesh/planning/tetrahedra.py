@@ -34,7 +34,7 @@ class TetrahedraPlanner(Planner):
     def pilot(self) -> MeshGrid:
         needs = self._survey.needs
         assert needs.sizes is not None
-        even = PILOT * np.cbrt(self._shape.outline.volumes.sum() / PILOT_CELLS)
+        even = PILOT * np.cbrt(self.shape.outline.volumes.sum() / PILOT_CELLS)
         needs = dataclasses.replace(needs, sizes=np.minimum(needs.sizes, even))
         return self._first(needs) if self._settings.plain else self._grid(needs, PILOT, pilot=True)
 
@@ -66,17 +66,17 @@ class TetrahedraPlanner(Planner):
         assert needs.sizes is not None
         times = self._times_at(needs, PILOT_STEPS if pilot else FIRST_STEPS, pilot)
         sizes = smoothed(needs.axes, needs.sizes / fineness)
-        nodes = self._shape.node_count(needs.axes, sizes)
+        nodes = self.shape.node_count(needs.axes, sizes)
         most = self._most(step_count(times))
         shrink = np.cbrt(min(max(most * (PILOT_SHARE if pilot else FIRST_SHARE / 2), min(most, SMALL_GRID)) / nodes, 1))
         if self._uniform is not None and fineness == FIRST:
             sizes, shrink = np.full(sizes.shape, np.cbrt(math.prod(axis[1] - axis[0] for axis in self._uniform))), 1
-        grid = MeshGrid(self._shape.outline, times, needs.axes, fineness, pilot, False, on_cells=True, sizes=sizes)
+        grid = MeshGrid(self.shape.outline, times, needs.axes, fineness, pilot, False, on_cells=True, sizes=sizes)
         return dataclasses.replace(self._scaled(grid, shrink), is_split=False)
 
     def _scaled(self, last: MeshGrid, ratio: float) -> MeshGrid:
         assert last.sizes is not None
         sizes, fineness = last.sizes / ratio, last.fineness * ratio
-        mesh = self._shape.graded(last.axes, sizes, max(fineness, PILOT) / USUAL_SIDES)
+        mesh = self.shape.graded(last.axes, sizes, max(fineness, PILOT) / USUAL_SIDES)
         size = mean_size(mesh, last.axes, sizes)
         return dataclasses.replace(last, mesh=mesh, sizes=sizes, cell_size=size, fineness=fineness, is_split=True)

@@ -25,7 +25,7 @@ class Drawing:
         self._is_fixed = isinstance(domain, MeshFile) and not domain.remesh
         self._joins = False
         try:
-            reply, sound = self._first_that_works(self._recipes(), Request(dim))
+            reply, sound = self._first_that_works(self._recipes(), Request(dim, is_fixed=self._is_fixed))
         except InputError as error:
             raise InputError(self._with_key(error)) from None
         self.outline = Outline.drawn(sound.mesh, reply, sound.left_out)

@@ -40,6 +40,7 @@ class Request:
     path: str | None = None
     box: Floats | None = None
     holes: list[Floats] = field(default_factory=list)
+    is_fixed: bool = False  # the file's own cells are wanted, and not just its shape
     has_cracks: bool = False  # the script runs the Crack plugin
     joins: bool = False  # parts that touch are to share their boundaries
     # A graded mesh has the `sizes` at the points of a lattice with those `axes`. Without them it is an outline.

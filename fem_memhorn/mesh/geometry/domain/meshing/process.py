@@ -55,9 +55,10 @@ def run_gmsh(request: Request, say: Say | None) -> Reply:
         if request.path is None:
             return _ask(request, folder, "the box", say)
         path = Path(request.path)
-        copy = readable_copy(path, folder, shape_only=request.recipe != Recipe.OWN_SIZES)
-        recipe = Recipe.OWN_SIZES.value if copy.moves_its_mesh else request.recipe
-        request = dataclasses.replace(request, path=str(copy.path), recipe=recipe, has_cracks=copy.has_cracks)
+        copy = readable_copy(path, folder, shape_only=not request.is_fixed)
+        request = dataclasses.replace(request, path=str(copy.path), has_cracks=copy.has_cracks)
+        if copy.moves_its_mesh:
+            request = dataclasses.replace(request, recipe=Recipe.OWN_SIZES.value, is_fixed=True)
         try:
             return _ask(request, folder, path.name, say)
         except InputError as error:  # speak of the user's files, and not of their copies
@@ -68,6 +69,8 @@ def run_gmsh(request: Request, say: Say | None) -> Reply:
 def _ask(request: Request, folder: Path, subject: str, say: Say | None) -> Reply:
     send(folder / REQUEST, vars(request))
     status = _run(folder, subject, say)
+    if status == -signal.SIGPROF:
+        raise GmshFailed(f"cannot be meshed: Gmsh makes no headway. {CURE}")
     if not (folder / REPLY).exists():
         raise GmshFailed(f"Gmsh stopped without a mesh (exit status {status}). {CURE}")
     fields = receive(folder / REPLY)

@@ -1,5 +1,7 @@
 """Reading a shape and meshing it, inside the Gmsh process."""
 
+import signal
+
 import gmsh
 import numpy as np
 
@@ -22,6 +24,9 @@ from .units import Units
 
 # Gmsh halves the edges of walls that seem to cross, and tries again. Where they truly touch, each try takes far longer.
 MOST_RETRIES = 5
+# There it may also loop for ever. So a recipe gets about a hundred times the processor time that it should need.
+PATIENCE_SECONDS = {2: 2.0, 3: 20.0}
+SECONDS_A_NODE = 0.005
 
 
 def read_shape(request: Request) -> None:
@@ -57,10 +62,14 @@ def mesh_shape(request: Request) -> Reply:
         gmsh.model.mesh.clear()
         remove_all_but(domain)
         choose_sizes(request, extent, units)
-    if request.recipe == Recipe.CURVES_ONLY:
-        _generate(1, request)
-    elif not all(is_meshed(part) or is_discrete(part) for part in domain):  # a script may have meshed itself
-        _generate(dim, request)
+    if not all(is_meshed(part) or is_discrete(part) for part in domain):  # a script may have meshed itself
+        if not (request.is_fixed or has_merged_mesh):  # those have no other recipe
+            _generate(1, request)
+            node_count = len(gmsh.model.mesh.getNodes()[0]) + request.nodes
+            signal.setitimer(signal.ITIMER_PROF, PATIENCE_SECONDS[dim] + SECONDS_A_NODE * node_count)  # it kills
+        if request.recipe != Recipe.CURVES_ONLY:
+            _generate(dim, request)
+        signal.setitimer(signal.ITIMER_PROF, 0)
 
     nodes = Nodes()
     cells, parts = nodes.simplices(dim, domain)
