@@ -19,18 +19,24 @@ def has_idle_walls(problem: Problem, box: Floats) -> bool:
         return False
     if not all(part.target is None or _is_within(part.target, box[part.observed]) for part in problem.conditions):
         return False
-    degrees = [(problem.input, 0), (problem.noise, 0), (problem.drift, 1), (problem.state_cost, 2)]
-    degrees += [(condition.cost, 2) for condition in problem.conditions if condition.cost is not None]
+    parts = [term.coefficient for term in problem.terms]
     segments = _segments(box)
     try:
         return all(
-            _is_convex_polynomial(part, t, segments, degree)
-            for part, degree in degrees
+            _is_convex_polynomial(part, t, segments, _degree(problem, part))
+            for part in parts
             if part.symbols - {"t"}
             for t in np.linspace(*problem.horizon, TIMES if "t" in part.symbols else 1)
         )
     except InputError:  # it means nothing beyond the walls
         return False
+
+
+def _degree(problem: Problem, part: Coefficient) -> int:
+    """The highest that it has in a linear-quadratic problem."""
+    if part is problem.input or part is problem.noise:
+        return 0
+    return 1 if part is problem.drift else 2
 
 
 def _is_within(density: Density, box: Floats) -> bool:
