@@ -6,7 +6,7 @@ import numpy as np
 
 from fem_memhorn.errors import InputError
 from fem_memhorn.flight.particles import Law
-from fem_memhorn.geometry.times import break_times, hair_length
+from fem_memhorn.geometry.times import break_gap, break_times
 from fem_memhorn.runtime.arrays import Floats
 
 MOST_READINGS = 100_000
@@ -18,7 +18,7 @@ def held(policy: Law, times: Floats, period: float) -> tuple[Law, Floats]:
     span = float(np.ptp(times))
     if span / period > MOST_READINGS:
         raise InputError(f"period: {period:g} would take more than {MOST_READINGS:,} readings over the horizon")
-    near = max(NEAR * span, 100 * hair_length(times))  # a step must be far longer than a break
+    near = max(NEAR * span, 100 * break_gap(times))  # a step must be far longer than a break
     # Counted from zero: on a late horizon, a sum of rounded periods would drift.
     readings = times[0] + np.arange(0, max(span - near, span * NEAR), period)
     for t in break_times(times):
@@ -41,7 +41,7 @@ def _holding(policy: Law, readings: Floats) -> Law:
 
 
 def _with_breaks(times: Floats, readings: Floats, near: float) -> Floats:
-    gap = hair_length(times)
+    gap = break_gap(times)
     ends = np.union1d(readings, [*break_times(times), times[-1]])
     pieces = []
     for first, last in itertools.pairwise(ends):

@@ -1,4 +1,4 @@
-"""Times that fall into pieces. A break is two times a hair apart, and the later of them is the break's own."""
+"""Times that fall into pieces. A break is two times with a tiny gap between, and the later is the break's own."""
 
 import functools
 import itertools
@@ -8,26 +8,26 @@ import numpy as np
 
 from fem_memhorn.runtime.arrays import IN_MEMORY_BYTES, Floats, Ints
 
-HAIR = 1e-11  # of the horizon: nothing happens in it, and steps halved many times are still far longer
-LONGEST_HAIR = 1e-8  # of the horizon: a shorter step is read as a break
+BREAK_GAP = 1e-11  # of the horizon: nothing happens in it, and steps halved many times are still far longer
+LONGEST_GAP = 1e-8  # of the horizon: a shorter step is read as a break
 ROUND_OFF = 2  # floats, by which the arithmetic in a formula may move a time
-HAIR_ROUND_OFFS = 4  # at least: far from zero the floats are coarse, and both sides of a break must stay apart
-APART = 4  # times a hair, for the steps on both sides; those toward a very narrow end may be as short, but are graded
+GAP_ROUND_OFFS = 4  # at least: far from zero the floats are coarse, and both sides of a break must stay apart
+APART = 4  # gaps, in the steps on both sides; those toward a very narrow end may be as short, but are graded
 
 
 def round_off(times: Floats) -> float:
     return ROUND_OFF * float(np.spacing(max(abs(times[0]), abs(times[-1]))))
 
 
-def hair_length(times: Floats) -> float:
-    return max(HAIR * float(times[-1] - times[0]), HAIR_ROUND_OFFS * round_off(times))
+def break_gap(times: Floats) -> float:
+    return max(BREAK_GAP * float(times[-1] - times[0]), GAP_ROUND_OFFS * round_off(times))
 
 
 def break_steps(times: Floats) -> Ints:
     """The steps that stand for breaks. Step k leads from times[k] to times[k + 1]."""
     steps = np.diff(times)
     inner = steps[1:-1]
-    is_short = inner < max(LONGEST_HAIR * (times[-1] - times[0]), 2 * hair_length(times))
+    is_short = inner < max(LONGEST_GAP * (times[-1] - times[0]), 2 * break_gap(times))
     stands_apart = APART * inner < np.minimum(steps[:-2], steps[2:])
     return 1 + np.flatnonzero(is_short & stands_apart)
 
@@ -38,13 +38,13 @@ def break_times(times: Floats) -> Floats:
 
 def arrivals(times: Floats, conditions: Iterable[float]) -> list[int]:
     """The index of the last time before each condition takes effect: the early side of its break, or t1."""
-    hair = hair_length(times)
+    gap = break_gap(times)
 
     def arrival(t: float) -> int:
-        if t > times[-1] - hair:
+        if t > times[-1] - gap:
             return len(times) - 1
-        # The break's own time is up to half a hair after t, so its early side is at least half a hair before.
-        return int(times.searchsorted(t - hair / 4)) - 1
+        # The break's own time is up to half a gap after t, so its early side is at least half a gap before.
+        return int(times.searchsorted(t - gap / 4)) - 1
 
     return [arrival(t) for t in conditions]
 

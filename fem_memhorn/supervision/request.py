@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from fem_memhorn.model import Settings
 from fem_memhorn.recursion.discretisation import FIRST_PENALTY, Size, Traits
 
-DIRECT_PENALTY = 20  # over the tolerance: with an input for every direction, no need to creep up on the target
+DIRECT_PENALTY = 20  # over the tolerance: with an input for every direction, no need to near the target in stages
 NEGLIGIBLE_COST = 0.05  # of λ; errors are relative to at least this
 COST_TOLERANCE = 0.005
 SMOOTH_COST_TOLERANCE = 0.002  # without jumps or a third state, each digit is far cheaper

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_memhorn.geometry import dual_lengths
-from fem_memhorn.geometry.times import hair_length, round_off
+from fem_memhorn.geometry.times import break_gap, round_off
 from fem_memhorn.model import Problem
 from fem_memhorn.runtime.arrays import Flags, Floats
 from fem_memhorn.survey.traces import BEND, Probe, Trace, reads_time, shared
@@ -16,7 +16,7 @@ KINK = 1.0  # sizes over the horizon: a lesser change of slope misplaces about 1
 SUDDEN = 8.0  # times the curvature beside it, for a bend to be a kink
 STEPS_A_BEND = 4.0  # steps per unit of √curvature, which gives a Gaussian pulse about twenty
 BRIEF = 100.0  # steps over the horizon; a feature that asks for fewer is met by any grid's own
-SHORTEST_PIECE = 1e4  # hairs, so that its steps can be told from one
+SHORTEST_PIECE = 1e4  # times a break's gap, so that its steps can be told from one
 MOST_BREAKS = 256  # the largest are kept; more are a staircase that steps sample well enough
 
 
@@ -64,7 +64,7 @@ def find_instants(problem: Problem, points: Floats) -> Instants:
 
 def _break_at(stop: float, found: list[float], horizon: Floats) -> float:
     """A coefficient that steps at a waypoint has its later value only from a few floats on."""
-    return next((t for t in found if 0 < t - stop < hair_length(horizon) / 2), stop)
+    return next((t for t in found if 0 < t - stop < break_gap(horizon) / 2), stop)
 
 
 def _steps(probe: Probe, trace: Trace, horizon: Floats) -> list[_Break]:
@@ -72,7 +72,7 @@ def _steps(probe: Probe, trace: Trace, horizon: Floats) -> list[_Break]:
     times = trace.times
     sizes = trace.sizes()
     heights = shared(np.diff(trace.values, axis=0), sizes[1:])
-    found = np.flatnonzero((heights > STEP) & (np.diff(times) <= hair_length(horizon)))
+    found = np.flatnonzero((heights > STEP) & (np.diff(times) <= break_gap(horizon)))
 
     # Bisection, on all the steps at once.
     early = times[found]
@@ -85,14 +85,14 @@ def _steps(probe: Probe, trace: Trace, horizon: Floats) -> list[_Break]:
         late = np.where(is_past, middle, late)
 
     # Steps that all but coincide, like the two of sign(t), are one, and the later value holds after the last.
-    late = late[np.searchsorted(late, late + hair_length(horizon) / 2, "right") - 1]
+    late = late[np.searchsorted(late, late + break_gap(horizon) / 2, "right") - 1]
     return list(map(_Break, heights[found].tolist(), (late + round_off(horizon)).tolist()))
 
 
 def _beside_steps(times: Floats, horizon: Floats) -> Flags:
     """The samples that closed in on a step, whose slopes are the step's or round-off."""
     gaps = np.pad(np.diff(times), 1, "edge")
-    return np.minimum(gaps[:-1], gaps[1:]) < SHORTEST_PIECE * hair_length(horizon) / 100
+    return np.minimum(gaps[:-1], gaps[1:]) < SHORTEST_PIECE * break_gap(horizon) / 100
 
 
 def _kinks(times: Floats, turns: Floats) -> tuple[list[_Break], Floats]:
@@ -123,7 +123,7 @@ def _pulses(times: Floats, turns: Floats) -> tuple[Floats, Floats]:
 def _apart(times: list[float], horizon: Floats) -> Floats:
     """In order, without those that are too near an end or one that came earlier in the list."""
     # Far from zero the floats are so sparse that the first bound alone would swallow real pieces.
-    shortest = min(SHORTEST_PIECE * hair_length(horizon), 1e-4 * np.ptp(horizon))
+    shortest = min(SHORTEST_PIECE * break_gap(horizon), 1e-4 * np.ptp(horizon))
     kept: list[float] = []
     for t in times:
         if len(kept) < MOST_BREAKS and abs(np.append(horizon, kept) - t).min() > shortest:

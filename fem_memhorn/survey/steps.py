@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fem_memhorn.geometry import cut_steps, middles, slowly_growing, step_count
-from fem_memhorn.geometry.times import hair_length, with_steps
+from fem_memhorn.geometry.times import break_gap, with_steps
 from fem_memhorn.model import Problem
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.survey.channels import largest_ratio
@@ -21,7 +21,7 @@ GROWTH = 0.5  # of a step, per unit of time away from a brief feature: S answers
 # Of the horizon: about the time in which a jump spreads over the finest cell.
 JUMP_WAIT = 1e-7  # with one state
 EDGE_WAIT = 3e-4  # likewise for the edge of a density, which is blurred over a few cells
-LAST_HAIRS = 30  # in the last step at least, so that it can be halved many times
+LAST_GAPS = 30  # times a break's gap: the shortest last step, so that it can be halved many times
 JUMP_STEPS = 1.2  # for each factor of e in the time that is left
 WAYPOINT_STEP = 0.05  # at most, of the time to the nearest other condition
 SPREADING = 0.2  # likewise, of the time in which noise doubles the variance of its density
@@ -30,7 +30,7 @@ APPROACH = 2.0 ** -np.arange(1, 30, 0.5)  # of the horizon: the distances from a
 
 
 def with_instants(times: Floats, instants: Instants) -> Floats:
-    """Steps no longer than those of `times`, with a hair before each break, and shorter in and near what is brief."""
+    """Steps no longer than those of `times`, with a gap before each break, and shorter in and near what is brief."""
     if not instants:
         return times
     ends: Floats = np.r_[times[0], instants.breaks, times[-1]]
@@ -45,7 +45,7 @@ def with_instants(times: Floats, instants: Instants) -> Floats:
         part[[0, -1]] = ends[k : k + 2]
         parts.append(part)
     for part in parts[:-1]:
-        part[-1] -= hair_length(times)
+        part[-1] -= break_gap(times)
     return np.concatenate(parts)
 
 
@@ -79,7 +79,7 @@ def _jump_wait(states: int) -> float:
 
 def _distinct(times: Floats) -> Floats:
     """Far from zero, the floats are too far apart for the shortest steps toward the end."""
-    return np.append(times[times < times[-1] - LAST_HAIRS * hair_length(times)], times[-1])
+    return np.append(times[times < times[-1] - LAST_GAPS * break_gap(times)], times[-1])
 
 
 def _steps_taken(times: Floats, instants: Instants, ends: Floats, least: int) -> tuple[Floats, Floats]:
@@ -121,5 +121,5 @@ def toward_waypoints(
             covariances = [covariance for _, _, covariance in target.components] or [target.covariance]
             spreading_rate = max(largest_ratio(noise, covariance) for covariance in covariances)
             steps[k] = min(steps[k], SPREADING / (spreading_rate + 1e-300))
-    steps = np.maximum(steps, LAST_HAIRS**2 * hair_length(times))
+    steps = np.maximum(steps, LAST_GAPS**2 * break_gap(times))
     return Instants(instants.breaks, np.r_[instants.knots, times[1:-1]], np.r_[instants.rates, 1 / steps])

@@ -8,7 +8,7 @@ import numpy as np
 
 from fem_memhorn.errors import InputError
 from fem_memhorn.geometry import from_within
-from fem_memhorn.geometry.times import hair_length
+from fem_memhorn.geometry.times import break_gap
 from fem_memhorn.model import Coefficient
 from fem_memhorn.runtime.arrays import Floats
 
@@ -81,7 +81,7 @@ class Probe:
         return values.reshape(len(times), *self._points.shape[:2], -1)
 
     def trace(self) -> Trace:
-        """Intervals are halved until the samples lie on their neighbours' chords, or are a hair apart."""
+        """Intervals are halved until the samples lie on their neighbours' chords, or are a break's gap apart."""
         times = from_within(np.linspace(self._horizon[0], self._horizon[1], self._samples + 1))
         trace = Trace(times, self(times))
         most = self._samples + ADDED_SAMPLES
@@ -89,7 +89,7 @@ class Probe:
             gaps = np.diff(trace.times)
             off_chord = np.pad(trace.turns()[1:-1] / (1 / gaps[:-1] + 1 / gaps[1:]), 1)
             bends = np.maximum(off_chord[:-1], off_chord[1:])
-            bent = np.flatnonzero((bends > BEND) & (gaps > hair_length(self._horizon) / 2))
+            bent = np.flatnonzero((bends > BEND) & (gaps > break_gap(self._horizon) / 2))
             if not len(bent):
                 break
             worst_first = bent[np.argsort(-bends[bent], kind="stable")]

@@ -90,7 +90,7 @@ def test_a_moving_end_gives_no_free_ride(kind, monkeypatch):
     assert solution.cost == pytest.approx(0.5 + 49 + 0.1 + 0.01, rel=1e-3)
 
 
-def test_a_frame_turns_with_humps_that_circle_each_other():
+def test_a_frame_turns_with_modes_that_circle_each_other():
     times, start = np.linspace(0, 2, 41), np.random.default_rng(0).normal(size=(300, 2))
     circling = np.array([start @ [[np.cos(t), np.sin(t)], [-np.sin(t), np.cos(t)]] for t in times])
     rotations = turning_of(times, circling, [0, 1]).at(times)

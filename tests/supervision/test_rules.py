@@ -57,7 +57,7 @@ CASES = {
     "the frame has lost the density": {
         "the first sweep fails": evidence(FAILED, size=STILL),
         "a cost below the least of its terms": evidence(epoch(cost=-3.0), size=STILL, traits={"least_cost": 0.0}),
-        "a large leak from a frame for one hump": evidence(unsolved(leak=0.1), size=DELICATE),
+        "a large leak from a frame for one mode": evidence(unsolved(leak=0.1), size=DELICATE),
         "leaking a third time": evidence(epoch(leak=0.01), size=MOVING, levels=LOST_TWICE),
     },
     "the eased problem is solved": {"roughly": evidence(unsolved(residual=0.3), mismatch=0.5)},
@@ -85,7 +85,7 @@ CASES = {
         "a large leak that outlasts the guess": evidence(*improving(2, 0.5, leak=0.1), size=MOVING),
     },
     "the density has ripples": {
-        "on a frame for one hump": evidence(unsolved(negative_mass=0.1), size=DELICATE),
+        "on a frame for one mode": evidence(unsolved(negative_mass=0.1), size=DELICATE),
         "on a safer one, once roughly solved": evidence(unsolved(negative_mass=0.1, residual=0.3), size=STILL),
     },
     "a better route lies beyond the frame": {

@@ -7,7 +7,7 @@ from fem_memhorn.frame.planning.envelope import Envelope, path_envelopes
 from fem_memhorn.frame.planning.survey import FrameSurvey
 from fem_memhorn.frame.stored import FrameFields
 from fem_memhorn.geometry import Lattice, Space
-from fem_memhorn.geometry.times import break_times, hair_length
+from fem_memhorn.geometry.times import break_gap, break_times
 from fem_memhorn.recursion.guess import Earlier
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.storage.versions import scheme_of
@@ -21,7 +21,7 @@ def is_near(start: Earlier, survey: FrameSurvey) -> bool:
     """Whether its densities are like this problem's. If not, the Gaussian answer is the better guess."""
     waypoint_times = survey.condition_times[:-1]
     breaks = break_times(start.times)
-    if not all((abs(breaks - t) <= hair_length(start.times)).any() for t in waypoint_times):
+    if not all((abs(breaks - t) <= break_gap(start.times)).any() for t in waypoint_times):
         return False
     times = [start.times[0], *waypoint_times, start.times[-1]]
     for t, density in zip(times, [survey.initial, *survey.targets], strict=True):
@@ -62,7 +62,7 @@ def _has_same_pieces(earlier: Floats, times: Floats) -> bool:
     """Whether the horizons and their breaks, where a frame has kinks, agree but for round-off."""
     old = np.r_[earlier[0], break_times(earlier), earlier[-1]]
     new = np.r_[times[0], break_times(times), times[-1]]
-    return len(old) == len(new) and bool(abs(old - new).max() <= hair_length(times))
+    return len(old) == len(new) and bool(abs(old - new).max() <= break_gap(times))
 
 
 def _is_same_space(earlier: Space, space: Space) -> bool:

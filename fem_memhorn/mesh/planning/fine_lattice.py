@@ -20,7 +20,7 @@ DENT = 1e-3  # of the volume: a smaller one is the faceting of a curved wall
 SPAN = 4  # cells of the lattice in a segment
 
 NODES, MOST_NODES = {2: 129, 3: 33}, 4  # along each axis; and as a multiple of that, with the patches
-CELLS_A_WIDTH = 1.5  # with fewer, a hump gets a patch
+CELLS_A_WIDTH = 1.5  # with fewer, a peak gets a patch
 PATCH = np.linspace(-5, 5, 21)  # in its standard deviations
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from fem_memhorn.flight.particles import Swarm
 from fem_memhorn.geometry import Space
-from fem_memhorn.geometry.times import hair_length
+from fem_memhorn.geometry.times import break_gap
 from fem_memhorn.model import Problem
 from fem_memhorn.routes.search.bundle import Bundle
 from fem_memhorn.routes.search.challenge import Solved, challenge
@@ -121,7 +121,7 @@ class Routing:
             return
         if (memory.known.starts >= len(finder.starts.points)).any() or (memory.known.goals >= len(finder.goals)).any():
             return
-        if all(abs(tube.times - times).max() <= hair_length(times) for tube in memory.held):
+        if all(abs(tube.times - times).max() <= break_gap(times) for tube in memory.held):
             self._remember(memory)
 
     def tail_costs(self, tail: Tail, condition: int | None) -> Floats:
