@@ -9,11 +9,10 @@ from fem_memhorn.errors import InputError
 from fem_memhorn.geometry import from_within
 from fem_memhorn.model import Problem, Term
 from fem_memhorn.recursion.discretisation import Visit
-from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.runtime.arrays import SINGLE_ROUND_OFF, Floats
 from fem_memhorn.survey.traces import FUNCTION_SAMPLES, reads_time
 
 POINTS_AT_A_TIME = 32
-SAME_VALUE = 1e-6  # relative; a network in single precision rounds differently on another machine
 
 
 @dataclass(frozen=True)
@@ -70,7 +69,7 @@ class Reading:
 
     def agrees_with(self, name: str, function: Function) -> bool:
         stored = self.sums[name]
-        is_same = abs(function.sums(Visit(self.times, self.points)) - stored) <= SAME_VALUE
+        is_same = abs(function.sums(Visit(self.times, self.points)) - stored) <= SINGLE_ROUND_OFF
         return bool((is_same | np.isnan(stored)).all())
 
 

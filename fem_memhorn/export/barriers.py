@@ -5,10 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_memhorn.runtime.arrays import Flags, Floats, Ints
+from fem_memhorn.runtime.arrays import SINGLE_ROUND_OFF, Flags, Floats, Ints
 
 ON_THE_WALL = 1e-5  # of the lattice, or of a facet: well above a float's round-off
-FAINT = 1e-6  # a weight that counts only where there is no other
 
 
 @dataclass
@@ -53,7 +52,9 @@ class Barriers:
         for k in range(counts.max(initial=0)):
             near = np.flatnonzero(counts > k)
             is_hidden[:, near] |= self._are_crossed(self.facets[firsts[near] + k], z[near], nodes[:, near])
-        weights = np.where(counts > 0, (usual + FAINT) * np.where(is_hidden, FAINT**2, 1), usual)
+        # A weight as small as round-off counts only where there is no other.
+        seen = (usual + SINGLE_ROUND_OFF) * np.where(is_hidden, SINGLE_ROUND_OFF**2, 1)
+        weights = np.where(counts > 0, seen, usual)
         return np.asarray(weights / weights.sum(0))
 
     def _are_crossed(self, facets: Ints, starts: Floats, ends: Floats) -> Flags:

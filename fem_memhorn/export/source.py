@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fem_memhorn.errors import InputError
-from fem_memhorn.export.barriers import FAINT, ON_THE_WALL, Barriers
+from fem_memhorn.export.barriers import ON_THE_WALL, Barriers
 from fem_memhorn.export.tables import Tables
 from fem_memhorn.geometry import break_steps
 from fem_memhorn.model import brief
-from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.runtime.arrays import SINGLE_ROUND_OFF, Floats
 
 FAR = 1e6  # times the lattice's reach: a wilder reading is taken to be there
 PERIOD = """/* The longest time between calls that keeps the cost within 2% and the target met. */
@@ -97,7 +97,7 @@ def _barriers(barriers: Barriers, real: np.dtype) -> list[str]:
     if not len(barriers.cells):
         return []
     return [
-        f"static const real on_the_wall = {_literal(ON_THE_WALL, real)}, faint = {_literal(FAINT, real)};",
+        f"static const real on_the_wall = {_literal(ON_THE_WALL, real)}, faint = {_literal(SINGLE_ROUND_OFF, real)};",
         _integers("int32_t", "barrier_cells", barriers.cells),
         _integers("int32_t", "barrier_facets", barriers.facets),
         _reals("barrier_origins", barriers.origins, real),

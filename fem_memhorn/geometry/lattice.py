@@ -10,10 +10,9 @@ import numpy as np
 from fem_memhorn.geometry.cubic import interpolate
 from fem_memhorn.geometry.sampling import systematic
 from fem_memhorn.geometry.spacing import middles
-from fem_memhorn.runtime.arrays import Flags, Floats
+from fem_memhorn.runtime.arrays import ROUND_OFF, Flags, Floats
 
 FIRST_DERIVATIVE = np.array([-1, 9, -45, 0, 45, -9, 1]) / 60  # sixth order
-ON_THE_RIM = 1e-9  # of an axis's length: a point no further beyond its end is inside, but for round-off
 
 
 @dataclass
@@ -103,13 +102,13 @@ class Lattice:
     def contains(self, x: Floats) -> Flags:
         z = (x - self.centre) @ self.unshear.T
         low, high = np.array([axis[[0, -1]] for axis in self.axes]).T
-        is_between_ends = abs(z - z.clip(low, high)) <= ON_THE_RIM * (high - low)
+        is_between_ends = abs(z - z.clip(low, high)) <= ROUND_OFF * (high - low)
         inside: Flags = (is_between_ends | (self.periods > 0)).all(1)
         return inside
 
     def is_outside(self, beyond: Floats) -> Flags:
         extents = np.array([axis[-1] - axis[0] for axis in self.axes])
-        outside: Flags = (abs(beyond) > ON_THE_RIM * extents).any(1)
+        outside: Flags = (abs(beyond) > ROUND_OFF * extents).any(1)
         return outside
 
     def in_cells(self, nodes: np.ndarray, fractions: Floats) -> Floats:

@@ -10,13 +10,13 @@ from fem_memhorn.runtime.arrays import IN_MEMORY_BYTES, Floats, Ints
 
 BREAK_GAP = 1e-11  # of the horizon: nothing happens in it, and steps halved many times are still far longer
 LONGEST_GAP = 1e-8  # of the horizon: a shorter step is read as a break
-ROUND_OFF = 2  # floats, by which the arithmetic in a formula may move a time
+ROUNDED_FLOATS = 2  # by which the arithmetic in a formula may move a time
 GAP_ROUND_OFFS = 4  # at least: far from zero the floats are coarse, and both sides of a break must stay apart
 APART = 4  # gaps, in the steps on both sides; those toward a very narrow end may be as short, but are graded
 
 
 def round_off(times: Floats) -> float:
-    return ROUND_OFF * float(np.spacing(max(abs(times[0]), abs(times[-1]))))
+    return ROUNDED_FLOATS * float(np.spacing(max(abs(times[0]), abs(times[-1]))))
 
 
 def break_gap(times: Floats) -> float:

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_memhorn.geometry import Lattice, tensor_points
-from fem_memhorn.geometry.lattice import ON_THE_RIM
 from fem_memhorn.mesh.geometry.mesh import Mesh
-from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.runtime.arrays import ROUND_OFF, Floats
 
 # Four states are usually two positions and their rates, in one order or the other. These suit both.
 PAIRS_OF_FOUR = [(0, 1), (2, 3), (0, 2), (1, 3)]
@@ -75,7 +74,7 @@ def integrated(lattice: Lattice, values: Floats, shown: list[int], x: Floats) ->
         is_inside = np.ones(len(x), bool)
         for along, shift, axis, period in zip(z, flat.unshear @ shifts[index], flat.axes, flat.periods, strict=True):
             if not period:
-                margin = ON_THE_RIM * (axis[-1] - axis[0])
+                margin = ROUND_OFF * (axis[-1] - axis[0])
                 is_inside &= (along >= axis[0] + shift - margin) & (along <= axis[-1] + shift + margin)
         total[is_inside] += flat.nearest(slices[index], x[is_inside] - shifts[index])[0]
     return total

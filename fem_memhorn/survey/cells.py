@@ -7,11 +7,10 @@ from typing import Protocol
 import numpy as np
 from scipy.sparse import csr_array
 
-from fem_memhorn.runtime.arrays import Flags, Floats, Ints
+from fem_memhorn.runtime.arrays import SINGLE_ROUND_OFF, Flags, Floats, Ints
 from fem_memhorn.survey.jumps import Field, columns
 
 CUT = 0.1  # of a function's range in a cell: a jump leaves at least four times this beyond the best linear fit
-FLAT = 1e-6  # of its size; a lesser range is round-off
 BATCH = 4096  # cells that are sampled at once
 # Generators of lattice rules, whose points are evenly spread along every axis.
 _RULES = {True: (13, (1, 5, 3, 2)), False: (89, (1, 34, 23, 12))}
@@ -69,7 +68,7 @@ def is_cut(field: Field, probes: Floats, frames: Floats) -> Flags:
         x = np.tensordot(probes, frames[:, first : first + BATCH], 1)
         values = columns(field, x.reshape(-1, x.shape[2])).reshape(*x.shape[:2], -1)
         misfits = abs(np.tensordot(beyond_linear, values, 1)).max(0)
-        allowed = CUT * np.ptp(values, axis=0) + FLAT * abs(values).max(0)
+        allowed = CUT * np.ptp(values, axis=0) + SINGLE_ROUND_OFF * abs(values).max(0)
         found.append((misfits > allowed).any(1))
     return np.concatenate(found)
 

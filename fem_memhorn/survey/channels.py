@@ -5,11 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_memhorn.errors import InputError
-from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.runtime.arrays import ROUND_OFF, TINY, Floats
 
 WEAKEST_INPUT = 0.02  # against the noise that it must undo; a weaker one counts as none
 MATCHED_SHARE = 1 / 30  # of the safe λ: where the channels match, a smaller constant is too short a step
-ROUND_OFF = 1e-9  # of a matrix's largest entry
 
 
 class Channels(NamedTuple):
@@ -32,7 +31,7 @@ def find_channels(authority: Floats, diffusion: Floats, scale: Floats, damping: 
     exact = safe
     if damping:
         ratios = np.linalg.eigvals(np.linalg.pinv(diffusion, rtol=ROUND_OFF / 10) @ authority).real
-        exact = 1 / ratios.max(initial=1e-300)
+        exact = 1 / ratios.max(initial=TINY)
     lam = exact if safe / 2 < exact <= safe else safe
 
     loudest = abs(diffusion).max()

@@ -8,13 +8,12 @@ import numpy as np
 
 from fem_memhorn.errors import InputError
 from fem_memhorn.geometry import Space, systematic
-from fem_memhorn.model import Box, Density, Problem, doubt_about_unit
+from fem_memhorn.model import Box, Density, Problem, Settings, doubt_about_unit
 from fem_memhorn.runtime.arrays import Floats, Ints
 from fem_memhorn.survey.quadrature import Contains, Quadrature, find_quadrature
 
 LINES = 32  # along a periodic state, on which a formula is tested for a seam
 NODES = 512  # on each
-CUT_SHARE = 0.005  # of the mass; the default tolerance on the terminal error
 FAR = np.array([1e6, 1e9])  # standard deviations, between which a tail's power is measured
 MOSTLY = 0.9  # with less of a mixture inside the walls, the user is told
 
@@ -97,14 +96,14 @@ def _unit_warnings(density: Density, names: list[str], space: Space) -> list[str
 
 
 def _seam_warnings(density: Density, names: list[str], space: Space, points: Floats, weights: Floats) -> list[str]:
-    """Of a formula, whose mass lies at the weighted points."""
+    """Of a formula, whose mass lies at the weighted points. A cut within the default tolerance is not worth one."""
     anchors = points[systematic(weights, LINES if len(names) > 1 else 1, np.random.default_rng(0))]
     return [
         f"{density.key}: the formula is not periodic in '{names[k]}', so its mass beyond [{space.low[k]:.4g}, "
         f"{space.high[k]:.4g}] is cut off and not wrapped round; write it with cos({names[k]} - centre), or give "
         "gaussians or samples"
         for k in np.flatnonzero(space.periodic).tolist()
-        if _cut_share(density, space, space.fold(anchors), k) > CUT_SHARE
+        if _cut_share(density, space, space.fold(anchors), k) > Settings.tolerance
     ]
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_memhorn.model import Condition, Problem, Reads, Term
-from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.runtime.arrays import TINY, Floats
 from fem_memhorn.survey.traces import reads_time
 
 ZOOMS = 10  # each keeps a quarter of a segment, and a jump is what outlasts them all
@@ -99,7 +99,7 @@ def has_jump(field: Field, starts: Floats, sides: Floats, least: float = FAINT) 
         values = columns(field, points).reshape(len(quarters), len(starts), -1)
         if lowest is None:
             # A function that is all but constant has no jumps in its round-off.
-            ranges = np.ptp(values, axis=(0, 1)) + 0.01 * abs(values).max((0, 1)) + 1e-300
+            ranges = np.ptp(values, axis=(0, 1)) + 0.01 * abs(values).max((0, 1)) + TINY
             lowest = np.maximum(JUMP * np.ptp(values, axis=0), least * ranges)
         rises = np.diff(values, axis=0)
         usual = (rises.sum(0) - rises.max(0) - rises.min(0)) / 2  # the median of four

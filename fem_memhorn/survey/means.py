@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import entr
 
 from fem_memhorn.model import Coefficient, Condition, Problem
-from fem_memhorn.runtime.arrays import Flags, Floats
+from fem_memhorn.runtime.arrays import ROUND_OFF, TINY, Flags, Floats
 from fem_memhorn.survey.cells import Cells, Cut
 from fem_memhorn.survey.jumps import Field, Jumps, columns
 
@@ -14,7 +14,6 @@ STEERED = 100.0  # times the safe λ: beyond it no input acts across the jump, a
 CLIFF = 2.0  # λ: over a lower step, S is all but linear in φ
 KINDS = 20  # of ways in which a cell can be cut
 COMMON = 0.25  # the share of their errors that never cancels
-QUIETEST = 1e-9  # of the loudest noise in the cut cells, so that the time spent where there is none is finite
 MOST_LAMBDAS = 1e4  # times the safe λ; the mean of φ is by then that of the cost itself
 
 
@@ -49,7 +48,7 @@ def coefficient_means(problem: Problem, jumps: Jumps, part: Coefficient, t: floa
     stays = np.ones((len(cut.points), 1))
     if problem.noise.key in jumps:
         loudness = (problem.noise(t, cut.points) ** 2).sum((1, 2))[:, None]
-        stays /= loudness + QUIETEST * loudness.max() + 1e-300
+        stays /= loudness + ROUND_OFF * loudness.max() + TINY  # finite where there is no noise
 
     def mean(samples: Floats) -> Floats:
         means: Floats = cut.shares @ (stays * samples) / (cut.shares @ stays)
@@ -59,7 +58,7 @@ def coefficient_means(problem: Problem, jumps: Jumps, part: Coefficient, t: floa
     means = mean(samples)
     if len(shape) == 2:
         wanted = mean(samples**2).sum(2)
-        have = (means**2).sum(2) + 1e-300 + 1e-12 * wanted  # a row that flips its sign has a mean of round-off
+        have = (means**2).sum(2) + TINY + 1e-12 * wanted  # a row that flips its sign has a mean of round-off
         means *= np.sqrt(wanted / have)[..., None]
     found = np.array(np.broadcast_to(values, (len(cells.points), *shape)))
     found[cut.nodes] = means
@@ -103,7 +102,7 @@ def cliff_cost(problem: Problem, condition: Condition, lam: float, cells: Cells,
     lows = cut.over_cells(np.minimum, cut.by_entry(samples))
     heights = cut.over_cells(np.maximum, cut.by_entry(samples)) - lows
     costs = lam * masses[cut.nodes] * steepness(heights, lam)
-    high_shares = (cut.shares @ samples - lows).clip(0, heights) / (heights + 1e-300)
+    high_shares = (cut.shares @ samples - lows).clip(0, heights) / (heights + TINY)
     by_kind = np.bincount((KINDS * high_shares).round().astype(int), costs)
     return float(max(np.linalg.norm(by_kind), COMMON * costs.sum()))
 

@@ -9,7 +9,7 @@ import numpy as np
 from fem_memhorn.errors import InputError
 from fem_memhorn.geometry import Space, even_points, normal_points, on_space, systematic
 from fem_memhorn.model import Component, Density
-from fem_memhorn.runtime.arrays import Flags, Floats
+from fem_memhorn.runtime.arrays import TINY, Flags, Floats
 from fem_memhorn.survey.jumps import has_jump
 
 POINTS = 2**15
@@ -117,7 +117,7 @@ def _formula_points(density: Density, space: Space, contains: Contains) -> tuple
     """From some points with mass, grow and shrink a box until it just holds all of it."""
     hits = _first_hits(density, space, contains)
     unit = even_points(2 * POINTS, len(space.low))
-    size = np.maximum(np.ptp(hits, axis=0), 0.1 * abs(hits).max(0) + 1e-300)
+    size = np.maximum(np.ptp(hits, axis=0), 0.1 * abs(hits).max(0) + TINY)
     low = hits.min(0) - size / 2
     high = hits.max(0) + size / 2
     for _ in range(MOST_ZOOMS):

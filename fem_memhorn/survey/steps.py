@@ -8,7 +8,7 @@ import numpy as np
 from fem_memhorn.geometry import cut_steps, middles, slowly_growing, step_count
 from fem_memhorn.geometry.times import break_gap, with_steps
 from fem_memhorn.model import Problem
-from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.runtime.arrays import TINY, Floats
 from fem_memhorn.survey.channels import largest_ratio
 from fem_memhorn.survey.instants import Instants
 from fem_memhorn.survey.jumps import Jumps
@@ -120,6 +120,6 @@ def toward_waypoints(
             noise = problem.diffusion(waypoint.time, points).mean(0)[np.ix_(states, states)]
             covariances = [covariance for _, _, covariance in target.components] or [target.covariance]
             spreading_rate = max(largest_ratio(noise, covariance) for covariance in covariances)
-            steps[k] = min(steps[k], SPREADING / (spreading_rate + 1e-300))
+            steps[k] = min(steps[k], SPREADING / (spreading_rate + TINY))
     steps = np.maximum(steps, LAST_GAPS**2 * break_gap(times))
     return Instants(instants.breaks, np.r_[instants.knots, times[1:-1]], np.r_[instants.rates, 1 / steps])

@@ -10,7 +10,7 @@ from fem_memhorn.errors import InputError
 from fem_memhorn.geometry import from_within
 from fem_memhorn.geometry.times import break_gap
 from fem_memhorn.model import Coefficient
-from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.runtime.arrays import SINGLE_ROUND_OFF, TINY, Floats
 
 # Even samples over the horizon; a briefer pulse can fall between two. A function is called once for each.
 FUNCTION_SAMPLES = 1024
@@ -23,7 +23,6 @@ PAIRS = 6  # of points that are then followed
 TWIN = 0.05  # of the way to another point: a moving edge or bump reaches the twin at another time
 BEND = 1e-3  # of the coefficient's size: a sample this far off its neighbours' chord gets closer ones
 SPANS = 40  # of the horizon; a change is judged against the largest in its own span and the two beside it
-SLIGHT = 1e-3  # of the mean value, as the least size: below BEND times this, single precision is all steps
 
 
 @dataclass
@@ -47,7 +46,9 @@ class Trace:
         peaks = np.pad(np.maximum(above, below).max(1), ((1, 1), (0, 0)))
         nearby = np.max([peaks[:-2], peaks[1:-1], peaks[2:]], axis=0)
 
-        least = peaks.mean(0) + SLIGHT * abs(evenly).mean(0).max(0) + 1e-300
+        # Round-off must not count as a bend, or single precision would be all steps.
+        rounding = SINGLE_ROUND_OFF * abs(evenly).mean(0).max(0)
+        least = peaks.mean(0) + rounding / BEND + TINY
         sizes: Floats = np.maximum(nearby, least)[spans]
         return sizes
 

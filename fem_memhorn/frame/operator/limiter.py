@@ -7,8 +7,8 @@ import numpy as np
 
 from fem_memhorn.frame.operator.differences import Differencer
 from fem_memhorn.frame.operator.tables import Coefficients
-from fem_memhorn.frame.operator.terms import TINY, Terms
-from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.frame.operator.terms import Terms
+from fem_memhorn.runtime.arrays import TINY, Floats
 
 ROUGH = 0.025  # the damping over the slope. It is 0.2 at a jump or a kink, and 0.004 in a wave eight cells long
 

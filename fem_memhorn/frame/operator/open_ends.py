@@ -6,8 +6,8 @@ found once for each stage, from the stage solved before it, and is then taken as
 
 import numpy as np
 
-from fem_memhorn.frame.operator.terms import TINY, Terms
-from fem_memhorn.runtime.arrays import Flags, Floats, Ints
+from fem_memhorn.frame.operator.terms import Terms
+from fem_memhorn.runtime.arrays import TINY, Flags, Floats, Ints
 from fem_memhorn.runtime.compiled import vectorised
 
 PASSES = 3  # over the ends that meet in a corner

@@ -17,11 +17,9 @@ from fem_memhorn.frame.operator.open_ends import sides
 from fem_memhorn.frame.operator.slab import Slab
 from fem_memhorn.frame.operator.stencils import Bands, stretched, unit_bands
 from fem_memhorn.frame.operator.terms import Dynamics, Terms, with_field
-from fem_memhorn.runtime.arrays import Flags, Floats
+from fem_memhorn.runtime.arrays import SINGLE_ROUND_OFF, Flags, Floats
 from fem_memhorn.runtime.parallel import together
 from fem_memhorn.storage.history import History
-
-UNCOUPLED = 1e-6  # a correlation of the noise along two axes that is only round-off
 
 
 class Coefficients(NamedTuple):
@@ -159,7 +157,7 @@ def _axis_at_each_time(slab: Slab, k: int, unit: Bands, spacings: Floats) -> lis
 def _correlated_axes(noise: Floats) -> Flags:
     sizes = abs(noise).max(2)
     variances = sizes.diagonal()
-    is_correlated: Flags = sizes > UNCOUPLED * np.sqrt(np.outer(variances, variances))
+    is_correlated: Flags = sizes > SINGLE_ROUND_OFF * np.sqrt(np.outer(variances, variances))
     return is_correlated
 
 

@@ -20,8 +20,6 @@ from fem_memhorn.model import Coefficient, Problem
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.survey import Jumps, coefficient_means, defined_fold, where_defined
 
-TINY = 1e-300  # added to a divisor that may be zero
-
 
 class Terms(NamedTuple):
     """The last axis runs over the nodes. For `inputs` and `noise` it has length 1 if no state appears."""

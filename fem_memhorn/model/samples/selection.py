@@ -9,10 +9,9 @@ from fem_memhorn.model.samples import names
 from fem_memhorn.model.samples.cells import as_text, is_missing, to_numbers
 from fem_memhorn.model.samples.table import Request, Table
 from fem_memhorn.model.wording import brief
-from fem_memhorn.runtime.arrays import Flags, Floats
+from fem_memhorn.runtime.arrays import SINGLE_ROUND_OFF, Flags, Floats
 
-ROUNDING = 1e-6  # of the largest value, which allows for times that were kept in single precision
-SHARE_OF_SPACING = 0.01  # but never more than this of the mean spacing, since a clock's readings are large and close
+SHARE_OF_SPACING = 0.01  # the most that counts as rounding, since a clock's readings are large and close
 
 
 def selected_rows(table: Table, request: Request, constants: Constants) -> Table:
@@ -44,7 +43,7 @@ def _rows_with_number(table: Table, index: int, wanted: float) -> Flags:
 
 
 def _tolerance(values: Floats) -> float:
-    rounding = ROUNDING * float(abs(values).max())
+    rounding = SINGLE_ROUND_OFF * float(abs(values).max())
     spacings = np.diff(np.unique(values))
     if not len(spacings):
         return rounding
