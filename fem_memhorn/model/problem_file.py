@@ -44,6 +44,9 @@ _OF_A_DENSITY = _DENSITIES + _OF_SAMPLES
 _SOFT = ("penalty", "floor")
 _SOLVER = {field.name.rstrip("_"): field.name for field in dataclasses.fields(Settings)}
 _NOT_NUMBERS = ("acceleration", "mismatch_continuation", "petsc_options")
+# PETSc loads the module or library that such an option names. Viewers are listed as type:file:format, with commas.
+_OPTION_WITH_CODE = re.compile(r"python|dll_", re.IGNORECASE)
+_TYPE_WITH_CODE = re.compile(r"(^|,)[^:,]*(python|pyvista)", re.IGNORECASE)
 # TOML's four kinds of string, and comments, in which a quote opens none.
 _STRINGS = re.compile(r'''"""(?:\\[\s\S]|[^\\])*?"{3,5}|'{3}[\s\S]*?'{3,5}|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|#.*''')
 
@@ -134,7 +137,19 @@ def _settings(table: dict[str, Any], constants: Constants) -> Settings:
         if key not in _NOT_NUMBERS and isinstance(value, str | list):
             value = array(f"solver.{key}", value, constants=constants).tolist()
         values[_SOLVER[key]] = value
-    return Settings(**values)
+    settings = Settings(**values)
+    _refuse_code(settings)
+    return settings
+
+
+def _refuse_code(settings: Settings) -> None:
+    """A problem file may come from anyone. A program's own settings may name any code."""
+    for name, value in settings.petsc_options.items():
+        if _OPTION_WITH_CODE.search(name) or _TYPE_WITH_CODE.search(str(value)):
+            raise InputError(
+                f"solver.petsc_options.{name}: this would make PETSc load code, which a problem file may not do; "
+                "give it in Settings or in PETSC_OPTIONS"
+            )
 
 
 def _table(key: str, value: Any, required: Sequence[str], optional: Sequence[str] = ()) -> dict[str, Any]:

@@ -6,10 +6,11 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from helpers import edited
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from fem_memhorn import InputError
+from fem_memhorn import InputError, load_problem
 from fem_memhorn.errors import SweepFailed
 from fem_memhorn.mesh.operator.system import AssembledSystem
 from fem_memhorn.stepping.solvers import LinearSolver, NewtonSolver
@@ -63,6 +64,28 @@ def test_an_option_that_is_never_read_is_warned_of():
 def test_a_value_in_the_name_is_refused():
     with pytest.raises(InputError, match="name = value"):
         linear_error({"forward_pc_type lu": True}, 1e-8)
+
+
+@pytest.mark.parametrize(
+    "option",
+    [
+        'forward_pc_python_type = "mine.Preconditioner"',
+        'backward_exact_snes_PYTHON_type = "mine.Solver"',
+        'backward_snes_monitor_python = "mine.py"',
+        'forward_pc_type = "python"',
+        'forward_ksp_view = "python:mine.Viewer"',
+        'forward_ksp_view = "ascii,Python:mine.Viewer"',
+        'forward_dll_append = "mine.so"',
+    ],
+)
+def test_a_problem_file_cannot_make_petsc_load_code(tmp_path, option):
+    with pytest.raises(InputError, match=f"{option.split()[0]}: this would make PETSc load code"):
+        load_problem(edited(tmp_path, "[solver]", f"[solver]\npetsc_options = {{ {option} }}"))
+
+
+def test_a_file_named_after_python_is_no_code(tmp_path):
+    path = edited(tmp_path, "[solver]", '[solver]\npetsc_options = { forward_ksp_view = ":python.log" }')
+    assert load_problem(path)[1].petsc_options == {"forward_ksp_view": ":python.log"}
 
 
 def test_the_fallbacks_stay_exact_whatever_the_settings_or_the_environment_say():
