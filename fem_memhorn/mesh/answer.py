@@ -59,7 +59,8 @@ class MeshAnswer:
         write_mesh_policy(path, self.problem.states, self.grid.mesh, self.times, controls, self.problem.input_limits)
 
     def densities(self, condition: int = -1) -> EndDensities:
-        (k,), nodal = arrivals(self.times, [self.problem.conditions[condition].time]), self.ends.conditions[condition]
+        (k,) = arrivals(self.times, [self.problem.conditions[condition].time])
+        nodal = self.ends.conditions[condition]
         return self.nodes[condition].densities(self.ends.initial, nodal, self.volumes, self.masses[k])
 
     def nodal(self, k: int) -> NodalValues:
@@ -73,7 +74,8 @@ class MeshAnswer:
         return Value(self.values[0], MeshSeries(self.grid.mesh, self.times, derivatives))
 
     def write_fields(self, folder: Path, fields_of: FieldsOf, extras: dict[str, Floats]) -> None:
-        mesh, densities = self.grid.mesh, self.densities()
+        mesh = self.grid.mesh
+        densities = self.densities()
         arrays = {"points": spatial(mesh.points), "cells": mesh.oriented_cells(), "times": self.times}
         arrays |= {"initial": densities.start.values, "volumes": self.volumes} | self.nodes[-1].arrays()
         if self.problem.target is not None:

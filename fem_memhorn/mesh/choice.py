@@ -7,7 +7,7 @@ import numpy as np
 from fem_memhorn.errors import InputError
 from fem_memhorn.mesh.geometry.mesh import lattice_simplices
 from fem_memhorn.mesh.operator.limits import has_limits, why_edges_cannot_limit
-from fem_memhorn.mesh.planning.survey import singular_place
+from fem_memhorn.mesh.planning.probes import singular_place
 from fem_memhorn.mesh.scheme import MeshScheme
 from fem_memhorn.model import Box, Problem
 from fem_memhorn.recursion.discretisation import Scheme

@@ -15,8 +15,8 @@ from fem_memhorn.mesh.geometry.domain.shape import Shape
 from fem_memhorn.mesh.geometry.grid import MeshGrid
 from fem_memhorn.mesh.geometry.mesh import edges_of
 from fem_memhorn.mesh.operator.cells import CellOperator
-from fem_memhorn.mesh.planning.fine_lattice import has_rough_walls
 from fem_memhorn.mesh.planning.survey import survey
+from fem_memhorn.mesh.planning.walls import has_rough_walls
 from fem_memhorn.stepping.sweeps import Sweeps, stage_times
 
 BALL = fm.Box([[-1, 1]] * 3, [fm.Hole([0, 0, 0], 0.4)])

@@ -12,7 +12,8 @@ class Chart:
     """Coordinates y, with x = `basis` y. `outline` and `metric` are the domain and the mean Σ in them."""
 
     def __init__(self, outline: Mesh, diffusion: Floats, authority: Floats, basis: Floats) -> None:
-        self.basis, self.inverse = basis, np.linalg.inv(basis)
+        self.basis = basis
+        self.inverse = np.linalg.inv(basis)
         self.outline = Mesh(outline.points @ self.inverse.T, outline.cells)
         self.metric = self.inverse @ diffusion @ self.inverse.T
         ratios = np.diag(self.inverse @ authority @ self.inverse.T) / np.diag(self.metric)
@@ -38,8 +39,9 @@ def choose_chart(outline: Mesh, diffusion: Floats, authority: Floats) -> Chart:
     basis = np.eye(outline.dim)
     if outline.dim == 2:
         ratios, vectors = scipy.linalg.eigh(authority, diffusion)
-        oblique = any(m[0, 1] ** 2 > 1e-4 * m[0, 0] * m[1, 1] for m in (diffusion, authority))
-        if oblique and ratios[1] > 1.2 * ratios[0]:
+        is_oblique = any(m[0, 1] ** 2 > 1e-4 * m[0, 0] * m[1, 1] for m in (diffusion, authority))
+        is_mismatched = ratios[1] > 1.2 * ratios[0]
+        if is_oblique and is_mismatched:
             basis = diffusion @ vectors
     return Chart(outline, diffusion, authority, basis)
 

@@ -19,14 +19,21 @@ class Gradient:
     def __init__(self, mesh: Mesh, edges: Ints, weights: Floats) -> None:
         count, dim = mesh.points.shape
         node, other = np.r_[edges, edges[:, ::-1]].T
-        sides, weights = (mesh.points[other] - mesh.points[node]) / mesh.extent, np.tile(weights, 2)
+        sides = (mesh.points[other] - mesh.points[node]) / mesh.extent
+        weights = np.tile(weights, 2)
+        # Every edge counts a little, so that each node's fit has one solution.
         weights = np.maximum(weights, 0) + 1e-9 * np.bincount(node, abs(weights))[node]
-        normal = np.zeros((count, dim, dim))
-        np.add.at(normal, node, weights[:, None, None] * sides[:, :, None] * sides[:, None, :])
-        entries = np.einsum("kij,kj->ki", np.linalg.inv(normal)[node], weights[:, None] * sides) / mesh.extent
+
+        normal_matrices = np.zeros((count, dim, dim))
+        np.add.at(normal_matrices, node, weights[:, None, None] * sides[:, :, None] * sides[:, None, :])
+        inverses = np.linalg.inv(normal_matrices)[node]
+        per_rise = (np.einsum("kij,kj->ki", inverses, weights[:, None] * sides) / mesh.extent).ravel()
+
+        # An edge's rise is the value at its other end, less that at the node.
+        entries = np.r_[per_rise, -per_rise]
         rows = np.tile((node[:, None] * dim + np.arange(dim)).ravel(), 2)
         columns = np.r_[other.repeat(dim), node.repeat(dim)]
-        self._matrix = csr_array((np.r_[entries.ravel(), -entries.ravel()], (rows, columns)), (count * dim, count))
+        self._matrix = csr_array((entries, (rows, columns)), (count * dim, count))
 
     def __call__(self, values: Floats) -> Floats:
         return (self._matrix @ values).reshape(len(values), -1)

@@ -9,7 +9,7 @@ import numpy as np
 from fem_memhorn.runtime.arrays import Floats, Ints
 from fem_memhorn.runtime.compiled import compiled, unsigned
 
-LONGEST_WALK = 16
+LONGEST_WALK = 16  # cells, since a walk can go round in a circle
 SLACK = 1e-9  # in barycentric coordinates
 
 
@@ -27,7 +27,7 @@ def fill_buckets(first: Ints, last: Ints, shape: Ints) -> tuple[Ints, Ints]:
                 for j in range(first[cell, 1], last[cell, 1] + 1):
                     for k in range(first[cell, 2], last[cell, 2] + 1):
                         bucket = (i * shape[1] + j) * shape[2] + k
-                        is_last = i == last[cell, 0] or j == last[cell, 1] or k == last[cell, 2] > 0
+                        is_last = i == last[cell, 0] or j == last[cell, 1] or (k > 0 and k == last[cell, 2])
                         if turn == 0:
                             starts[bucket] += 1
                         elif is_last == (turn == 1):
@@ -48,7 +48,8 @@ def locate(
     Given `neighbours`, it first walks toward the point from one cell of its bucket, before it tries them all.
     """
     count, n = x.shape
-    cells, weights = np.full(count, -1, np.int64), np.empty((count, n + 1))
+    cells = np.full(count, -1, np.int64)
+    weights = np.empty((count, n + 1))
     slots = tables.shape[1]
     scale = slots / (bounds[1] - bounds[0])
     for p in range(unsigned(count)):
@@ -56,40 +57,63 @@ def locate(
         for k in range(unsigned(n)):
             slot = unsigned(min(max(0.0, (x[p, k] - bounds[0, k]) * scale[k]), slots - 1.0))
             bucket = bucket * shape[k] + tables[k, slot]
-        first, last = starts[bucket], starts[bucket + 1]
-        walked = members[(first + last) // 2] if len(neighbours) and last > first else -1
-        steps = LONGEST_WALK if walked >= 0 else 0
-        while steps or first < last:
-            cell = unsigned(walked if steps else members[first])
-            first += steps == 0
-            u, v = x[p, 0] - frames[cell, 0, 0], x[p, 1] - frames[cell, 0, 1]
-            a, b = frames[cell, 1, 0] * u + frames[cell, 1, 1] * v, frames[cell, 2, 0] * u + frames[cell, 2, 1] * v
+        untried = starts[bucket]
+        end = starts[bucket + 1]
+        walked = members[(untried + end) // 2] if len(neighbours) and end > untried else -1
+        steps_left = LONGEST_WALK if walked >= 0 else 0
+        while steps_left or untried < end:
+            cell = unsigned(walked if steps_left else members[untried])
+            untried += steps_left == 0
+
+            # The point is at (u, v, w) from vertex 0, and a, b and c are the weights of vertices 1, 2 and 3.
+            u = x[p, 0] - frames[cell, 0, 0]
+            v = x[p, 1] - frames[cell, 0, 1]
+            a = frames[cell, 1, 0] * u + frames[cell, 1, 1] * v
+            b = frames[cell, 2, 0] * u + frames[cell, 2, 1] * v
             c = 0.0
             if n == 3:
                 w = x[p, 2] - frames[cell, 0, 2]
-                a, b = a + frames[cell, 1, 2] * w, b + frames[cell, 2, 2] * w
+                a += frames[cell, 1, 2] * w
+                b += frames[cell, 2, 2] * w
                 c = frames[cell, 3, 0] * u + frames[cell, 3, 1] * v + frames[cell, 3, 2] * w
-            if min(a, b, c, 1 - a - b - c) >= -SLACK:
-                cells[p], weights[p, n] = cell, c
-                weights[p, 0], weights[p, 1], weights[p, 2] = 1 - a - b - c, a, b
+            rest = 1 - a - b - c
+            least = min(a, b, c, rest)
+            if least >= -SLACK:
+                cells[p] = cell
+                weights[p, n] = c  # in a triangle, b then takes its place
+                weights[p, 0] = rest
+                weights[p, 1] = a
+                weights[p, 2] = b
                 break
-            if steps:
-                least = min(a, b, c, 1 - a - b - c)
-                walked = neighbours[cell, 1 if least == a else 2 if least == b else 3 if least == c else 0]
-                steps = steps - 1 if walked >= 0 else 0
+            if steps_left:  # on through the face across from the vertex of least weight
+                vertex = 0
+                if least == a:
+                    vertex = 1
+                elif least == b:
+                    vertex = 2
+                elif least == c:
+                    vertex = 3
+                walked = neighbours[cell, vertex]
+                steps_left = steps_left - 1 if walked >= 0 else 0
     return cells, weights
 
 
 @compiled
 def blend(vertices: Ints, cells: Ints, weights: Floats, early: Floats, late: Floats, share: float) -> Floats:
     """Interpolate (1 - share) early + share late, both (nodes, components). Zero outside the mesh."""
-    out, last = np.zeros((len(cells), early.shape[1])), unsigned(weights.shape[1] - 1)
+    out = np.zeros((len(cells), early.shape[1]))
+    last = unsigned(weights.shape[1] - 1)
     for p in range(unsigned(len(cells))):
         if cells[p] >= 0:
             cell = unsigned(cells[p])
-            i, j, k = unsigned(vertices[cell, 0]), unsigned(vertices[cell, 1]), unsigned(vertices[cell, 2])
+            i = unsigned(vertices[cell, 0])
+            j = unsigned(vertices[cell, 1])
+            k = unsigned(vertices[cell, 2])
             m = unsigned(vertices[cell, last])
-            a, b, c, d = weights[p, 0], weights[p, 1], weights[p, 2], weights[p, last] if last == 3 else 0.0
+            a = weights[p, 0]
+            b = weights[p, 1]
+            c = weights[p, 2]
+            d = weights[p, last] if last == 3 else 0.0  # a triangle's last vertex is already counted
             for part in range(unsigned(early.shape[1])):
                 before = a * early[i, part] + b * early[j, part] + c * early[k, part] + d * early[m, part]
                 after = a * late[i, part] + b * late[j, part] + c * late[k, part] + d * late[m, part]
@@ -101,41 +125,63 @@ def blend(vertices: Ints, cells: Ints, weights: Floats, early: Floats, late: Flo
 def walk(x: Floats, steps: Floats, cells: Ints, diffusion: Floats, frames: Floats, neighbours: Ints) -> Floats:
     """Follow each step from cell to cell; at a wall with normal n, reflect the rest along Σn."""
     n = x.shape[1]
-    ends, starts = x + steps, x.copy()
-    normal, conormal = np.empty(n), np.empty(n)
+    starts = x.copy()  # of what is left of each step
+    ends = x + steps
+    normal = np.empty(n)
+    conormal = np.empty(n)
     for p in range(len(x)):
-        cell, sigma = cells[p], min(p, len(diffusion) - 1)
+        cell = cells[p]
+        row = min(p, len(diffusion) - 1)  # there may be one Σ for all
         for _ in range(100_000):
-            face, fraction, depth = -1, np.inf, 0.0
-            rest_here = rest_there = 1.0
-            for i in range(n, -1, -1):  # each barycentric coordinate, at both ends of what is left of the step
-                here, there = (0.0, 0.0) if i else (rest_here, rest_there)
-                for k in range(n if i else 0):
-                    here += frames[cell, i, k] * (starts[p, k] - frames[cell, 0, k])
-                    there += frames[cell, i, k] * (ends[p, k] - frames[cell, 0, k])
-                rest_here, rest_there, here = rest_here - here, rest_there - there, max(here, 0.0)
+            # Find the first face that the step crosses, from each barycentric coordinate at both its ends.
+            face = -1
+            fraction = np.inf  # of the step, up to that face
+            depth = 0.0  # the coordinate of its end, which is negative
+            rest_here = 1.0
+            rest_there = 1.0
+            for i in range(n, -1, -1):
+                if i == 0:  # the coordinates sum to one
+                    here = rest_here
+                    there = rest_there
+                else:
+                    here = 0.0
+                    there = 0.0
+                    for k in range(n):
+                        here += frames[cell, i, k] * (starts[p, k] - frames[cell, 0, k])
+                        there += frames[cell, i, k] * (ends[p, k] - frames[cell, 0, k])
+                rest_here -= here
+                rest_there -= there
+                here = max(here, 0.0)
                 if there < -SLACK / 2 and here / (here - there) <= fraction:
-                    face, fraction, depth = i, here / (here - there), there
+                    face = i
+                    fraction = here / (here - there)
+                    depth = there
             if face < 0:
                 break
+
             for k in range(n):
                 starts[p, k] += fraction * (ends[p, k] - starts[p, k])
             if neighbours[cell, face] >= 0:
                 cell = neighbours[cell, face]
                 continue
-            normal[:] = 0
-            for i in range(face or 1, (face or n) + 1):
-                for k in range(n):
-                    normal[k] += frames[cell, i, k] if face else -frames[cell, i, k]
+
+            # The face is a wall, whose normal is the gradient of its coordinate.
+            for k in range(n):
+                if face > 0:
+                    normal[k] = frames[cell, face, k]
+                else:
+                    normal[k] = 0.0
+                    for i in range(1, n + 1):
+                        normal[k] -= frames[cell, i, k]
             length = 0.0
             for k in range(n):
                 conormal[k] = 0
                 for j in range(n):
-                    conormal[k] += diffusion[sigma, k, j] * normal[j]
+                    conormal[k] += diffusion[row, k, j] * normal[j]
                 length += conormal[k] * normal[k]
             for k in range(n):
                 ends[p, k] -= 2 * depth / length * conormal[k]
-        else:
+        else:  # caught in a corner, so it stops where it has come to
             for k in range(n):
                 ends[p, k] = starts[p, k]
     return ends

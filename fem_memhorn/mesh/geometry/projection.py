@@ -9,13 +9,15 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from fem_memhorn.geometry import Lattice, lattice_volumes, middles, tensor_points
+from fem_memhorn.geometry.times import regraded
 from fem_memhorn.mesh.geometry.mesh import Mesh
 from fem_memhorn.runtime.arrays import Flags, Floats
 
 ON_LINES = 0.6  # the share of the nodes that shows a mesh to follow its lattice along a state
 COARSER = 1.3  # than the cells that fall across its lines, so that they can tell its nodes apart
 LEAST_NODES = 5
-SPLIT, DEPTHS = 3, 24  # the samples along each cell, and along the hidden state, that find the outline
+SPLIT = 3  # samples along each cell, which find the outline
+DEPTHS = 24  # the same, along the hidden state
 
 
 class Projection:
@@ -23,8 +25,11 @@ class Projection:
 
     def __init__(self, mesh: Mesh, states: list[int], followed: list[Floats]) -> None:
         """`followed` is the one that the mesh was made to follow, which may be turned."""
-        self._mesh, self._states, n = mesh, states, len(states)
-        self.lattice = Lattice(np.zeros(n), np.eye(n), [_axis(mesh, k, followed[k]) for k in states], np.zeros(n))
+        self._mesh = mesh
+        self._states = states
+        n = len(states)
+        axes = [_axis(mesh, k, followed[k]) for k in states]
+        self.lattice = Lattice(np.zeros(n), np.eye(n), axes, np.zeros(n))
         is_aligned = all(axis is followed[k] for axis, k in zip(self.lattice.axes, states, strict=True))
         self.shares = self._hats(mesh.points[:, states]) if is_aligned else self._spread_hats()
 
@@ -35,7 +40,8 @@ class Projection:
         if self._cover is None:
             return whole
         areas = math.prod(np.ix_(*map(np.diff, self._cuts)), start=np.ones(1)) * self._cover
-        covered: Floats = self._hats(tensor_points([middles(cuts) for cuts in self._cuts])) @ areas.ravel()
+        centres = tensor_points([middles(cuts) for cuts in self._cuts])
+        covered: Floats = self._hats(centres) @ areas.ravel()
         return np.maximum(covered, 1e-9 * whole)
 
     def covers(self, x: Floats) -> Flags:
@@ -54,8 +60,10 @@ class Projection:
         hats = self._hats(other.lattice.points).T.tocsr()
 
         def carry(values: Floats) -> Floats:
-            linear, cubic = hats @ values, self.lattice.nearest(values, other.lattice.points)[0]
-            room = np.sqrt(np.maximum(hats @ values**2 - linear**2, 0)) / 2
+            linear = hats @ values
+            cubic = self.lattice.nearest(values, other.lattice.points)[0]
+            variance = np.maximum(hats @ values**2 - linear**2, 0)  # of the values around each node
+            room = np.sqrt(variance) / 2
             carried: Floats = linear + (cubic - linear).clip(-room, room)
             return carried
 
@@ -68,25 +76,30 @@ class Projection:
             below = _interval(axis, places)
             share = ((places - axis[below]) / np.diff(axis)[below]).clip(0, 1)
             sides.append([(below, 1 - share), (below + 1, share)])
-        corners = [list(zip(*corner, strict=True)) for corner in itertools.product(*sides)]
-        rows = np.concatenate([np.ravel_multi_index(indices, self.lattice.shape) for indices, _ in corners])
-        values = np.concatenate([np.prod(shares, axis=0) for _, shares in corners])
-        columns = np.tile(np.arange(len(x)), len(corners))
-        return csr_array((values, (rows, columns)), (math.prod(self.lattice.shape), len(x)))
+        rows = []
+        values = []
+        for corner in itertools.product(*sides):
+            indices, shares = zip(*corner, strict=True)
+            rows.append(np.ravel_multi_index(indices, self.lattice.shape))
+            values.append(np.prod(shares, axis=0))
+        columns = np.tile(np.arange(len(x)), len(rows))
+        shape = (math.prod(self.lattice.shape), len(x))
+        return csr_array((np.concatenate(values), (np.concatenate(rows), columns)), shape)
 
     def _spread_hats(self) -> csr_array:
         """Their means about each mesh node. Values at the nodes alone would beat against the lattice."""
         mesh = self._mesh
-        corners, nodes = mesh.points[:, self._states][mesh.cells], mesh.cells.ravel()
-        points = (corners + corners.mean(1, keepdims=True)).reshape(len(nodes), -1) / 2
+        nodes = mesh.cells.ravel()
+        corners = mesh.points[:, self._states][mesh.cells]
+        halfway_in = (corners + corners.mean(1, keepdims=True)).reshape(len(nodes), -1) / 2
         volumes = mesh.volumes.repeat(mesh.dim + 1)
-        means = csr_array((volumes / np.bincount(nodes, volumes)[nodes], (np.arange(len(nodes)), nodes)))
-        return self._hats(points) @ means
+        shares = volumes / np.bincount(nodes, volumes)[nodes]
+        means = csr_array((shares, (np.arange(len(nodes)), nodes)))
+        return self._hats(halfway_in) @ means
 
     @cached_property
     def _cuts(self) -> list[Floats]:
-        axes = self.lattice.axes
-        return [np.interp(np.arange(SPLIT * (len(axis) - 1) + 1) / SPLIT, np.arange(len(axis)), axis) for axis in axes]
+        return [regraded(axis, SPLIT * (len(axis) - 1)) for axis in self.lattice.axes]
 
     @cached_property
     def _cover(self) -> Flags | None:
@@ -96,31 +109,37 @@ class Projection:
         hidden = 3 - sum(self._states)
         axes = [middles(cuts) for cuts in self._cuts]
         axes.insert(hidden, middles(self._mesh.even_axes(DEPTHS + 1)[hidden]))
-        cover: Flags = self._mesh.contains(tensor_points(axes)).reshape([len(axis) for axis in axes]).any(hidden)
+        inside = self._mesh.contains(tensor_points(axes))
+        cover: Flags = inside.reshape([len(axis) for axis in axes]).any(hidden)
         # A thin part of the domain can slip between the depths.
-        centres = self._mesh.points[self._mesh.cells].mean(1)[:, self._states]
+        centres = self._mesh.centres(self._mesh.cells)[:, self._states]
         cover[tuple(map(_interval, self._cuts, centres.T))] = True
         return cover
 
 
 def _axis(mesh: Mesh, k: int, lines: Floats) -> Floats:
     """The mesh's own lines if its nodes lie on them, or else nodes spaced as its cells are wide."""
-    places, (low, high) = mesh.points[:, k], mesh.bounds[:, k]
-    gaps = abs(places - lines[middles(lines).searchsorted(places)])
-    if len(lines) >= LEAST_NODES and np.mean(gaps < 1e-9 * (high - low)) > ON_LINES:
+    places = mesh.points[:, k]
+    nearest_lines = lines[middles(lines).searchsorted(places)]
+    is_on_a_line = abs(places - nearest_lines) < 1e-9 * mesh.extent[k]
+    if len(lines) >= LEAST_NODES and is_on_a_line.mean() > ON_LINES:
         return lines
+
     corners = places[mesh.cells]
-    cuts = np.unique(np.r_[low, np.quantile(corners.mean(1), np.linspace(0, 1, 200)), high])
-    widths = np.ptp(corners, axis=1)
+    quantiles = np.quantile(corners.mean(1), np.linspace(0, 1, 200))
+    cuts = np.unique(np.r_[quantiles, mesh.bounds[:, k]])
+    first = _interval(cuts, corners.min(1))
+    last = _interval(cuts, corners.max(1))
 
     def spanning(weights: Floats) -> Floats:
         """The sum over the cells that reach into each interval."""
-        first, last = (_interval(cuts, ends) for ends in (corners.min(1), corners.max(1)))
         changes = np.bincount(first, weights, len(cuts)) - np.bincount(last + 1, weights, len(cuts))
         return changes.cumsum()[:-1]
 
-    count = np.r_[0, np.cumsum(np.diff(cuts) * spanning(np.ones(len(widths))) / spanning(widths) / COARSER)]
-    return np.interp(np.linspace(0, count[-1], max(round(count[-1]) + 1, LEAST_NODES)), count, cuts)
+    mean_widths = spanning(np.ptp(corners, axis=1)) / spanning(np.ones(len(corners)))
+    cells_so_far = np.r_[0, np.cumsum(np.diff(cuts) / (COARSER * mean_widths))]
+    count = max(round(cells_so_far[-1]) + 1, LEAST_NODES)
+    return np.interp(np.linspace(0, cells_so_far[-1], count), cells_so_far, cuts)
 
 
 def _interval(axis: Floats, places: Floats) -> np.ndarray:

@@ -15,7 +15,9 @@ class MeshSeries:
     """A field, linear in time and on each cell. `read(k)` gives its (nodes, components) at times[k]."""
 
     def __init__(self, mesh: Mesh, times: Floats, read: Callable[[int], Floats]) -> None:
-        self.mesh, self.times, self._breaks = mesh, times, set(break_steps(times).tolist())
+        self.mesh = mesh
+        self.times = times
+        self._breaks = set(break_steps(times).tolist())
         self._read = cached_rows(read, len(mesh.points))
 
     def __call__(self, t: float, x: ArrayLike, extend: bool = True) -> Floats:
@@ -30,8 +32,10 @@ class MeshSeries:
         return early + share * (late - early)
 
     def _around(self, t: float) -> tuple[Floats, Floats, float]:
+        """The values at both ends of the step that holds t, and the share of it that has passed."""
         k = min(max(int(self.times.searchsorted(t)), 1), len(self.times) - 1)
-        share = min(max((t - self.times[k - 1]) / (self.times[k] - self.times[k - 1]), 0.0), 1.0)
+        share = (t - self.times[k - 1]) / (self.times[k] - self.times[k - 1])
+        share = min(max(share, 0.0), 1.0)
         if k - 1 in self._breaks:  # round-off in a break's time must not bring back the earlier field
             share = 1.0
         return self._read(k - 1), self._read(k), share
@@ -48,9 +52,12 @@ class MeshNodes:
         """Points of `density`, resampled from more that are placed where its nodal values `guide` are large."""
         mesh = self._mesh
         height = np.maximum(guide, 0)[mesh.cells].mean(1)
-        height += 0.01 * (height @ mesh.volumes) / mesh.volumes.sum()
+        mean_height = (height @ mesh.volumes) / mesh.volumes.sum()
+        height += 0.01 * mean_height  # so that what the nodes miss can still be drawn
         cells = systematic(height * mesh.volumes, 4 * count, rng)
-        weights = rng.standard_exponential((len(cells), mesh.dim + 1))
-        weights /= weights.sum(1, keepdims=True)
-        points = np.einsum("ki,kij->kj", weights, mesh.points[mesh.cells[cells]])
-        return rng.permutation(points[systematic(np.maximum(density(points), 0) / height[cells], count, rng)])
+
+        barycentric = rng.standard_exponential((len(cells), mesh.dim + 1))
+        barycentric /= barycentric.sum(1, keepdims=True)
+        candidates = np.einsum("ki,kij->kj", barycentric, mesh.points[mesh.cells[cells]])
+        importance = np.maximum(density(candidates), 0) / height[cells]
+        return rng.permutation(candidates[systematic(importance, count, rng)])

@@ -10,7 +10,8 @@ import numpy as np
 
 from fem_memhorn.mesh.geometry.chart import Chart
 from fem_memhorn.mesh.geometry.mesh import Mesh
-from fem_memhorn.mesh.planning.survey import channel_times, lay_chart, probe_points
+from fem_memhorn.mesh.planning.probes import channel_times, probe_points
+from fem_memhorn.mesh.planning.survey import lay_chart
 from fem_memhorn.model import Problem
 from fem_memhorn.runtime.arrays import Floats
 

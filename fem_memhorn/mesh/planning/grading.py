@@ -23,54 +23,66 @@ class Grading:
     """Gathers w on a lattice, one snapshot at a time."""
 
     def __init__(self, axes: list[Floats], inside: Flags, metric: Floats) -> None:
-        self._axes, self._inside, self._volumes = axes, inside, lattice_volumes(axes) * inside
-        self._noise, self._weights = np.trace(metric) / len(metric), np.zeros(inside.shape)
-        self._total = self._squared_rates = 0.0
+        self._axes = axes
+        self._inside = inside
+        self._volumes = lattice_volumes(axes) * inside
+        self._noise = np.trace(metric) / len(metric)
+        self._weights = np.zeros(inside.shape)  # w
+        self._total = 0.0  # its integral
+        self._squared_rates = 0.0  # the same, with each snapshot's part over the square of the length to be resolved
 
     def add(self, density: Floats, peclet: Floats | None, duration: float, is_end: bool) -> None:
         """Of a density that integrates to one, and its drift over its diffusion."""
-        masses = density * self._volumes
-        information = 4 * float((self._squared_slope(np.sqrt(density)) * self._volumes).sum()) / density.ndim + 1e-300
-        weights, speed = density * END_WEIGHT * information * is_end, 0.0
+        # Fisher's information along a mean axis, which is one over the square of the density's width.
+        information = 4 * self._integral(self._squared_slope(np.sqrt(density))) / density.ndim + 1e-300
+        weights = density * END_WEIGHT * information * is_end
+        mean_squared_peclet = 0.0
         if peclet is not None:
-            speeds, bends = np.vecdot(peclet, peclet), sum(map(self._squared_slope, np.moveaxis(peclet, -1, 0)))
-            weights += duration * self._noise * density * (bends + information * (information + speeds))
-            speed = float((masses * speeds).sum())
+            squared_peclet = np.vecdot(peclet, peclet)
+            bends_of_value = sum(self._squared_slope(peclet[..., k]) for k in range(density.ndim))
+            bends_of_density = information * (information + squared_peclet)
+            weights += duration * self._noise * density * (bends_of_value + bends_of_density)
+            mean_squared_peclet = self._integral(density * squared_peclet)
+        share = self._integral(weights)
         self._weights += weights
-        self._total += (share := float((weights * self._volumes).sum()))
-        self._squared_rates += share * max(information, FLOW**2 * speed)
+        self._total += share
+        self._squared_rates += share * max(information, FLOW**2 * mean_squared_peclet)
 
     def sizes(self) -> Floats:
         """At fineness 1. Their mean square, weighted by w, is that of the density's width."""
         weights = np.where(self._inside, self._weights, maximum_filter(self._weights, 3))  # so that walls get theirs
         sizes = (weights + 1e-30 * weights.max()) ** -POWER
-        sizes *= self._total / np.sqrt(self._squared_rates * (weights * sizes**2 * self._volumes).sum())
-        return np.asarray(np.minimum(sizes, max(map(np.ptp, self._axes)) / FEWEST_CELLS))
+        sizes *= self._total / np.sqrt(self._squared_rates * self._integral(weights * sizes**2))
+        longest_side = max(np.ptp(axis) for axis in self._axes)
+        return np.asarray(np.minimum(sizes, longest_side / FEWEST_CELLS))
+
+    def _integral(self, values: Floats) -> float:
+        return float((values * self._volumes).sum())
 
     def _squared_slope(self, values: Floats) -> Floats:
         """From the edges within the domain, since values end at a wall."""
         found = np.zeros(values.shape)
         for k, axis in enumerate(self._axes):
-            inside, lines, total = (
-                np.moveaxis(self._inside, k, -1),
-                np.moveaxis(values, k, -1),
-                np.moveaxis(found, k, -1),
-            )
-            halves = (np.diff(lines) / np.diff(axis)) ** 2 * (inside[..., 1:] & inside[..., :-1]) / 2
-            total[..., 1:] += halves
-            total[..., :-1] += halves
+            inside = np.moveaxis(self._inside, k, -1)
+            is_open = inside[..., 1:] & inside[..., :-1]
+            slopes = np.diff(np.moveaxis(values, k, -1)) / np.diff(axis)
+            halves = slopes**2 * is_open / 2
+            along_lines = np.moveaxis(found, k, -1)  # a view
+            along_lines[..., 1:] += halves
+            along_lines[..., :-1] += halves
         return found
 
 
 def smoothed(axes: list[Floats], sizes: Floats) -> Floats:
     """Made smaller where they would grow too fast."""
     for k, axis in enumerate(axes):
-        sizes = np.moveaxis(slowly_growing(np.moveaxis(sizes, k, 0), GROWTH * axis[:, None, None]), 0, k)
+        along_lines = slowly_growing(np.moveaxis(sizes, k, 0), GROWTH * axis[:, None, None])
+        sizes = np.moveaxis(along_lines, 0, k)
     return sizes
 
 
 def mean_size(mesh: Mesh, axes: list[Floats], sizes: Floats) -> float:
     """Of the cells as they came out, weighted by the w that asked for those `sizes`."""
-    centres = mesh.points[mesh.cells].mean(1)
-    weights = mesh.volumes * RegularGridInterpolator(axes, sizes, bounds_error=False, fill_value=None)(centres) ** -5
+    size_at = RegularGridInterpolator(axes, sizes, bounds_error=False, fill_value=None)
+    weights = mesh.volumes * size_at(mesh.centres(mesh.cells)) ** -5
     return float(np.sqrt(np.average(mesh.volumes ** (2 / 3), weights=weights)))

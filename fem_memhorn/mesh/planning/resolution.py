@@ -1,35 +1,32 @@
-"""Where nodes and time steps are needed, read from the densities along the path.
-
-One number, the `fineness`, then scales the whole grid. It is about the number of cells across
-one standard deviation of the density.
-"""
+"""Where nodes and time steps are needed, read from the densities along the path."""
 
 import dataclasses
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import median_filter
 
-from fem_memhorn.geometry import dual_lengths, lattice_volumes, lines_along, middles, slowly_growing
+from fem_memhorn.geometry import dual_lengths, lattice_volumes, lines_along, middles
 from fem_memhorn.mesh.geometry.chart import Chart
 from fem_memhorn.mesh.planning.grading import Grading
+from fem_memhorn.mesh.planning.needs import Needs
 from fem_memhorn.runtime.arrays import Flags, Floats
 from fem_memhorn.survey.means import steepness
 
-GROWTH = 0.25  # of the spacing, from one cell to the next
 AT_CLIFF = 40.0  # nodes per unit of the mass beside a cliff in S(t1), at fineness 1: its error is of the first order
-FEWEST_CELLS = {2: 3.5, 3: 2.0}  # along an axis, at fineness 1, by the number of states
-RESOLVES_FLOW = {2: 4.6, 3: 3.2}  # the fineness that brings the cell Péclet number to 1, which ends the upwinding
 VISITED = 1 / 30  # of a marginal's peak; the drift matters less where there is never that much mass
 UNACTUATED = 0.4  # more cells along a state with no input, where no control can undo numerical diffusion
 GAUSSIAN_NEED = 0.74  # nodes per standard deviation, at fineness 1
-HIDDEN_PATH, MOST_HIDDEN = 0.11, 3  # widths moved per unit of ∫ b·Σ⁻¹b dt; at most this many times the mean's shift
+HIDDEN_PATH = 0.11  # widths moved per unit of ∫ b·Σ⁻¹b dt
+MOST_HIDDEN = 3  # times the widths that the mean velocity would cover
 POSITIVE_TO = 4  # standard deviations, within which central differences must keep ρ positive
-NO_INPUT, DEAR_FLOW = 0.01, 4  # a share of the strongest input; and nodes per `reach`, beyond which they are spared
+NO_INPUT = 0.01  # of the strongest input
+DEAR_FLOW = 4  # nodes per `reach`, beyond which they are spared
 STEPS_FOR = np.array([0.6, 0.28, 0.3])  # at fineness 1: a radian of the cosine, a width moved, a factor of e near t1
-CLOSING, CLOSING_RANGE = 0.09, np.array([1e-6, 0.01])  # where that grading ends: in diffusion times, and in horizons
+CLOSING = 0.09  # diffusion times before t1, at which the grading toward it ends
+CLOSING_RANGE = np.array([1e-6, 0.01])  # the bounds on that, in horizons
 
 
 @dataclass
@@ -41,118 +38,166 @@ class Snapshot:
     duration: float = 0.0
 
 
-@dataclass
-class Needs:
-    """At fineness 1: nodes per unit length along each axis, and steps taken up to each time."""
+class Motion(NamedTuple):
+    """Of the mass, over one snapshot's duration."""
 
-    axes: list[Floats]
-    for_shape: list[Floats]
-    for_flow: list[Floats]
-    times: Floats
-    steps_taken: Floats
-    # Along each axis: for cells of size h, the drift needs no upwinding below Péclet number reach / h.
-    reach: Floats
-    sizes: Floats | None = None  # of unstructured cells, at the points of `axes`
+    action: float  # ∫ b·Σ⁻¹b dt
+    distances: Floats  # ∫ |b| dt, along each axis
 
-    def lattice(self, fineness: float, flow_share: float = 1.0) -> list[Floats]:
-        cells = FEWEST_CELLS[len(self.axes)] * fineness
-        flow = flow_share * math.sqrt(fineness / RESOLVES_FLOW[len(self.axes)])
-        return [
-            _graded(axis, np.maximum(np.maximum(fineness * shape, flow * speed), cells / np.ptp(axis)))
-            for axis, shape, speed in zip(self.axes, self.for_shape, self.for_flow, strict=True)
-        ]
 
-    def step_count(self, fineness: float) -> int:
-        return math.ceil(fineness * self.steps_taken[-1])
+class AxisNeeds:
+    """Gathers what the cells along one axis must resolve, a snapshot at a time."""
 
-    def time_grid(self, steps: int) -> Floats:
-        return np.interp(np.linspace(0, self.steps_taken[-1], steps + 1), self.steps_taken, self.times)
+    def __init__(self, k: int, axis: Floats, inside: Flags, volumes: Floats) -> None:
+        self._k = k
+        self._gaps = np.diff(axis)
+        self._areas = _line_areas(k, axis, volumes)
+        self._is_open = _open_edges(k, inside)
+        self.for_shape = np.zeros(len(self._gaps))
+        self._occupied = np.zeros(len(self._gaps))  # the most that the marginal ever has, as a share of its peak
+        self._visits = np.zeros(len(self._gaps))  # ∫ ρ dt
+        self._fourth_powers = np.zeros(len(self._gaps))  # ∫ ρ (b/Σ)⁴ dt
+
+    def add(self, density: Floats, peclet: Floats | None, duration: float) -> None:
+        lines = lines_along(density, self._k)
+        marginal = middles(lines @ self._areas)
+        self._occupied = np.maximum(self._occupied, marginal / (marginal.max() + 1e-300))
+
+        # The Fisher information per unit length. Its cube root equidistributes a second-order error.
+        squared_rises = np.diff(np.sqrt(lines), axis=0) ** 2 * self._is_open
+        information = 4 * squared_rises @ self._areas / self._gaps**2
+        at_the_peak = information @ self._gaps * marginal  # where the slope vanishes, but not the curvature
+        self.for_shape = np.maximum(self.for_shape, np.cbrt(information + at_the_peak))
+
+        if peclet is not None:
+            squares = lines_along(peclet[..., self._k], self._k) ** 2
+            self._visits += duration * marginal
+            self._fourth_powers += duration * middles((lines * squares**2) @ self._areas)
+
+    @property
+    def width(self) -> float:
+        """The standard deviation of the Gaussian that would need as fine cells."""
+        return float(GAUSSIAN_NEED / (self.for_shape.max() + 1e-300))
+
+    def for_flow(self, actuation: float) -> tuple[Floats, float]:
+        """The nodes per unit length that would end the upwinding, and the axis's `reach`.
+
+        A state with no input and very little noise would need a vast number. There the drift may go without
+        upwinding: central differences stay positive while Pe times the fall of log ρ over a cell is under 2, which
+        out to four standard deviations means Pe < width / 2h.
+        """
+        # A fourth-power mean, since upwinding acts on the fastest part of the mass.
+        mean_power = self._fourth_powers / (self._visits + 1e-300)
+        relevance = np.minimum(1, self._occupied / VISITED) ** 2
+        need = (mean_power * relevance) ** 0.25
+        need *= 1 + UNACTUATED * (1 - actuation)
+
+        reach = self.width / POSITIVE_TO
+        if actuation < NO_INPUT and need.max() * reach > DEAR_FLOW:
+            return np.minimum(need, np.sqrt(need / reach)), reach
+        return need, 0.0
 
 
 def measure(axes: list[Floats], inside: Flags, snapshots: Iterable[Snapshot], times: Floats, chart: Chart) -> Needs:
     """The needs of a path: a snapshot for each time, then any further densities to be resolved."""
-    dim, volumes, metric = len(axes), lattice_volumes(axes), chart.metric
-    shape, visits, occupied, speed = ([np.zeros(len(axis) - 1) for axis in axes] for _ in range(4))
-    moves, motions, before = [], [], None
-    grading = Grading(axes, inside, metric) if dim == 3 and not chart.outline.is_box else None
+    volumes = lattice_volumes(axes)
+    along_axes = [AxisNeeds(k, axis, inside, volumes) for k, axis in enumerate(axes)]
+    is_unstructured = len(axes) == 3 and not chart.outline.is_box
+    grading = Grading(axes, inside, chart.metric) if is_unstructured else None
+    moves = []  # from each density to the next: twice their Hellinger distance, which for a small shift is in widths
+    motions = []
+    last_roots = None
+
     for number, snapshot in enumerate(snapshots):
-        density = np.maximum(snapshot.density, 0) * inside
-        density /= (density * volumes).sum() + 1e-300
+        density = _normalised(snapshot.density * inside, volumes)
+        for along in along_axes:
+            along.add(density, snapshot.peclet, snapshot.duration)
         if grading:
             grading.add(density, snapshot.peclet, snapshot.duration, is_end=not 0 < number < len(times) - 1)
-        root = np.sqrt(density * volumes)
-        moves.append(0.0 if before is None else 2 * np.linalg.norm(root - before))
-        before = root
+        masses = density * volumes
+        roots = np.sqrt(masses)
+        moves.append(0.0 if last_roots is None else 2 * float(np.linalg.norm(roots - last_roots)))
+        last_roots = roots
         if snapshot.peclet is not None:
-            velocity, mass = (snapshot.peclet @ metric).reshape(-1, dim), snapshot.duration * root.ravel() ** 2
-            motions.append((mass @ np.vecdot(velocity, snapshot.peclet.reshape(-1, dim)), mass @ abs(velocity)))
-        for k, axis in enumerate(axes):
-            area = lines_along(volumes, k)[0] / dual_lengths(axis)[0]
-            values, open_ = lines_along(density, k), lines_along(inside, k)
-            marginal = middles(values @ area)
-            # The Fisher information per unit length. Its cube root equidistributes a second-order error.
-            information = 4 * (np.diff(np.sqrt(values), axis=0) ** 2 * (open_[1:] & open_[:-1])) @ area
-            information /= np.diff(axis) ** 2
-            spread = information @ np.diff(axis) * marginal
-            shape[k] = np.maximum(shape[k], np.cbrt(information + spread))
-            occupied[k] = np.maximum(occupied[k], marginal / (marginal.max() + 1e-300))
-            if snapshot.peclet is not None:
-                visits[k] += snapshot.duration * marginal
-                squares = lines_along(snapshot.peclet[..., k], k) ** 2
-                speed[k] += snapshot.duration * middles((values * squares**2) @ area)
-    # A fourth-power mean, since upwinding acts on the fastest part of the mass.
-    flow = [(speed[k] / (visits[k] + 1e-300) * np.minimum(1, occupied[k] / VISITED) ** 2) ** 0.25 for k in range(dim)]
-    flow = [need * (1 + UNACTUATED * (1 - share)) for need, share in zip(flow, chart.actuation, strict=True)]
-    widths = np.array([GAUSSIAN_NEED / (need.max() + 1e-300) for need in shape])
-    reach = np.array([_reach(*along) for along in zip(widths, flow, chart.actuation, strict=True)])
-    flow = [np.minimum(need, np.sqrt(need / far)) if far else need for need, far in zip(flow, reach, strict=True)]
-    # A coarse grid blurs a fast, narrow density and so shortens its path; ∫ b·Σ⁻¹b dt reveals it.
-    hidden = [min(HIDDEN_PATH * action, MOST_HIDDEN * np.linalg.norm(shift / widths)) for action, shift in motions]
-    path = np.cumsum(np.maximum(moves[: len(times)], hidden or 0.0))
-    quickest = (np.minimum(widths, 1e100) ** 2 / np.diag(metric)).min()
-    return Needs(
-        axes, shape, flow, *_steps_taken(times, path - path[0], quickest), reach, grading.sizes() if grading else None
-    )
+            motions.append(_motion(snapshot.duration * masses, snapshot.peclet, chart.metric))
+
+    for_shape = [along.for_shape for along in along_axes]
+    flows = [along.for_flow(share) for along, share in zip(along_axes, chart.actuation, strict=True)]
+    for_flow = [need for need, _ in flows]
+    reaches = np.array([reach for _, reach in flows])
+
+    widths = np.array([along.width for along in along_axes])
+    path = _path_lengths(moves[: len(times)], motions, widths)
+    diffusion_times = np.minimum(widths, 1e100) ** 2 / np.diag(chart.metric)  # a flat density's width would overflow
+    fine_times, steps_taken = _steps_taken(times, path, diffusion_times.min())
+    return Needs(axes, for_shape, for_flow, fine_times, steps_taken, reaches, grading.sizes() if grading else None)
 
 
 def with_cliffs(needs: Needs, inside: Flags, density: Floats, cost: Floats, lam: float) -> Needs:
     """With more nodes where the terminal `cost` jumps, by how much of the last `density` is there."""
-    volumes, for_shape = lattice_volumes(needs.axes), []
-    density = np.maximum(density, 0) / ((np.maximum(density, 0) * volumes).sum() + 1e-300)
-    for k, (axis, need) in enumerate(zip(needs.axes, needs.for_shape, strict=True)):
-        area, gaps = lines_along(volumes, k)[0] / dual_lengths(axis)[0], np.diff(axis)[:, None]
-        values, open_ = lines_along(density, k), lines_along(inside, k)
-        slopes = np.diff(lines_along(cost, k), axis=0) / gaps * (open_[1:] & open_[:-1])
-        heights = (slopes - median_filter(slopes, (5, 1))) * gaps
-        beside = (np.maximum(values[1:], values[:-1]) * steepness(heights, lam)) @ area
-        for_shape.append(np.maximum(need, AT_CLIFF * beside))
+    volumes = lattice_volumes(needs.axes)
+    density = _normalised(density, volumes)
+    for_shape = []
+    for k, axis in enumerate(needs.axes):
+        gaps = np.diff(axis)[:, None]
+        slopes = np.diff(lines_along(cost, k), axis=0) / gaps * _open_edges(k, inside)
+        smooth_slopes = median_filter(slopes, (5, 1))
+        heights = (slopes - smooth_slopes) * gaps
+        lines = lines_along(density, k)
+        beside_cliffs = np.maximum(lines[1:], lines[:-1]) * steepness(heights, lam)
+        marginal = beside_cliffs @ _line_areas(k, axis, volumes)
+        for_shape.append(np.maximum(needs.for_shape[k], AT_CLIFF * marginal))
     return dataclasses.replace(needs, for_shape=for_shape)
 
 
-def _reach(width: float, flow: Floats, actuation: float) -> float:
-    """A state with no input and very little noise would need a vast number of cells to avoid upwinding.
+def _normalised(density: Floats, volumes: Floats) -> Floats:
+    density = np.maximum(density, 0)
+    return np.asarray(density / ((density * volumes).sum() + 1e-300))
 
-    There the drift may go without: central differences stay positive while Pe times the fall of
-    log ρ over a cell is under 2, which out to four standard deviations means Pe < width / 2h.
+
+def _line_areas(k: int, axis: Floats, volumes: Floats) -> Floats:
+    """The cross-section that each lattice line along axis k stands for."""
+    return np.asarray(lines_along(volumes, k)[0] / dual_lengths(axis)[0])
+
+
+def _open_edges(k: int, inside: Flags) -> Flags:
+    """Which edges of the lines along axis k have both ends in the domain."""
+    lines = lines_along(inside, k)
+    return np.asarray(lines[1:] & lines[:-1])
+
+
+def _motion(weights: Floats, peclet: Floats, metric: Floats) -> Motion:
+    weights = weights.ravel()
+    peclet = peclet.reshape(len(weights), -1)
+    velocity = peclet @ metric
+    return Motion(weights @ np.vecdot(velocity, peclet), weights @ abs(velocity))
+
+
+def _path_lengths(moves: list[float], motions: list[Motion], widths: Floats) -> Floats:
+    """How many of its own widths the density has moved, by each time.
+
+    A coarse grid blurs a fast, narrow density and so shortens its path; the action reveals it.
     """
-    reach = width / POSITIVE_TO
-    return reach if actuation < NO_INPUT and flow.max() * reach > DEAR_FLOW else 0.0
+    lengths = np.array(moves)
+    for k, motion in enumerate(motions):
+        covered = float(np.linalg.norm(motion.distances / widths))
+        hidden = min(HIDDEN_PATH * motion.action, MOST_HIDDEN * covered)
+        lengths[k] = max(lengths[k], hidden)
+    path = np.cumsum(lengths)
+    return np.asarray(path - path[0])
 
 
-def _steps_taken(times: Floats, path: Floats, quickest: float) -> tuple[Floats, Floats]:
-    """Three gradings, added: like a cosine toward both ends, by the distance that the density has
-    moved, and geometrically toward t1, where the control gathers the tails ever faster.
+def _steps_taken(times: Floats, path: Floats, diffusion_time: float) -> tuple[Floats, Floats]:
+    """Finely spaced times, and the steps up to each.
+
+    Three gradings are added: like a cosine toward both ends, by the distance that the density has moved, and
+    geometrically toward t1, where the control gathers the tails ever faster.
     """
-    span, angles = np.ptp(times), np.linspace(0, np.pi, 4001)
-    fine = times[0] + span * (1 - np.cos(angles)) / 2
-    fine[-1] = times[-1]
-    closing = -np.log(times[-1] - fine + np.clip(CLOSING * quickest, *(span * CLOSING_RANGE)))
-    return fine, STEPS_FOR @ [angles, np.interp(fine, times, path), closing - closing[0]]
-
-
-def _graded(axis: Floats, nodes_per_length: Floats) -> Floats:
-    """Nodes at that density or more, whose spacing changes slowly."""
-    x = np.interp(np.arange(8 * len(axis) - 7) / 8, np.arange(len(axis)), axis)
-    size = slowly_growing(1 / np.interp(middles(x), middles(axis), nodes_per_length), GROWTH * (middles(x) - x[0]))
-    count = np.r_[0, np.cumsum(np.diff(x) / size)]
-    return np.interp(np.linspace(0, count[-1], math.ceil(count[-1]) + 1), count, x)
+    span = np.ptp(times)
+    angles = np.linspace(0, np.pi, 4001)
+    fine_times = times[0] + span * (1 - np.cos(angles)) / 2
+    fine_times[-1] = times[-1]
+    moved = np.interp(fine_times, times, path)
+    last_wait = np.clip(CLOSING * diffusion_time, *(span * CLOSING_RANGE))
+    log_waits = np.log(times[-1] - fine_times + last_wait)
+    return fine_times, STEPS_FOR @ [angles, moved, log_waits[0] - log_waits]

@@ -5,9 +5,10 @@ import math
 
 import numpy as np
 
-from fem_memhorn.geometry import step_count
 from fem_memhorn.mesh.geometry.grid import MeshGrid
 from fem_memhorn.mesh.planning.grading import mean_size, smoothed
+from fem_memhorn.mesh.planning.needs import Needs
+from fem_memhorn.mesh.planning.path import Rows
 from fem_memhorn.mesh.planning.planner import (
     FIRST_SHARE,
     LEAST_GAIN,
@@ -16,14 +17,14 @@ from fem_memhorn.mesh.planning.planner import (
     SMALL_GRID,
     WORTH_A_DETOUR,
     Planner,
-    Rows,
 )
-from fem_memhorn.mesh.planning.resolution import Needs
-from fem_memhorn.runtime.arrays import Floats
 
-# The fineness of the pilot, of a draft along its path, and of the first real grid; and the factor from one to the next.
-PILOT, DRAFT, FIRST, SPLIT = 1.0, 1.4, 2.3, 1.33
-PILOT_STEPS, FIRST_STEPS = 1.8, 2.2  # their fineness in time
+PILOT = 1.0  # its fineness
+DRAFT = 1.4  # the fineness of a draft along the pilot's path
+FIRST = 2.3  # that of the first real grid
+SPLIT = 1.33  # of the fineness, from one grid to the next
+PILOT_STEPS = 1.8  # the pilot's fineness in time
+FIRST_STEPS = 2.2  # that of the other grids
 PILOT_CELLS = 1500  # spread evenly, since the path between the ends is not yet known
 USUAL_SIDES = 2.0  # the fineness at which a circle gets the usual number of sides
 
@@ -34,16 +35,18 @@ class TetrahedraPlanner(Planner):
     def pilot(self) -> MeshGrid:
         needs = self._survey.needs
         assert needs.sizes is not None
-        even = PILOT * np.cbrt(self.shape.outline.volumes.sum() / PILOT_CELLS)
-        needs = dataclasses.replace(needs, sizes=np.minimum(needs.sizes, even))
+        even_size = PILOT * np.cbrt(self.shape.outline.volumes.sum() / PILOT_CELLS)
+        needs = dataclasses.replace(needs, sizes=np.minimum(needs.sizes, even_size))
         return self._first(needs) if self._settings.plain else self._grid(needs, PILOT, pilot=True)
 
     def finer(self, last: MeshGrid, density: Rows, control: Rows) -> MeshGrid | None:
         if last.pilot or last.draft or last.sizes is None:
-            needs, is_draft = self._needs_on(last, density, control), last.pilot and not self._is_small(self._uniform)
+            needs = self._needs_on(last, density, control)
+            is_draft = last.pilot and not self._has_small_uniform_mesh()
             grid = self._grid(needs, DRAFT if is_draft else FIRST)
             return dataclasses.replace(grid, draft=is_draft, damping=last.damping)
-        ratio = min(SPLIT, np.cbrt(self._most(step_count(last.times)) / len(last.mesh.points)))
+        room = self._most_nodes(last.times) / len(last.mesh.points)
+        ratio = min(SPLIT, np.cbrt(room))
         if self.is_chosen(last) or ratio < LEAST_SPLIT:
             return None
         grid = self._scaled(last, ratio)
@@ -55,9 +58,9 @@ class TetrahedraPlanner(Planner):
     def is_chosen(self, grid: MeshGrid) -> bool:
         return self._uniform is not None and not (grid.pilot or grid.draft)
 
-    def _is_small(self, axes: list[Floats] | None) -> bool:
+    def _has_small_uniform_mesh(self) -> bool:
         """A large mesh of the user's choice is reached through a draft of ours, which is cheap to iterate on."""
-        return axes is not None and self._nodes(axes) < WORTH_A_DETOUR * SMALL_GRID
+        return self._uniform is not None and self._nodes(self._uniform) < WORTH_A_DETOUR * SMALL_GRID
 
     def _first(self, needs: Needs) -> MeshGrid:
         return self._grid(needs, FIRST)
@@ -65,18 +68,22 @@ class TetrahedraPlanner(Planner):
     def _grid(self, needs: Needs, fineness: float, pilot: bool = False, last: MeshGrid | None = None) -> MeshGrid:
         assert needs.sizes is not None
         times = self._times_at(needs, PILOT_STEPS if pilot else FIRST_STEPS, pilot)
-        sizes = smoothed(needs.axes, needs.sizes / fineness)
-        nodes = self.shape.node_count(needs.axes, sizes)
-        most = self._most(step_count(times))
-        shrink = np.cbrt(min(max(most * (PILOT_SHARE if pilot else FIRST_SHARE / 2), min(most, SMALL_GRID)) / nodes, 1))
         if self._uniform is not None and fineness == FIRST:
-            sizes, shrink = np.full(sizes.shape, np.cbrt(math.prod(axis[1] - axis[0] for axis in self._uniform))), 1
-        grid = MeshGrid(self.shape.outline, times, needs.axes, fineness, pilot, False, on_cells=True, sizes=sizes)
-        return dataclasses.replace(self._scaled(grid, shrink), is_split=False)
+            cell_volume = math.prod(axis[1] - axis[0] for axis in self._uniform)
+            sizes = np.full(needs.sizes.shape, np.cbrt(cell_volume))
+            ratio = 1.0
+        else:
+            sizes = smoothed(needs.axes, needs.sizes / fineness)
+            budget = self._budget(times, PILOT_SHARE if pilot else FIRST_SHARE / 2)
+            room = budget / self.shape.node_count(needs.axes, sizes)
+            ratio = np.cbrt(min(room, 1))
+        unmeshed = MeshGrid(self.shape.outline, times, needs.axes, fineness, pilot, False, on_cells=True, sizes=sizes)
+        return dataclasses.replace(self._scaled(unmeshed, ratio), is_split=False)
 
     def _scaled(self, last: MeshGrid, ratio: float) -> MeshGrid:
         assert last.sizes is not None
-        sizes, fineness = last.sizes / ratio, last.fineness * ratio
+        sizes = last.sizes / ratio
+        fineness = last.fineness * ratio
         mesh = self.shape.graded(last.axes, sizes, max(fineness, PILOT) / USUAL_SIDES)
         size = mean_size(mesh, last.axes, sizes)
         return dataclasses.replace(last, mesh=mesh, sizes=sizes, cell_size=size, fineness=fineness, is_split=True)
