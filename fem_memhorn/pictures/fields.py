@@ -11,8 +11,6 @@ from fem_memhorn.pictures.rows import Row, density_row, density_rows, signed_row
 from fem_memhorn.pictures.scene import Scene
 from fem_memhorn.runtime.arrays import Floats
 
-FOOT = 2.4  # inches, for a panel below the rows
-
 
 class FieldFigures:
     def __init__(self, scene: Scene, painter: Painter) -> None:
@@ -95,7 +93,7 @@ class FieldFigures:
     def _grid(self, rows: list[Row], titles: list[str], width: float = 2.3, has_foot: bool = False) -> Figure:
         heights = [width * row.view.box_aspect for row in rows]
         if has_foot:
-            heights.append(FOOT)
+            heights.append(min(heights))  # as high as the lowest row
         size = (width * len(titles) + 1.6, sum(heights) + 0.45 * len(heights) + 0.6)
         figure = Figure(figsize=size, layout="compressed")
         panels = figure.subplots(len(heights), len(titles), squeeze=False, sharey="row", height_ratios=heights)

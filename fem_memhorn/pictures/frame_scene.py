@@ -3,21 +3,17 @@
 from functools import cached_property
 
 import numpy as np
+from matplotlib import rcParams
 
 from fem_memhorn.frame.stored import FrameFields
 from fem_memhorn.geometry import Lattice
+from fem_memhorn.pictures import marks
 from fem_memhorn.pictures.scene import Scene
-from fem_memhorn.pictures.views import View, integrated
+from fem_memhorn.pictures.views import View, integrated, points_along
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.solution import Solution
 
-# Points along each axis of a view. A marginal has fewest, since each of its points is an integral.
-ALONG_ONE = 500
-ALONG_TWO = 240
-ALONG_MARGINAL = 80
-LOOKS = 16  # the times at which the path's extent is measured
 TAIL = 1e-3  # the mass that may lie beyond each end of an axis
-MARGIN = 0.08  # of that extent, on each side
 
 
 class FrameScene(Scene):
@@ -27,12 +23,7 @@ class FrameScene(Scene):
         self.periods = self.fields.walls.periods
 
     def _lay_view(self, states: tuple[int, ...]) -> View:
-        if len(states) == 1:
-            count = ALONG_ONE
-        elif len(self.names) == 2:
-            count = ALONG_TWO
-        else:
-            count = ALONG_MARGINAL
+        count = points_along(1 if len(states) == 1 else len(self.names))  # a curve is cheap, whatever it hides
         axes = [np.linspace(low, high, count) for low, high in self._bounds[list(states)]]
         return View.on_lattice(list(states), self.names, axes)
 
@@ -56,7 +47,7 @@ class FrameScene(Scene):
         """For each state: its walls or its period, and where it has none, the reach of the density and the target."""
         fields = self.fields
         every = list(range(len(self.names)))
-        looks = np.unique(self.times.searchsorted(np.linspace(self.times[0], self.times[-1], LOOKS)))
+        looks = np.unique(self.times.searchsorted(marks.moments(self, marks.FRAMES)))
         densities = [(every, fields.lattice(k), fields[f"rho/{k}"][:, 0]) for k in looks]
         if self.observed:
             densities.append((self.observed, self._target_lattice(), fields["target"]))
@@ -70,5 +61,5 @@ class FrameScene(Scene):
                 low[k] = min(low[k], cuts[first])
                 high[k] = max(high[k], cuts[last + 1])
         walls = fields.walls.box
-        margin = MARGIN * (high - low)
+        margin = rcParams["axes.xmargin"] * (high - low)
         return np.asarray(np.where(np.isfinite(walls), walls, np.c_[low - margin, high + margin]))

@@ -9,12 +9,9 @@ from fem_memhorn.geometry import Lattice, lattice_volumes, tensor_points
 from fem_memhorn.mesh.geometry.mesh import Mesh, lattice_simplices
 from fem_memhorn.mesh.stored import MeshFields
 from fem_memhorn.pictures.scene import Scene
-from fem_memhorn.pictures.views import View
+from fem_memhorn.pictures.views import View, points_along
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.solution import Solution
-
-# The samples along each state that is shown and each that is hidden, by the numbers of those.
-SAMPLES = {(1, 1): (300, 200), (1, 2): (160, 48), (2, 1): (90, 48)}
 
 
 class MeshScene(Scene):
@@ -43,8 +40,7 @@ class MeshScene(Scene):
     def _sample(self, states: tuple[int, ...]) -> tuple[list[Floats], Any, Floats]:
         """The shown axes; a lattice along them and then the hidden ones, located; and the hidden weights."""
         hidden = [k for k in range(self._mesh.dim) if k not in states]
-        along, across = SAMPLES[len(states), len(hidden)]
-        axes = self._mesh.even_axes([across if k in hidden else along for k in range(self._mesh.dim)])
+        axes = self._mesh.even_axes([points_along(self._mesh.dim)] * self._mesh.dim)
         order = [*states, *hidden]
         located = self._mesh.locate(tensor_points([axes[k] for k in order])[:, np.argsort(order)])
         return [axes[k] for k in states], located, lattice_volumes([axes[k] for k in hidden]).ravel()

@@ -10,12 +10,10 @@ from matplotlib import colormaps
 from PIL import Image
 
 from fem_memhorn.errors import MemhornError
-from fem_memhorn.pictures.views import View
+from fem_memhorn.pictures.views import PIXELS, View
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.runtime.stack import require
 
-PIXELS = 560
-ZOOM = 2  # pixels to each point of a lattice
 OLDEST_HEADLESS_VTK = (9, 4)  # earlier wheels crash without an X server
 OUTSIDE = "#b4b4b4"
 
@@ -27,9 +25,8 @@ class Painter:
         """An RGB image of values that run from 0 to 1."""
         if view.mesh is None:
             rows = Image.fromarray(values.reshape(view.shape).T[::-1].astype(np.float32))
-            size = min(PIXELS, ZOOM * max(view.shape))
             centres = (0.5, 0.5, rows.width - 0.5, rows.height - 0.5)
-            pixels = np.asarray(rows.resize((size, size), Image.Resampling.BICUBIC, centres))
+            pixels = np.asarray(rows.resize(rows.size, Image.Resampling.BICUBIC, centres))
             return colormaps[colours](pixels, bytes=True)[..., :3]
         plotter = self._plotter
         plotter.set_background(outside)

@@ -13,8 +13,6 @@ from fem_memhorn.pictures.scene import Scene
 from fem_memhorn.pictures.views import View
 from fem_memhorn.runtime.arrays import Floats
 
-OUTLINE_PIXELS = 140
-
 
 @dataclass
 class Row:
@@ -40,8 +38,7 @@ class Row:
         axes.locator_params(nbins=4)
         if hatched and self.at_limit is not None and self.at_limit[k].max() > 0.5:
             flags = painter.paint(self.view, self.at_limit[k], "gray", outside="black")[..., 0] / 255
-            stride = max(len(flags) // OUTLINE_PIXELS, 1)
-            marks.hatch(axes, flags[::stride, ::stride], extent)
+            marks.hatch(axes, flags, extent)
         return image
 
     def colour_bar(self, figure: Any, axes: Any) -> None:

@@ -11,6 +11,8 @@ from fem_memhorn.runtime.arrays import ROUND_OFF, Floats
 
 # Four states are usually two positions and their rates, in one order or the other. These suit both.
 PAIRS_OF_FOUR = [(0, 1), (2, 3), (0, 2), (1, 3)]
+PIXELS = 560  # along each side of a panel
+ALONG_MARGINAL = 80  # points, where each is an integral over further states
 NEGLIGIBLE = 1e-5  # of the heaviest slice
 
 
@@ -46,6 +48,11 @@ class View:
         """True to scale, unless the states' ranges are too unlike for that."""
         width, height = np.ptp(self.bounds, axis=0)
         return float(height / width) if 0.45 < height / width < 1.5 else 1.0
+
+
+def points_along(states: int) -> int:
+    """Each axis of a view: a point to each pixel of a curve, and to every second one of an image."""
+    return PIXELS // states if states <= 2 else ALONG_MARGINAL
 
 
 def groups_of(states: list[int]) -> list[tuple[int, ...]]:

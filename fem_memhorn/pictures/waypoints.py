@@ -5,7 +5,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from scipy.ndimage import gaussian_filter1d
 
 from fem_memhorn.geometry import middles
 from fem_memhorn.pictures import marks
@@ -14,8 +13,6 @@ from fem_memhorn.runtime.arrays import Floats
 
 WIDTH = 0.35  # of the time to the nearest other condition, for a density's peak
 MOST_WIDTH = 0.07  # of the horizon
-BINS = 80
-BLUR = 2.0  # bins
 WANTED = "C3"
 FLOWN = "C0"
 
@@ -49,7 +46,7 @@ def _outlines(axes: Axes, t: float, sides: list[tuple[Floats, float, str]], peri
     """The densities of some points, on one scale, to either side of that time."""
     low = sides[0][0].min()
     columns = [low + (x - low) % period if period else x for x, _, _ in sides]
-    edges = np.histogram_bin_edges(np.concatenate(columns), BINS)
-    heights = [gaussian_filter1d(np.histogram(x, edges, density=True)[0], BLUR, mode="constant") for x in columns]
+    edges = np.histogram_bin_edges(np.concatenate(columns), "rice")  # a rule that no outlier can make too fine
+    heights = [np.histogram(x, edges, density=True)[0] for x in columns]
     for height, (_, width, colour) in zip(heights, sides, strict=True):
         axes.fill_betweenx(middles(edges), t, t + width * height / np.max(heights), color=colour, alpha=0.6, zorder=3)
