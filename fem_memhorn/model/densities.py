@@ -18,10 +18,9 @@ from fem_memhorn.model.distributions import is_distribution, read_distribution
 from fem_memhorn.model.expressions import NO_CONSTANTS, Constants
 from fem_memhorn.model.functions import timeless
 from fem_memhorn.model.limits import with_limits
-from fem_memhorn.model.mixtures import Component, effective_count, fit_mixture, log_gaussian
+from fem_memhorn.model.mixtures import MIN_SAMPLES, Component, effective_count, fit_mixture, log_gaussian
 from fem_memhorn.model.samples.reading import Samples as Samples
 from fem_memhorn.model.samples.reading import SampleSet, check_spread, read_samples
-from fem_memhorn.model.samples.table import MIN_SAMPLES
 from fem_memhorn.runtime.arrays import Floats
 
 

@@ -15,9 +15,9 @@ from fem_memhorn.runtime.arrays import Floats
 
 type Component = tuple[float, Floats, Floats]  # weight, mean, covariance
 
+MIN_SAMPLES = 10  # fewer points say nothing of a density
 FITTED_SAMPLES = 50_000  # more would only slow the fit
 SIZES = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32)
-POINTS_PER_COMPONENT = 30  # at least, or its covariance is mostly noise
 TOLERANCE = 3e-4  # on the gain in mean log-likelihood
 # A density tabulated on a grid has no sampling noise; it is fitted as closely as this many samples would be.
 TABULATED_SAMPLES = 5_000
@@ -83,7 +83,17 @@ def _fit_unweighted(points: Floats) -> list[Component]:
         mixture = list(zip(model.weights_, model.means_, model.covariances_, strict=True))
         return Fit(model.bic(unit), mixture)
 
-    return _best(fit, len(points) // POINTS_PER_COMPONENT, centre, scale)
+    return _best(fit, _most_components(*points.shape), centre, scale)
+
+
+def _parameters_of_a_component(states: int) -> int:
+    """A weight, a mean and a covariance."""
+    return math.comb(states + 2, 2)
+
+
+def _most_components(count: float, states: int) -> float:
+    """Each needs as many points as a density does, beyond one for each parameter, or its covariance is mostly noise."""
+    return count // (MIN_SAMPLES + _parameters_of_a_component(states))
 
 
 def _least_variance(count: float) -> float:
@@ -98,7 +108,7 @@ def _fit_weighted(points: Floats, weights: Floats) -> list[Component]:
     scale = np.sqrt(shares @ (points - centre) ** 2)
     unit = (points - centre) / scale
     fit = functools.partial(_weighted_em, unit, shares, floor=_least_variance(count), count=count)
-    return _best(fit, count // POINTS_PER_COMPONENT, centre, scale)
+    return _best(fit, _most_components(count, len(centre)), centre, scale)
 
 
 def _fit_tabulated(points: Floats, weights: Floats, cell: Floats) -> list[Component]:
@@ -150,8 +160,7 @@ def _weighted_em(x: Floats, shares: Floats, size: int, floor: float, count: floa
         likelihood = float(shares @ totals)
         if likelihood - previous < TOLERANCE:
             break
-    for_each_component = math.comb(x.shape[1] + 2, 2)  # a weight, a mean and a covariance
-    parameters = len(mixture) * for_each_component - 1  # the weights sum to one
+    parameters = len(mixture) * _parameters_of_a_component(x.shape[1]) - 1  # the weights sum to one
     return Fit(parameters * math.log(count) - 2 * count * likelihood, mixture)
 
 

@@ -7,13 +7,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from fem_memhorn.errors import InputError
+from fem_memhorn.model.mixtures import MIN_SAMPLES
 from fem_memhorn.model.samples.cells import is_failed_number, is_number
 from fem_memhorn.model.samples.header import Header, count_known, find_header, is_column_numbers, names_all
 from fem_memhorn.model.samples.records import Record, split_records
 from fem_memhorn.model.samples.summaries import is_summary_label
-from fem_memhorn.model.samples.table import MIN_SAMPLES, Column, Request, Table, surveyed
-
-PREAMBLE_LINES = 100  # how far down a header is looked for below lines of numbers
+from fem_memhorn.model.samples.table import SURVEYED_ROWS, Column, Request, Table, surveyed
 
 
 @dataclass(frozen=True)
@@ -81,7 +80,7 @@ def _first_whole_row(records: list[Record], numeric: tuple[int, ...], request: R
     """Numbers above a header that names every state are settings, and not points."""
     whole_rows = (k for k, record in enumerate(records) if set(numeric) <= set(record.number_positions))
     first = next(whole_rows)
-    preamble = enumerate(records[:PREAMBLE_LINES])
+    preamble = enumerate(records[:SURVEYED_ROWS])
     headers = (k for k, record in preamble if not record.number_positions and names_all(record.cells, request))
     header = next(headers, None)
     if header is None or header < first:

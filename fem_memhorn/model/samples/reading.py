@@ -11,13 +11,14 @@ from numpy.typing import ArrayLike
 
 from fem_memhorn.errors import InputError
 from fem_memhorn.model.expressions import NO_CONSTANTS, Constants
+from fem_memhorn.model.mixtures import MIN_SAMPLES
 from fem_memhorn.model.samples import names
 from fem_memhorn.model.samples.cells import to_numbers
 from fem_memhorn.model.samples.files import read_file
 from fem_memhorn.model.samples.roles import assign_roles
 from fem_memhorn.model.samples.selection import selected_rows
 from fem_memhorn.model.samples.summaries import labelled_summaries, unlabelled_summaries
-from fem_memhorn.model.samples.table import MIN_SAMPLES, Column, Request, Table
+from fem_memhorn.model.samples.table import Column, Request, Table
 from fem_memhorn.model.samples.variables import read_object
 from fem_memhorn.model.wording import brief
 from fem_memhorn.runtime.arrays import Floats

@@ -5,7 +5,8 @@ from collections import Counter
 
 import numpy as np
 
-from fem_memhorn.model.samples.table import MIN_SAMPLES, Table
+from fem_memhorn.model.mixtures import MIN_SAMPLES
+from fem_memhorn.model.samples.table import Table
 from fem_memhorn.runtime.arrays import Flags, Floats
 
 _TOTAL = re.compile(

@@ -11,7 +11,6 @@ from fem_memhorn.model.samples.names import column_named
 from fem_memhorn.model.wording import suggest
 from fem_memhorn.runtime.arrays import Flags
 
-MIN_SAMPLES = 10  # fewer points say nothing of a density
 SURVEYED_ROWS = 400  # enough to judge a table's layout by
 
 

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from fem_memhorn.errors import InputError
+from fem_memhorn.model.mixtures import MIN_SAMPLES
 from fem_memhorn.model.samples import names
-from fem_memhorn.model.samples.table import MIN_SAMPLES, Column, Request, Table
+from fem_memhorn.model.samples.table import Column, Request, Table
 from fem_memhorn.model.wording import suggest
 
 
