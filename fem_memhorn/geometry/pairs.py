@@ -9,7 +9,6 @@ import numpy as np
 
 from fem_memhorn.runtime.arrays import Floats, Ints
 
-DENSE = 150  # points, up to which all pairs are cheaper
 CANDIDATES = (96, 256, 640)  # for pivots, tried in turn until at most half of them are needed
 TESTS = 24  # points at which the whole sum is taken, to measure the error
 
@@ -27,7 +26,9 @@ class PairSums:
         self._masses = masses
         self._right: Floats | None = None
         self.meets_tolerance = True
-        if len(x) <= DENSE:
+        fewest = CANDIDATES[0]
+        entries_with_pivots = fewest**2 + fewest * len(x)  # their own table, and the pivots' rows and columns
+        if len(x) ** 2 <= entries_with_pivots:
             self._left = self._table(x, x)
             return
         for count in CANDIDATES[:tries]:

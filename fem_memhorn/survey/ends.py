@@ -10,10 +10,9 @@ from fem_memhorn.errors import InputError
 from fem_memhorn.geometry import Space, systematic
 from fem_memhorn.model import Box, Density, Problem, Settings, doubt_about_unit
 from fem_memhorn.runtime.arrays import Floats, Ints
-from fem_memhorn.survey.quadrature import Contains, Quadrature, find_quadrature
+from fem_memhorn.survey.quadrature import POINTS, Contains, Quadrature, find_quadrature
 
-LINES = 32  # along a periodic state, on which a formula is tested for a seam
-NODES = 512  # on each
+NODES = 512  # on each line along a periodic state, where a formula is tested for a seam
 FAR = np.array([1e6, 1e9])  # standard deviations, between which a tail's power is measured
 MOSTLY = 0.9  # with less of a mixture inside the walls, the user is told
 
@@ -97,7 +96,8 @@ def _unit_warnings(density: Density, names: list[str], space: Space) -> list[str
 
 def _seam_warnings(density: Density, names: list[str], space: Space, points: Floats, weights: Floats) -> list[str]:
     """Of a formula, whose mass lies at the weighted points. A cut within the default tolerance is not worth one."""
-    anchors = points[systematic(weights, LINES if len(names) > 1 else 1, np.random.default_rng(0))]
+    lines = POINTS // NODES if len(names) > 1 else 1
+    anchors = points[systematic(weights, lines, np.random.default_rng(0))]
     return [
         f"{density.key}: the formula is not periodic in '{names[k]}', so its mass beyond [{space.low[k]:.4g}, "
         f"{space.high[k]:.4g}] is cut off and not wrapped round; write it with cos({names[k]} - centre), or give "

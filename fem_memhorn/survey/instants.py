@@ -9,7 +9,7 @@ from fem_memhorn.geometry import dual_lengths
 from fem_memhorn.geometry.times import break_gap, round_off
 from fem_memhorn.model import Problem
 from fem_memhorn.runtime.arrays import Flags, Floats
-from fem_memhorn.survey.traces import BEND, Probe, Trace, reads_time, shared
+from fem_memhorn.survey.traces import BEND, MOST_BREAKS, Probe, Trace, reads_time, shared
 
 STEP = 2 * BEND  # of the coefficient's size; the samples close in on no lower one
 KINK = 1.0  # sizes over the horizon: a lesser change of slope misplaces about 1e-4 of the integral on usual steps
@@ -17,7 +17,6 @@ SUDDEN = 8.0  # times the curvature beside it, for a bend to be a kink
 STEPS_A_BEND = 4.0  # steps per unit of √curvature, which gives a Gaussian pulse about twenty
 BRIEF = 100.0  # steps over the horizon; a feature that asks for fewer is met by any grid's own
 SHORTEST_PIECE = 1e4  # times a break's gap, so that its steps can be told from one
-MOST_BREAKS = 256  # the largest are kept; more are a staircase that steps sample well enough
 
 
 class _Break(NamedTuple):

@@ -13,13 +13,13 @@ from fem_memhorn.runtime.arrays import TINY, Flags, Floats
 from fem_memhorn.survey.jumps import has_jump
 
 POINTS = 2**15
-SUPPORT = 1e-7  # of the peak, below which a density counts as none
+SUPPORT = 1e-7  # of a density's peak, or of its mass: less counts as none
 SEGMENTS = 400  # on which a formula is searched for jumps
 JUMP = 0.02  # a lower step, as a share of the peak, is no jump
 MOST_ZOOMS = 40  # each can double the box
+# Where mass is sought around zero. With each state on a scale of its own, a narrow density is found half as often.
 SCALES = 10.0 ** np.array(sorted(np.arange(-12, 12.5, 0.5), key=abs))
 SLIVER = 0.01  # of a mixture, inside the domain: too little for its own points to find
-NO_MASS = 1e-6  # likewise
 
 type Contains = Callable[[Floats], Flags]
 
@@ -54,7 +54,7 @@ def find_quadrature(density: Density, space: Space, contains: Contains | None = 
         weights = weights * contains(points)
         if weights.sum() < SLIVER:
             points, weights = _formula_points(density, space, contains)
-        if not weights.sum() > NO_MASS:
+        if not weights.sum() > SUPPORT:
             raise InputError(f"{density.key}: the density has no mass in the domain")
     else:
         points, weights = _formula_points(density, space, contains)

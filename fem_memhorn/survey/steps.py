@@ -26,7 +26,6 @@ JUMP_STEPS = 1.2  # for each factor of e in the time that is left
 WAYPOINT_STEP = 0.05  # at most, of the time to the nearest other condition
 SPREADING = 0.2  # likewise, of the time in which noise doubles the variance of its density
 SETTLING = 0.1  # of that step, where a cost is paid: far out it is steep, and S falls fast
-APPROACH = 2.0 ** -np.arange(1, 30, 0.5)  # of the horizon: the distances from a feature at which steps are sized
 
 
 def with_instants(times: Floats, instants: Instants) -> Floats:
@@ -88,7 +87,8 @@ def _steps_taken(times: Floats, instants: Instants, ends: Floats, least: int) ->
     sources = np.r_[ends[:-1], ends[1:], instants.knots]
     wanted = np.r_[piece_steps, piece_steps, 1 / instants.rates]
     features = np.r_[ends, instants.knots[:: 1 + len(instants.knots) // 200]]
-    near = features[:, None] + np.ptp(times) * np.r_[-APPROACH, APPROACH]
+    approach = _growing_distances(times)
+    near = features[:, None] + np.r_[-approach, approach]
     places = np.unique(np.r_[times, sources, near.ravel()].clip(times[0], times[-1]))
 
     # Steps grow away from each source, and are never longer than their piece allows, or than they were.
@@ -98,6 +98,13 @@ def _steps_taken(times: Floats, instants: Instants, ends: Floats, least: int) ->
     sizes = np.minimum(sizes, piece_steps[ends.searchsorted(places[:-1], "right") - 1])
     sizes = np.minimum(sizes, np.diff(times)[times.searchsorted(places[:-1], "right") - 1])
     return places, np.r_[0, np.cumsum(np.diff(places) / sizes)]
+
+
+def _growing_distances(times: Floats) -> Floats:
+    """From a feature, at which steps are sized: from the shortest step to the horizon, as fast as steps may grow."""
+    shortest = LAST_GAPS * break_gap(times)
+    count = math.ceil(math.log(np.ptp(times) / shortest, 1 + GROWTH))
+    return shortest * (1 + GROWTH) ** np.arange(count)
 
 
 def toward_waypoints(

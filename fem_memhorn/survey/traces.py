@@ -1,6 +1,7 @@
 """A coefficient's values over time at a few fixed points, sampled more closely where they bend."""
 
 import copy
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,15 +9,14 @@ import numpy as np
 
 from fem_memhorn.errors import InputError
 from fem_memhorn.geometry import from_within
-from fem_memhorn.geometry.times import break_gap
+from fem_memhorn.geometry.times import BREAK_GAP, break_gap
 from fem_memhorn.model import Coefficient
 from fem_memhorn.runtime.arrays import SINGLE_ROUND_OFF, TINY, Floats
 
 # Even samples over the horizon; a briefer pulse can fall between two. A function is called once for each.
 FUNCTION_SAMPLES = 1024
 FORMULA_SAMPLES = 8192
-STATELESS_SAMPLES = 32768
-ADDED_SAMPLES = 16384  # enough to close in on some two hundred breaks
+MOST_BREAKS = 256  # the largest are kept; more are a staircase that steps sample well enough
 GLANCES = 12  # times of a first look at many points, for those where the coefficient changes
 GLANCED_POINTS = 1024
 PAIRS = 6  # of points that are then followed
@@ -74,7 +74,7 @@ class Probe:
             self._samples = FUNCTION_SAMPLES if part.is_function else FORMULA_SAMPLES
             self._points = self._twins(_thinned(points))
         else:
-            self._samples = STATELESS_SAMPLES
+            self._samples = FORMULA_SAMPLES * PAIRS  # for about the same work, since one point tells all
             self._points = points[None, :1]
 
     def __call__(self, times: Floats) -> Floats:
@@ -85,7 +85,8 @@ class Probe:
         """Intervals are halved until the samples lie on their neighbours' chords, or are a break's gap apart."""
         times = from_within(np.linspace(self._horizon[0], self._horizon[1], self._samples + 1))
         trace = Trace(times, self(times))
-        most = self._samples + ADDED_SAMPLES
+        halvings = math.ceil(-math.log2(BREAK_GAP))
+        most = self._samples + MOST_BREAKS * 2 * halvings  # enough to close in on each from both sides
         while len(trace.times) < most:
             gaps = np.diff(trace.times)
             off_chord = np.pad(trace.turns()[1:-1] / (1 / gaps[:-1] + 1 / gaps[1:]), 1)
