@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fem_memhorn.checkpoints.old_marks import SETTINGS, first_different_mark, old_marks, term_names
+from fem_memhorn.checkpoints.old_marks import SETTINGS, first_different_mark, old_marks, term_names, with_older_facets
 from fem_memhorn.checkpoints.readings import Function, Reading, whole_horizon
 from fem_memhorn.errors import InputError
 from fem_memhorn.model import Box, Coefficient, Density, MeshFile, Problem, Settings, Term
@@ -33,6 +33,8 @@ class Fingerprint:
             # What those releases did not know cannot have been in their problem. The usual states had no mark.
             unknown = (name for name in digests if name not in self.marks and name != "target.states")
             marks = old_marks(problem, settings, scheme, self.probes)
+            if isinstance(problem.domain, MeshFile):
+                marks = with_older_facets(self.marks, marks)
             return first_different_mark(self.marks, marks) or next(unknown, None)
         for name in digests | self.digests:
             if digests.get(name) != self.digests.get(name):

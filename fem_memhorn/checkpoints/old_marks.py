@@ -11,6 +11,18 @@ from fem_memhorn.runtime.arrays import Floats
 SETTINGS = ("mesh_size", "steps", "lambda_", "acceleration", "hilbert_tolerance")
 STORED_EXACTLY = ("horizon", "control_weight", "target.penalty", "target.floor")
 SAME_MARK = 1e-7  # of its size, for one that was computed
+OTHER_FACETS = 0.003  # and for one of a solid's
+
+
+def with_older_facets(stored: dict[str, Any], current: dict[str, Any]) -> dict[str, Any]:
+    """Rounded solids had smaller facets then, so their volume and place are the same only nearly."""
+    keys = ("domain", "domain bounds")
+    is_solid = stored["domain"].shape == current["domain"].shape == (4,)
+    if is_solid and all(
+        np.allclose(stored[key], current[key], atol=OTHER_FACETS * np.ptp(stored[key])) for key in keys
+    ):
+        return current | {key: stored[key] for key in keys}
+    return current
 
 
 def term_names(problem: Problem) -> dict[str, Term]:

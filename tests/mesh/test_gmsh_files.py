@@ -10,6 +10,7 @@ from helpers import cli, in_ci, problem, sketch, solve, summary
 from random_shapes import loop
 
 import fem_memhorn as fm
+from fem_memhorn.checkpoints.old_marks import first_different_mark, with_older_facets
 from fem_memhorn.mesh.geometry.chart import Chart
 from fem_memhorn.mesh.geometry.domain.bisection import bisected
 from fem_memhorn.mesh.geometry.domain.meshing import process
@@ -49,11 +50,19 @@ def write_mesh(path, points, cells, file_format="gmsh22"):
     [
         (SQUARE + ARCS + "Transfinite Curve{5:8} = 2; // the file's own cells are not the shape\n", HOLED),
         (FILLED + 'Field[1] = MathEval; Field[1].F = "0.3"; Background Field = 1; Recombine Surface{1};', 4),
+        (FILLED + 'View "h" { SP(0, 0, 0){1}; }; Background Mesh View[0]; x = 1; Mesh 2;', 4),
         (OCC + "Rectangle(2) = {2, 0.31, 0, 1, 1}; Disk(3) = {9, 9, 0, 1}; Physical Surface(1) = {1, 2};", 5),
         (FILLED + BESIDE.replace("TOP", "2") + "Mesh.ScalingFactor = 0.1;", 0.06),
         (FILLED + BESIDE.replace("TOP", "0.77"), 4.77),
     ],
-    ids=["arcs", "size field and quadrangles", "touching in part", "doubled side, scaled", "sides that overlap"],
+    ids=[
+        "arcs",
+        "size field and quadrangles",
+        "background mesh",
+        "touching in part",
+        "doubled side, scaled",
+        "sides that overlap",
+    ],
 )
 def test_a_script_gives_its_shape(tmp_path, text, area):
     assert outline(tmp_path, text).volumes.sum() == pytest.approx(area)
@@ -251,3 +260,11 @@ def test_a_signal_to_all_during_a_remesh_leaves_a_result(tmp_path, name):
     run = cli("solve", "a.toml", "-o", "out", cwd=tmp_path, start_new_session=True)
     assert summary(tmp_path / "out")["status"] == "interrupted", run.stderr
     assert np.isfinite(fm.load_policy(tmp_path / "out")(0.5, [0, 0, 0])).all()
+
+
+def test_a_released_checkpoint_knows_a_solid_whose_facets_have_changed():
+    stored = {"domain": np.array([1.5, 1.5, 1.5, 3.9466]), "domain bounds": np.array([[0, 0, 0], [4, 2.4, 2]])}
+    refaceted = stored | {"domain": np.array([1.5, 1.5001, 1.5, 3.9461])}
+    edited = stored | {"domain": np.array([1.5, 1.5, 1.5, 3.92])}
+    assert first_different_mark(stored, with_older_facets(stored, refaceted)) is None
+    assert first_different_mark(stored, with_older_facets(stored, edited)) == "domain"

@@ -49,8 +49,9 @@ def _split_quadrangles(points: Floats, corners: Ints) -> Ints:
     return np.where(flattest[:, None] % 2, from_odd_corner, from_even_corner).reshape(-1, 3)
 
 
-def bulges(entity: Entity, straight_centres: Floats) -> Floats:
-    """The mean step from each of its straight cells to the curved cell with the same corners."""
+def bulges(entity: Entity, corners: Floats) -> Floats:
+    """The mean step from each of its straight cells, with those corners, to the curved cell."""
+    straight_centres = corners.mean(1)
     kinds = gmsh.model.mesh.getElementTypes(*entity)
     if len(kinds) != 1:
         return np.zeros_like(straight_centres)

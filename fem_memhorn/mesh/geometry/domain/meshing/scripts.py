@@ -8,7 +8,7 @@ from pathlib import PurePosixPath
 _COMMENT = r"//.*|/\*[\s\S]*?\*/"
 _STRING = r"\"[^\"\n]*\"|'[^'\n]*'"
 STRING_OR_COMMENT = re.compile(rf"{_COMMENT}|{_STRING}")
-_NO_STATEMENT = rf"{_COMMENT}|{_STRING}|\b(?:Macro|Function)\s+\w+"
+_NO_STATEMENT = rf"{_COMMENT}|{_STRING}|\b(?:Macro|Function|Background)\s+\w+"
 _ARGUMENTS = rf"(?:{_COMMENT}|{_STRING}|[^;\"'])*+"
 _BEFORE_AN_ARGUMENT = r"\b(?=\s*[\w\"'(])"  # or else the word is a variable or a family of options
 

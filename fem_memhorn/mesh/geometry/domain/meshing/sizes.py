@@ -3,7 +3,8 @@
 import gmsh
 import numpy as np
 
-from .entities import Entity, boundary_of, is_discrete
+from .curvature import curved_faces, gmsh_knows_curvature, least_size, sizes_on_walls
+from .entities import Entity
 from .messages import Floats, Recipe, Request
 from .units import Units
 
@@ -16,43 +17,43 @@ HXT = 10
 # With two states the outline's walls are those of every mesh. With three, each finer mesh gets more sides.
 SIDES_OF_A_CIRCLE = {2: 96, 3: 24}
 OUTLINE_CELLS = {2: 40, 3: 6}  # along its longest side
-# Rounded edges would ask for any number of nodes. They may have this many on an outline, or that share of a mesh's.
-OUTLINE_WALL_NODES = 10_000
-WALL_SHARE = 0.5
+# Rounded edges would ask for any number of nodes. They may have this many on an outline, or half of a mesh's.
+OUTLINE_WALL_NODES = 3000
 
 
 def choose_sizes(request: Request, extent: float, units: Units) -> None:
     """Sizes that follow the curved walls, and any grading. `extent` is the longest side of the model."""
     dim = request.dim
     is_outline = request.sizes is None
-    side_angle = 2 * np.pi / (SIDES_OF_A_CIRCLE[dim] * request.sides)
-    # The built-in kernel finds curvature by differences, so roughly that Gmsh can spend hours on an arc.
-    is_built_in = not gmsh.model.occ.getEntities()
-    wall_nodes = OUTLINE_WALL_NODES if is_outline else WALL_SHARE * request.nodes
+    sides = SIDES_OF_A_CIRCLE[dim] * request.sides
+    wall_sizes = sizes_on_walls(dim, 2 * np.pi / sides)
+    wall_nodes = OUTLINE_WALL_NODES if is_outline else request.nodes / 2
+    smallest = least_size(wall_sizes, wall_nodes)
+    asks_gmsh = gmsh_knows_curvature()
     is_usual = request.recipe == Recipe.USUAL
     _forget_own_sizes()
     options = {
-        "MeshSizeMin": 0 if is_built_in or dim == 2 else _least_size(side_angle, wall_nodes),
+        "MeshSizeMin": smallest,
         "MeshSizeMax": extent / OUTLINE_CELLS[dim] if is_outline else extent,
         "MeshSizeExtendFromBoundary": 0,
-        "MeshSizeFromCurvature": 0 if is_built_in else 2 * np.pi / side_angle + 1e-9,  # Gmsh rounds it down
+        "MeshSizeFromCurvature": sides if asks_gmsh else 0,
         "LcIntegrationPrecision": 1e-4,
         "Algorithm": FRONTAL_DELAUNAY if is_usual else MESH_ADAPT,
         # HXT is the quicker on large meshes, and the other recipe swaps the two.
         "Algorithm3D": DELAUNAY if is_outline == is_usual else HXT,
         "MeshSizeFactor": 1,
         "Optimize": 1,
-        # Beside a rounded edge or a cusp no cell can have the usual quality of 0.3, and HXT would go on trying.
-        "OptimizeThreshold": 0.3 if is_outline else 0.1,
+        # Beside many rounded edges the cells cannot have the usual quality, and Gmsh would go on trying.
+        "OptimizeThreshold": 0.1 if smallest else 0.3,
     }
     for name, value in options.items():
         gmsh.option.setNumber(f"Mesh.{name}", float(value))
-    if is_built_in:
-        _size_arcs(dim, side_angle)
+    if wall_sizes and not asks_gmsh:
+        _hold_to(wall_sizes)
     if request.axes is not None and request.sizes is not None:
         _follow(units.axes_in_model(request.axes), request.sizes / units.scale)
-    elif dim == 3:
-        for face in _curved_faces():  # flat faces and volumes need no small cells to show the shape
+    elif dim == 3 and not smallest:
+        for face in curved_faces():  # flat faces and volumes need no small cells to show the shape
             gmsh.model.mesh.setSizeFromBoundary(*face, 1)
 
 
@@ -61,33 +62,18 @@ def _forget_own_sizes() -> None:
     for field in gmsh.model.mesh.field.list():
         gmsh.model.mesh.field.remove(field)
     gmsh.model.mesh.removeConstraints()
+    gmsh.model.mesh.clearHomologyRequests()
     switches = ("MeshSizeFromPoints", "MeshSizeFromParametricPoints", "RecombineAll", "Recombine3DAll")
     for name in (*switches, "SubdivisionAlgorithm", "MeshOnlyVisible"):
         gmsh.option.setNumber(f"Mesh.{name}", 0)
     gmsh.option.setNumber("Mesh.ElementOrder", 1)
 
 
-def _curved_faces() -> list[Entity]:
-    return [face for face in gmsh.model.getEntities(2) if gmsh.model.getType(*face) != "Plane"]
+def _hold_to(sizes: dict[Entity, float]) -> None:
+    def size_at(dim: int, tag: int, _x: float, _y: float, _z: float, usual: float) -> float:
+        return min(usual, sizes.get((dim, tag), usual))
 
-
-def _least_size(side_angle: float, most_nodes: float) -> float:
-    """Of the cells, so that the curved faces have no more nodes than that. Zero if they would not anyway."""
-    faces = [face for face in _curved_faces() if face in gmsh.model.occ.getEntities(2)]
-    areas = np.array([gmsh.model.occ.getMass(*face) for face in faces])
-    per_length = np.array([_curvature(face) for face in faces]) / side_angle
-    if areas @ per_length**2 <= most_nodes:
-        return 0.0
-    candidates = per_length.max() * np.geomspace(1, 1e-6, 200)
-    nodes = np.minimum(candidates[:, None], per_length) ** 2 @ areas
-    return float(1 / candidates[np.argmax(nodes <= most_nodes)])
-
-
-def _curvature(face: Entity) -> float:
-    """A typical value, from a few points along the diagonal of its parameters."""
-    low, high = gmsh.model.getParametrizationBounds(*face)
-    parameters = np.linspace(low, high, 9)[1:-1]
-    return float(np.median(abs(gmsh.model.getCurvature(*face, parameters.ravel()))))
+    gmsh.model.mesh.setSizeCallback(size_at)
 
 
 def _follow(axes: list[Floats], sizes: Floats) -> None:
@@ -108,34 +94,3 @@ def _follow(axes: list[Floats], sizes: Floats) -> None:
     field = gmsh.model.mesh.field.add("PostView")
     gmsh.model.mesh.field.setNumber(field, "ViewTag", view)
     gmsh.model.mesh.field.setAsBackgroundMesh(field)
-
-
-def _size_arcs(dim: int, side_angle: float) -> None:
-    """Give a size to each curve that bends, and to each curved face and its edges."""
-    curves = [curve for curve in gmsh.model.getEntities(1) if not is_discrete(curve)]
-    on_arcs = {curve: _side_length(curve, side_angle) for curve in curves if gmsh.model.getType(*curve) != "Line"}
-    sizes = dict(on_arcs)
-    for face in _curved_faces() if dim == 3 else []:
-        edges = boundary_of(face)
-        size = min((on_arcs.get(edge, np.inf) for edge in edges), default=np.inf)
-        for entity in (face, *edges):
-            sizes[entity] = min(size, sizes.get(entity, np.inf))
-
-    def size_at(dim: int, tag: int, _x: float, _y: float, _z: float, usual: float) -> float:
-        return min(usual, sizes.get((dim, tag), usual))
-
-    if on_arcs:
-        gmsh.model.mesh.setSizeCallback(size_at)
-
-
-def _side_length(curve: Entity, side_angle: float) -> float:
-    """Short enough that no side turns by more than the angle."""
-    (start,), (end,) = gmsh.model.getParametrizationBounds(*curve)
-    points = gmsh.model.getValue(*curve, np.linspace(start, end, 1000)).reshape(-1, 3)
-    chords = np.diff(points, axis=0)
-    lengths = np.maximum(np.linalg.norm(chords, axis=1), 1e-300)
-    turns = np.linalg.norm(np.diff(chords / lengths[:, None], axis=0), axis=1)
-    if_all_as_sharp = (turns / lengths[1:]).max() * lengths.sum()
-    angle = min(if_all_as_sharp, 4 * turns.sum())  # a cusp would ask for any number of sides
-    sides = max(angle / side_angle - 0.01, 1)  # round-off must not add a side
-    return float(lengths.sum() / sides)

@@ -6,6 +6,7 @@ import gmsh
 import numpy as np
 
 from .cells import Nodes, bulges
+from .curvature import gmsh_knows_curvature, rough_bulges
 from .entities import (
     Entity,
     are_open_cascade,
@@ -76,8 +77,8 @@ def mesh_shape(request: Request) -> Reply:
     if not len(cells) and request.recipe != Recipe.CURVES_ONLY:
         raise ValueError(f"it has no {'surface' if dim == 2 else 'volume'} cells, which {dim} states need")
     facets, facet_entities = nodes.simplices(dim - 1, gmsh.model.getEntities(dim - 1))
-    centres = nodes.points[facets].mean(1)
     is_outline = request.sizes is None
+    steps = _bulges(domain, nodes.points[facets], facet_entities) if is_outline else np.zeros((len(facets), 3))
     return Reply(
         points=units.to_states(nodes.points),
         cells=cells,
@@ -87,7 +88,7 @@ def mesh_shape(request: Request) -> Reply:
         measure=measure,
         facets=facets,
         facet_entities=facet_entities,
-        bulges=scale * (_bulges(domain, centres, facet_entities) if is_outline else np.zeros_like(centres)),
+        bulges=scale * steps,
         names=names,
         cracks=[tag for originals in copies.values() for tag in originals],
         boundaries=[[tag for _, tag in boundary_of(part)] for part in domain],
@@ -154,16 +155,18 @@ def _place_of_failure(request: Request) -> str:
     return f", near {as_place(Units.of(request).to_states(place)[: request.dim])}"
 
 
-def _bulges(domain: list[Entity], centres: Floats, facet_entities: Ints) -> Floats:
+def _bulges(domain: list[Entity], corners: Floats, facet_entities: Ints) -> Floats:
     """Cells of the second order have their middle nodes on the true walls. This spoils the domain's own cells."""
     dim = domain[0][0]
-    if not any(map(is_discrete, gmsh.model.getEntities(dim - 1))):
+    is_free_form = are_open_cascade(domain) and not gmsh_knows_curvature()  # there those nodes take minutes to place
+    if not is_free_form and not any(map(is_discrete, gmsh.model.getEntities(dim - 1))):
         gmsh.model.mesh.clear(gmsh.model.getEntities(dim))
         gmsh.option.setNumber("Mesh.HighOrderOptimize", 0)
         gmsh.option.setNumber("Mesh.SecondOrderLinear", 0)
         gmsh.model.mesh.setOrder(2)
-    found = np.zeros_like(centres)
+    measure = rough_bulges if is_free_form else bulges
+    found = np.zeros((len(corners), 3))
     for tag in np.unique(facet_entities).tolist():
         is_own = facet_entities == tag
-        found[is_own] = bulges((dim - 1, tag), centres[is_own])
+        found[is_own] = measure((dim - 1, tag), corners[is_own])
     return found
