@@ -37,24 +37,25 @@ def filled_curves(reply: Reply) -> tuple[Mesh, Ints]:
             raise overlap_error(x[is_inside.sum(0).argmax()])
         return np.where(is_inside.any(0), is_inside.argmax(0), -1)
 
-    return _filled(points, np.unique(np.vstack(loops), axis=0), part_at)
+    return _filled(points, np.unique(np.vstack(loops), axis=0), np.zeros(0, np.int64), part_at)
 
 
 def refilled(mesh: Mesh, parts: Ints) -> tuple[Mesh, Ints]:
-    """The same shape and parts, with the same nodes on both sides of every seam."""
+    """The same nodes and parts, with the same edges on both sides of every seam."""
     cells, sides = np.nonzero((mesh.neighbours >= 0) & (parts[mesh.neighbours] != parts[:, None]))
     borders = mesh.facets().reshape(*mesh.cells.shape, 2)[cells, sides]
     segments = np.vstack([mesh.walls, np.unique(np.sort(borders, axis=1), axis=0)])
-    return _filled(mesh.points, segments, lambda x: np.append(parts, -1)[mesh.locate(x)[0]])
+    inner = np.setdiff1d(mesh.cells, segments)
+    return _filled(mesh.points, segments, inner, lambda x: np.append(parts, -1)[mesh.locate(x)[0]])
 
 
-def _filled(points: Floats, segments: Ints, part_at: Callable[[Floats], Ints]) -> tuple[Mesh, Ints]:
-    """Where two of the segments coincide, there is a seam. `part_at` gives -1 outside."""
+def _filled(points: Floats, segments: Ints, inner: Ints, part_at: Callable[[Floats], Ints]) -> tuple[Mesh, Ints]:
+    """Where two of the segments coincide, there is a seam. The `inner` points are nodes too. `part_at` gives -1 outside."""
     edges = noded(points, segments)
     edges, counts = np.unique(edges, axis=0, return_counts=True)
-    used, numbers = np.unique(edges, return_inverse=True)
+    used = np.union1d(edges, inner)
     points = points[used]
-    edges = numbers.reshape(-1, 2)
+    edges = used.searchsorted(edges)
     try:
         cells = constrained_delaunay(points, edges)
     except WallsCross as crossing:
