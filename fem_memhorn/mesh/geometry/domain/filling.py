@@ -50,7 +50,7 @@ def refilled(mesh: Mesh, parts: Ints) -> tuple[Mesh, Ints]:
 
 
 def _filled(points: Floats, segments: Ints, inner: Ints, part_at: Callable[[Floats], Ints]) -> tuple[Mesh, Ints]:
-    """Where two of the segments coincide, there is a seam. The `inner` points are nodes too. `part_at` gives -1 outside."""
+    """Where two of the segments coincide, there is a seam. `inner` points are kept. `part_at` gives -1 outside."""
     edges = noded(points, segments)
     edges, counts = np.unique(edges, axis=0, return_counts=True)
     used = np.union1d(edges, inner)
