@@ -5,12 +5,12 @@ from typing import TypedDict
 import numpy as np
 
 from fem_memhorn.recursion.answer import EndDensities
-from fem_memhorn.runtime.arrays import Floats, Ints
+from fem_memhorn.runtime.arrays import TINY, Floats, Ints
 from fem_memhorn.runtime.deadline import check_deadline
 
 SPLITS = 5  # each histogram has 2⁵ bins of equal mass
 STANDARD_ERRORS = 3.0  # that chance is allowed, in every test of the particles
-DISTANCE_POINTS = 20_000  # spread evenly over the cells, they give a distance to about two digits
+REFERENCE_POINTS = 40_000  # of each end density; spread evenly, half of them give a distance to about two digits
 
 
 class Arrival(TypedDict):
@@ -82,7 +82,7 @@ def compare_ends(densities: EndDensities, ends: Floats, targets: Floats, rng: np
 
 def distance_from_target(densities: EndDensities) -> float:
     """The total variation between the true target and ρ(t1) as interpolated, which rounds every edge."""
-    points, mix = _points_of_both(densities, DISTANCE_POINTS, np.random.default_rng(0))
+    points, mix = _points_of_both(densities, REFERENCE_POINTS // 2, np.random.default_rng(0))
     reached = np.maximum(densities.end.nodes.interpolate(densities.reached, points), 0) / mix
     target = densities.end.density(points) / mix
     return float(_variation(reached / reached.sum(), target / target.sum()))
@@ -99,7 +99,7 @@ def _points_of_both(densities: EndDensities, count: int, rng: np.random.Generato
     nodes = densities.end.nodes
     mix = (np.maximum(densities.reached, 0) + densities.end.values) / 2
     points = nodes.draw(lambda x: nodes.interpolate(mix, x), mix, count, rng)
-    return points, np.maximum(nodes.interpolate(mix, points), 1e-300)
+    return points, np.maximum(nodes.interpolate(mix, points), TINY)
 
 
 def _variation(first: Floats, second: Floats) -> Floats:

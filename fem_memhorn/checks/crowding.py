@@ -4,11 +4,10 @@ import numpy as np
 
 from fem_memhorn.model import Coefficient, CrowdTerms, Problem
 from fem_memhorn.recursion.answer import Answer, NodalValues
-from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.runtime.arrays import SINGLE_ROUND_OFF, Floats
 
 LOOKS = 7  # times along the path
 POINTS = 120  # of the density at each, among which a pair's cost is tried
-ROUND_OFF = 1e-6  # of a cost's size: less concavity than this is none
 COLLAPSE = 8.0  # times the peak of any density that is given
 ONE_NODE = 0.4  # of the mass; a density that the nodes resolve has far less on any one
 CURE = "there may be no optimum at all; weaken that term, or add one that rises at high densities"
@@ -58,14 +57,14 @@ def _is_concave(terms: CrowdTerms, t: float, at: NodalValues) -> bool:
     x = at.x[has_mass]
     rho = at.rho[has_mass]
     low, middle, high = (share * terms.local_cost(t, x, share * rho) for share in (0.9, 1.0, 1.1))
-    return bool((low - 2 * middle + high < -ROUND_OFF * abs(middle)).any())
+    return bool((low - 2 * middle + high < -SINGLE_ROUND_OFF * abs(middle)).any())
 
 
 def _attracts(cost: Coefficient, t: float, x: Floats) -> bool:
     """Unless its mean is convex in the density, or it is convex in the pair: either leaves one optimum."""
     pairs = np.hstack([x.repeat(len(x), 0), np.tile(x, (len(x), 1))])
     values = np.broadcast_to(cost(t, pairs), len(pairs))
-    slack = ROUND_OFF * abs(values).max()
+    slack = SINGLE_ROUND_OFF * abs(values).max()
 
     table = values.reshape(len(x), -1)
     centring = np.eye(len(x)) - 1 / len(x)  # changes of a density have no total mass

@@ -14,11 +14,11 @@ from fem_memhorn.errors import InputError
 from fem_memhorn.flight.hold import held
 from fem_memhorn.flight.particles import Law, Moment, independent_normals
 from fem_memhorn.model import Problem
-from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.runtime.arrays import TINY, Floats
+from fem_memhorn.supervision.thresholds import UNSEEN_MASS
 from fem_memhorn.survey import space_of
 
 COST_SHARE = 0.02  # of the avoidable cost, which a hold may change
-UNSEEN_SHIFT = 0.01  # of the mass: about the least that the particle check can see
 BINS = 48  # about ten particles to each
 FIRST_READINGS = 30  # over the horizon, in the first trial
 TRIALS = 3
@@ -111,7 +111,7 @@ class Sampling:
         shift = max(shifts, default=0.0)
         harms = [
             math.hypot(cost_change, sampling_error) / COST_SHARE,
-            shift / max(self.tolerance, UNSEEN_SHIFT),
+            shift / max(self.tolerance, UNSEEN_MASS),
             1e-6,  # so that it has a logarithm
         ]
         return Trial(period, cost_change, shift, max(harms) if np.isfinite(harms).all() else math.inf)
@@ -151,7 +151,7 @@ def _shift(problem: Problem, observed: list[int], free: Floats, sampled: Floats)
     free = _unrolled(problem, observed, free)
     sampled = _unrolled(problem, observed, sampled)
     covariance = np.atleast_2d(np.cov(free.T))
-    jitter = np.diag(1e-6 * covariance.diagonal() + 1e-300)
+    jitter = np.diag(1e-6 * covariance.diagonal() + TINY)
     whiten = np.linalg.inv(np.linalg.cholesky(covariance + jitter)).T
 
     centres = free[:BINS] @ whiten

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from fem_memhorn.checks.arrival import REFERENCE_POINTS
 from fem_memhorn.checks.ensemble import Ensemble, fly_ensemble
 from fem_memhorn.checks.loop import FEW_PARTICLES, ClosedLoop
 from fem_memhorn.checks.sampling import Sampling
@@ -23,7 +24,6 @@ from fem_memhorn.runtime.parallel import on_root, together
 
 LEAST_STEPS = 24  # of a flight, however few the solver took
 SECOND_STEPS = 3  # times as many, in the flight that must confirm a disagreement
-REFERENCE_POINTS = 40_000  # of each end density
 SUBSAMPLE_SHARE = 1 / 16  # of the particles, which fly again on shorter steps
 CROWD_SHARE = 1 / 5  # agents that feel each other share their errors, so it takes more of them
 SHOWN_ENDS = 2000  # in the pictures

@@ -7,17 +7,17 @@ import numpy as np
 from fem_memhorn.errors import InputError
 from fem_memhorn.flight.particles import Law
 from fem_memhorn.geometry.times import break_gap, break_times
+from fem_memhorn.model import MAX_STEPS
 from fem_memhorn.runtime.arrays import Floats
 
-MOST_READINGS = 100_000
 NEAR = 1e-7  # of the horizon: a reading this near another time is moved onto it
 
 
 def held(policy: Law, times: Floats, period: float) -> tuple[Law, Floats]:
     """The law for one flight, and those times with a break at each reading."""
     span = float(np.ptp(times))
-    if span / period > MOST_READINGS:
-        raise InputError(f"period: {period:g} would take more than {MOST_READINGS:,} readings over the horizon")
+    if span / period > MAX_STEPS:  # each reading ends a step
+        raise InputError(f"period: {period:g} would take more than {MAX_STEPS:,} readings over the horizon")
     near = max(NEAR * span, 100 * break_gap(times))  # a step must be far longer than a break
     # Counted from zero: on a late horizon, a sum of rounded periods would drift.
     readings = times[0] + np.arange(0, max(span - near, span * NEAR), period)

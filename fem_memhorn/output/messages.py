@@ -6,13 +6,14 @@ import numpy as np
 
 from fem_memhorn.model import Box, Condition, Problem
 from fem_memhorn.routes.search.convexity import has_idle_walls
+from fem_memhorn.runtime.arrays import TINY
 from fem_memhorn.supervision.evidence import Evidence
 from fem_memhorn.supervision.state import Flown
 from fem_memhorn.supervision.terms import MissCause, Status
+from fem_memhorn.supervision.thresholds import UNSEEN_MASS
 
 WALL_SHARE = 0.1  # of the particles: if more touch the outer walls, the walls shape the answer
-ROUNDED = 0.01  # a smaller gap between the true distance and the one at the nodes is not worth a word
-NOTABLE = 0.001  # of the cost: a smaller saving or tail is not worth a word either
+NOTABLE = 0.001  # of the cost: a smaller saving or tail is not worth a word
 FINER = "Raise solver.max_unknowns, or drop or refine solver.mesh_size and solver.steps."
 
 type Summary = dict[str, Any]
@@ -146,7 +147,7 @@ def _success(summary: Summary, evidence: Evidence) -> str:
     errors = [waypoint["error"] for waypoint in summary["waypoints"] if waypoint["error"] is not None]
     if errors:
         text += f" The largest error at a waypoint is {max(errors):.2g}."
-    if error is not None and distance > error + ROUNDED:
+    if error is not None and distance > error + UNSEEN_MASS:
         text += f" Between the nodes the density is {distance:.2g} from the true target."
     if estimate is None:
         return f"{text} The grids that the settings allow give no estimate of the cost's error."
@@ -172,7 +173,7 @@ def _beyond(summary: Summary) -> str:
     search = summary["search"]
     if search is None:
         return ""
-    scale = max(abs(summary["cost"]), 1e-300)
+    scale = max(abs(summary["cost"]), TINY)
     saving = search["saving"] / scale
     tails = search["tails"] / scale
     text = "A wider search found no better route."

@@ -9,7 +9,7 @@ import numpy as np
 from fem_memhorn.recursion.figures import Figures
 from fem_memhorn.recursion.iteration import Secants
 from fem_memhorn.recursion.objective import Objective
-from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.runtime.arrays import TINY, Floats
 
 DEPTH = 24  # secants kept; small noise has about this many slow modes
 MOST_NUMBERS = 25_000_000  # in all the moves, which a field makes long
@@ -108,7 +108,7 @@ class Anderson(Plain):
 
     def _within(self, move: Floats, weights: Floats, longest: float) -> Floats:
         length = self._length(move, weights)
-        return move if length < longest else move * (longest / (length + 1e-300))
+        return move if length < longest else move * (longest / (length + TINY))
 
     def _length(self, move: Floats, weights: Floats) -> float:
         """In units of λ."""
@@ -119,7 +119,7 @@ def _least_squares(rows: Floats, wanted: Floats, weights: Floats) -> Floats:
     """The mix of the rows that is nearest to `wanted`."""
     weighted = rows * weights
     gram = weighted @ rows.T
-    scale = np.sqrt(gram.diagonal()) + 1e-300
+    scale = np.sqrt(gram.diagonal()) + TINY
     mix: Floats = np.linalg.lstsq(gram / scale / scale[:, None], weighted @ wanted / scale, rcond=1e-10)[0]
     return mix / scale
 

@@ -10,14 +10,11 @@ from fem_memhorn.supervision.phase import PhaseEvidence
 from fem_memhorn.supervision.request import Request
 from fem_memhorn.supervision.state import Level, State
 from fem_memhorn.supervision.terms import Action, Outcome
-from fem_memhorn.supervision.thresholds import MOST_STEP_RISES, SOURCE_SHARE
+from fem_memhorn.supervision.thresholds import MOST_STEP_RISES, SOURCE_SHARE, UNSEEN_MASS
 
-SLIGHT_DENSITY_CHANGE = 0.01  # a larger one is near what the particles can see
 CHANCE_AGREEMENT = 5e-4  # of the cost: what one sweep on fewer nodes may hide by agreeing
 SAVING_DOUBT = 1.3  # times the saving of a route beyond the grid, which is known only from the routes' own costs
-SHAPE_DOUBT = (
-    0.5  # of the cost, for each share of the mass between flat facets and curved walls; discs show 0.1 to 0.35
-)
+SHAPE_DOUBT = 0.5  # of the cost, per share of the mass between flat facets and curved walls; discs show 0.1 to 0.35
 FAIR_ERROR = 0.02  # a cost with this estimated error is of use as it stands
 MEANINGLESS = 0.05  # and one with this says little
 
@@ -141,7 +138,7 @@ class Accuracy:
         before = self.state.levels[-1]
         if before.get("mesh") != now["mesh"] or before["outcome"] != Outcome.DONE:
             return False
-        if phase.density_change > SLIGHT_DENSITY_CHANGE:
+        if phase.density_change > UNSEEN_MASS:
             return False
         change = now["step_change"]
         if change is None:

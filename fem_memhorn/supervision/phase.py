@@ -8,6 +8,7 @@ from functools import cached_property
 from fem_memhorn.recursion.discretisation import Robustness, Size
 from fem_memhorn.recursion.figures import Figures
 from fem_memhorn.recursion.iteration import Epoch
+from fem_memhorn.runtime.arrays import TINY
 from fem_memhorn.supervision.request import Request
 from fem_memhorn.supervision.state import State
 from fem_memhorn.supervision.terms import Action, Outcome, Stopover
@@ -99,7 +100,7 @@ class PhaseEvidence:
         accepted = _accepted(self.state.phase_records)
         if len(accepted) > 1:  # the dual's last gain, summed as a geometric series
             before = accepted[-2]
-            fall = min(figures.residual / max(before["residual"], 1e-300), 1.0)
+            fall = min(figures.residual / max(before["residual"], TINY), 1.0)
             ratio = min(fall**2, SLOWEST_GAINS)
             gap = max(gap, abs(figures.dual - before["dual"]) * ratio / (1 - ratio))
         return gap + figures.doubt / 2

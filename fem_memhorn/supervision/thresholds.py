@@ -4,6 +4,7 @@ ROUGH_RESIDUAL = 0.35  # enough for a result that is only a start; above it, the
 HEADWAY = 0.8  # an error or a residual has made headway when it is down to this share
 UNCHANGED = 0.98  # and it has not changed, if this share is left
 SOURCE_SHARE = 0.25  # of the cost's tolerance, for each of the four sources of error; less is not worth reducing
+UNSEEN_MASS = 0.01  # a total variation: about the least that the particle check can see
 UNMOVED = 0.95  # at this terminal error, next to no mass has arrived
 LEAK_AT_ONCE = 0.03  # of the mass, on a grid's open ends: more than the recursion will draw back
 MORE_STEPS = 1.6  # the factor of each rise of the time steps
