@@ -22,11 +22,9 @@ COST_SHARE = 0.02  # of the avoidable cost, which a hold may change
 BINS = 48  # about ten particles to each
 FIRST_READINGS = 30  # over the horizon, in the first trial
 TRIALS = 3
-CLOSE = 1.5  # a trial whose harm is within this factor of the allowed needs no further one
-# Times the periods tried so far. The harm is only roughly in proportion to the period, so a trial goes no further.
-MOST_LONGER = 6
-MOST_SHORTER = 12
-LEAST_SHORTER = 2.5  # a trial that is not this much shorter, nor as short as wanted, tells too little
+CLOSE = 1.5  # the trials cannot tell apart two harms within this factor, and so neither two periods
+# A factor beyond the periods tried. The harm is only roughly in proportion to the period, so a trial goes no further.
+REACH = 10
 # All the trials together may take this many steps, and one more for so many of the grid's unknowns times steps.
 LEAST_STEPS = 130
 WORK_PER_STEP = 15_000
@@ -81,11 +79,11 @@ class Sampling:
 
             shortest = min(trial.period for trial in trials)
             longest = max(trial.period for trial in trials)
-            wanted = min(max(_crossing(trials), shortest / MOST_SHORTER), longest * MOST_LONGER, self._span)
+            wanted = min(max(_crossing(trials), shortest / REACH), longest * REACH, self._span)
             if 1 / CLOSE < trials[-1].harm < CLOSE or wanted == period:
                 break
             affordable = self._span / max(steps_left - len(self.times), 1)
-            if affordable > max(wanted, shortest / LEAST_SHORTER):
+            if affordable > max(wanted, shortest / CLOSE):  # it would only repeat a trial
                 break
             period = max(wanted, affordable)
         return trials

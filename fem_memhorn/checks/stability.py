@@ -11,9 +11,8 @@ from fem_memhorn.geometry import dual_lengths
 from fem_memhorn.model import Problem
 from fem_memhorn.recursion.answer import NodalValues
 from fem_memhorn.recursion.iteration import Epoch
-from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.runtime.arrays import SINGLE_ROUND_OFF, Floats
 
-ROUND_OFF = 1e-8  # of the noise: a smaller mismatch is none
 TRACE = 1e-12  # of the sizes of λG and Σ, which stands in for the noise where that is singular
 
 
@@ -46,7 +45,7 @@ class Stability:
     def report(self) -> dict[str, Any]:
         return {
             "lambda": self._lam,
-            "mismatch_is_positive_semidefinite": bool(self._least_relative > -ROUND_OFF),
+            "mismatch_is_positive_semidefinite": bool(self._least_relative > -SINGLE_ROUND_OFF),
             "mismatch_least_eigenvalue": float(self._least_eigenvalue),
             "mismatch_norm": float(self._mismatch),
             "mismatch_relative_to_noise": float(self._relative),
@@ -71,7 +70,7 @@ class Stability:
         self._least_relative = min(self._least_relative, float(relative.min()))
         self._mismatch = max(self._mismatch, float(abs(plain).max()))
         self._relative = max(self._relative, float(abs(relative).max()))
-        return mismatch if abs(relative).max() > ROUND_OFF else 0 * mismatch
+        return mismatch if abs(relative).max() > SINGLE_ROUND_OFF else 0 * mismatch
 
 
 def contraction_ratio(records: list[Epoch]) -> float | None:
