@@ -23,8 +23,7 @@ FEW_STEPS = 10  # with so few the order does not show yet, and all of the correc
 BRIEF_THIRD_ORDER = 3.0**3  # with a feature in time, only a third of the steps go before, in or after it
 
 # Shares of a correction that stay in doubt.
-PAIR_DOUBT = 0.25  # with one pair of grids, this allows for an order of about 1.8 in place of 2
-TIME_DOUBT = 0.2  # likewise, for a pair of step counts, which differ more
+PAIR_DOUBT = 0.25  # with one pair of grids or step counts, this allows for an order of about 1.8 in place of 2
 CONFIRMED_DOUBT = 0.1  # when a third grid has shown the order
 ROUGH_DOUBT = 0.3  # even then, since it matters where a jump falls between the nodes, or how the nodes are graded
 LAYOUT_DOUBT = 2.0  # a frame laid anew moves differently, and has another error in time
@@ -154,7 +153,7 @@ def _time_constant(levels: list[Level], states: int, smooth: bool) -> TimeConsta
     early, late = pairs[-1]
     value, noise = _measured_constant(early, late)
     if len(pairs) == 1:
-        share = max(TIME_DOUBT if smooth else ROUGH_DOUBT, (FEW_STEPS / early["steps"]) ** 2)
+        share = max(PAIR_DOUBT if smooth else ROUGH_DOUBT, (FEW_STEPS / early["steps"]) ** 2)
         doubt = share * abs(value)
     else:
         value_before, _ = _measured_constant(*pairs[-2])

@@ -6,19 +6,23 @@ from functools import cached_property
 from fem_memhorn.recursion.answer import Prediction
 from fem_memhorn.recursion.discretisation import Robustness, Size
 from fem_memhorn.recursion.figures import Figures
-from fem_memhorn.supervision.accuracy import Accuracy
+from fem_memhorn.supervision.accuracy import MEANINGLESS, Accuracy
 from fem_memhorn.supervision.levels import entry, prediction
 from fem_memhorn.supervision.penalties import PenaltyEvidence, miss_alike
 from fem_memhorn.supervision.phase import PhaseEvidence
 from fem_memhorn.supervision.request import Request
 from fem_memhorn.supervision.state import Flown, Level, State
 from fem_memhorn.supervision.terms import Action, MissCause, Outcome, Stopover
-from fem_memhorn.supervision.thresholds import ATTEMPTS, LEAK_AT_ONCE, MOST_STEP_RISES, ROUGH_RESIDUAL
+from fem_memhorn.supervision.thresholds import (
+    ATTEMPTS,
+    HEADWAY,
+    LEAK_AT_ONCE,
+    MOST_STEP_RISES,
+    ROUGH_RESIDUAL,
+    SOURCE_SHARE,
+)
 
 NEGATIVE_GROSS = 0.15  # so much negative mass shows a frame of the wrong kind, and not just a coarse one
-LEAK_HEADWAY = 0.5  # a frame whose leak is down to this share of the last one's is on the way to holding the density
-BELOW_LEAST = 0.01  # of the least cost, and a λ besides: what the sweeps' own errors may take off a cost
-SAVING_SHARE = 0.1  # of the cost's tolerance: a route that saves less is only counted in the error
 
 FINISHED = (Outcome.DONE, Outcome.UNREACHABLE)  # no more epochs or penalties would help on this grid
 FAILED = (Outcome.STUCK, Outcome.NEGATIVE)
@@ -159,11 +163,11 @@ class Evidence:
 
     @property
     def is_beaten(self) -> bool:
-        """Whether a route beyond the frame would save enough to be worth a wider one."""
+        """Whether a route beyond the frame would save enough to be worth a wider one. Less is only counted as error."""
         challenge = self.state.findings.challenge
         if challenge is None or self._is_exhausted(Action.WIDEN) or self.state.tally.widenings >= ATTEMPTS:
             return False
-        return challenge.saving > SAVING_SHARE * self.request.allowed_error(self.size, self.phase.figures.cost)
+        return challenge.saving > SOURCE_SHARE * self.request.allowed_error(self.size, self.phase.figures.cost)
 
     # The verdict.
 
@@ -201,7 +205,8 @@ class Evidence:
         if robustness == Robustness.SAFE or self._is_exhausted(Action.FALL_BACK):
             return False
         least = self.request.traits.least_cost
-        if self.figures is None or self.figures.cost < least - BELOW_LEAST * abs(least) - self.request.lam:
+        slack = MEANINGLESS * abs(least) + self.request.lam  # what the sweeps' own errors may take off a cost
+        if self.figures is None or self.figures.cost < least - slack:
             return True
         is_gross = self.phase.leak > LEAK_AT_ONCE or self.figures.negative > NEGATIVE_GROSS
         if robustness == Robustness.FRAGILE and is_gross:
@@ -214,7 +219,7 @@ class Evidence:
         if sum(bool(level.get("lost")) for level in before) < ATTEMPTS - 1:
             return False
         if phase.is_leaking:
-            return phase.leak >= LEAK_HEADWAY * before[-1]["leak"]
+            return phase.leak >= HEADWAY * before[-1]["leak"]
         return self.size.robustness == Robustness.FRAGILE and phase.undershoots
 
     def _fault_of_grid(self) -> Outcome | None:

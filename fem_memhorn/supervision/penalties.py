@@ -15,7 +15,6 @@ FALLING = 0.6  # the sign of that: the last rise left less than this share of th
 UNMOVED_PHASES = 6  # by then the penalty has grown a thousandfold
 MOST_PHASES = 14  # and by then a hundred million times
 NEARLY_AS_GOOD = 1.05  # a lower penalty within this factor of the error is easier to resolve, and is preferred
-MOST_RETREATS = 4
 SAME_MISS = 0.9  # numerical diffusion can put a target out of reach, so a true miss must not shrink with the cells
 
 
@@ -70,11 +69,12 @@ class PenaltyEvidence:
 
     @property
     def fallback(self) -> Phase | None:
-        """The lowest penalty that does nearly as well as this one, which misses the target."""
+        """The lowest penalty that does nearly as well as this one, which misses the target.
+
+        Failing that, the next lower. No penalty rises after a retreat, so the retreats run out.
+        """
         lower = self.phases[:-1]
-        if not lower or self.phase.state.tally.retreats >= MOST_RETREATS:
-            return None
-        if self._error <= self.phase.request.settings.tolerance:
+        if not lower or self._error <= self.phase.request.settings.tolerance:
             return None
         as_good = (phase for phase in lower if phase.terminal_error < NEARLY_AS_GOOD * self._error)
         return next(as_good, lower[-1])

@@ -5,6 +5,7 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
+from fem_memhorn.recursion.acceleration import DEPTH
 from fem_memhorn.recursion.discretisation import Robustness, Size
 from fem_memhorn.recursion.figures import Figures
 from fem_memhorn.recursion.iteration import Epoch
@@ -20,16 +21,15 @@ PROVISIONAL_TOLERANCE = 0.015  # enough for a grid that only lends its cost to t
 PROVISIONAL_EASE = 1.5  # times a looser tolerance, which the next grid must meet and this one need not
 GAP_OF_RESIDUAL = 2  # times λ residual²: the dual's remaining rise, where the recursion is fast
 SLOWEST_GAINS = 0.75  # the ratio of one gain to the last, when it is slow; the acceleration does at least this well
-EASING_EPOCHS = 15  # the last of the error can be costly, so its `SOURCE_SHARE` grows by one in this many epochs
-MOST_CORRECTION = 20  # times that share: beyond it the policy's own cost strays from the reported one
+MOST_CORRECTION = 20  # times the cost's allowed remainder: beyond it the policy's own cost strays from the reported one
 BALANCE_SHARE = 0.3  # of the error sought: an imbalance below this share no longer changes it much
 PHASE_IMBALANCE = 0.025  # phases must be this well solved for their errors to be compared
-SLOW_EPOCHS = 12  # a phase that has taken so many is held to less: see `_is_balanced` and `_is_flat`
+SLOW_EPOCHS = 12  # a phase that has taken so many is held to less: see `_is_balanced`, `_is_flat`, `_is_cost_settled`
 
 # When the recursion is stuck.
 MOST_REJECTIONS = 6  # each halves the step, and a step this short should have been accepted
-PATIENCE = 30  # epochs without headway, which is past the depth of the acceleration
-PLAIN_PATIENCE = 200  # likewise, with no acceleration
+PATIENCE = DEPTH + MOST_REJECTIONS  # epochs without headway: enough to renew every secant, after a run of rejections
+PLAIN_PATIENCE = 200  # epochs without headway, with no acceleration
 HEADWAY_DUAL = 0.02  # of the cost: a rise of the dual is headway too, and comes first on long moves
 
 # When the grid does not hold the density.
@@ -184,7 +184,7 @@ class PhaseEvidence:
         if self.size.draft:
             return True
         close_epochs = sum(map(self._is_close, _accepted(self.state.climb_records)))
-        share = SOURCE_SHARE + close_epochs / EASING_EPOCHS
+        share = SOURCE_SHARE + close_epochs / SLOW_EPOCHS  # the last of the error can be costly
         allowed = share * self.request.allowed_error(self.size, self.figures.cost)
         is_near = self._is_provisional() or abs(self.figures.correction) <= MOST_CORRECTION * allowed
         return is_near and self.remainder <= allowed

@@ -157,7 +157,7 @@ CASES = {
     "stalled": {"though the particles agree": evidence(*STUCK, flown=AGREES, is_finest=True)},
     "particles_disagree": {
         "on the finest grid": evidence(epoch(), flown=DISAGREES, is_finest=True),
-        "the retreats run out": evidence(epoch(0.4), lower=STALLING, flown=DISAGREES, taken=[Action.RETREAT] * 4),
+        "no lower penalty is left": evidence(epoch(0.4), flown=DISAGREES, taken=[Action.RETREAT] * 4),
     },
     "target_not_reached": {
         "the error stalls": evidence(epoch(0.4), lower=STALLING, flown=AGREES),
