@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 
 from fem_memhorn.pictures import marks
-from fem_memhorn.pictures.painter import Painter
+from fem_memhorn.pictures.painter import OUTSIDE, Painter
 from fem_memhorn.pictures.scene import Scene
 from fem_memhorn.pictures.views import View
 from fem_memhorn.runtime.arrays import Floats
@@ -33,6 +34,10 @@ class Row:
     def draw(self, axes: Any, painter: Painter, k: int, hatched: bool = True) -> Any:
         extent = tuple(self.view.bounds.T.ravel())
         image = axes.imshow(self.picture(painter, k), extent=extent, aspect="auto", interpolation="bilinear")
+        mesh = self.view.mesh
+        if mesh is not None and mesh.has_thin_walls:  # they cover no pixel
+            thin_walls = mesh.walls[mesh.cells_behind_walls >= 0]
+            axes.add_collection(LineCollection(list(mesh.points[thin_walls]), colors=OUTSIDE))
         axes.set_box_aspect(self.view.box_aspect)
         axes.set_autoscale_on(False)
         axes.locator_params(nbins=4)

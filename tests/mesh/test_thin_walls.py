@@ -1,5 +1,6 @@
 """Walls of no thickness, and how they are told from parts that merely touch."""
 
+import contextlib
 import ctypes
 import subprocess
 
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 from drawings import save_msh
 from helpers import in_ci, problem, sketch, solve
+from matplotlib.figure import Figure
 from random_shapes import OCC, cracked_baffle, loop
 
 import fem_memhorn as fm
@@ -15,6 +17,9 @@ from fem_memhorn.mesh.geometry.chart import Chart
 from fem_memhorn.mesh.geometry.domain import shape as shape_module
 from fem_memhorn.mesh.geometry.domain.shape import Shape
 from fem_memhorn.mesh.geometry.mesh import lattice_simplices
+from fem_memhorn.pictures.mesh_scene import MeshScene
+from fem_memhorn.pictures.painter import Painter
+from fem_memhorn.pictures.rows import density_row
 
 HALL = loop([(-2, -1), (0, -1), (2, -1), (2, 1), (-2, 1)], 1) + "Plane Surface(1) = {1};\n"
 SCREEN = HALL + "Point(6) = {0, 0.5, 0}; Line(6) = {2, 6}; Curve{6} In Surface{1}; Physical Surface(1) = {1};\n"
@@ -111,6 +116,16 @@ def test_particles_go_round(screened):
     x, y = np.moveaxis(screened.simulate(300).states, -1, 0)
     crosses = np.diff(np.sign(x), axis=0) != 0
     assert crosses.any(0).mean() > 0.95 and np.maximum(y[1:], y[:-1])[crosses].min() > 0.3
+
+
+def test_pictures_show_it(screened):
+    scene = MeshScene(screened)
+    (view,) = scene.views()
+    axes = Figure().subplots()
+    with contextlib.closing(Painter()) as painter:
+        density_row(view, [scene.density(view, 0.5)]).draw(axes, painter, 0)
+    drawn = np.vstack(axes.collections[0].get_segments())
+    assert [*drawn.min(0), *drawn.max(0)] == pytest.approx([0, -1, 0, 0.5])
 
 
 def exported(solution, folder):
