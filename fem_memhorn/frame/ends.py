@@ -23,6 +23,7 @@ from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.survey import Quadrature, cost_means, entropy_of_rounding, node_values, where_defined
 
 # Under a hard target the floor changes no answer. It keeps the grid's ripples in the tails out of S.
+# Coarse frames of three or four states ripple most. With fewer, a higher floor only slows a strongly bent flow.
 LEAST_FLOOR = {1: 0.002, 2: 0.004, 3: 0.03, 4: 0.03}  # by the number of states
 BLUR = 0.9  # cells
 MOSTLY_INSIDE = 0.999  # of a target's mass; with less on the frame, the rest counts as missed

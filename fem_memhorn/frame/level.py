@@ -34,12 +34,10 @@ from fem_memhorn.survey import cliff_cost, with_more_steps
 
 NODES_FOR_ONE = 3  # of a mesh, in the time that they take
 ACCURACY = 1e-5  # of the forward solves. The next frame is laid by the density's tails, which feel any less
-LARGE_WORK = 400_000  # unknowns times steps, from which the time saved matters more
-LARGE_ACCURACY = 1e-4
 ACCURACY_SHARE = 0.02  # of the tolerance, if that is less
 SLACK_FROM = 8  # λ: a higher cost lets Newton be rougher in proportion
 MOST_SLACK = 7
-HARMLESS_LEAK = {1: 3e-4, 2: 3e-4, 3: 8e-4, 4: 1e-3}  # with less mass at its open ends, a frame is wide enough to keep
+HARMLESS_LEAK = 2.5e-4  # for each state: with less mass at its open ends, a frame is wide enough to keep
 UNMATCHED = 0.001  # of the cost: what the recursion leaves near the rim of a long tail, under the floor
 CUT = 3e-5  # the share of a Gaussian's variance that lies beyond a frame's open ends
 ORDER = 4  # as observed; the stencils' own five and six are seldom reached
@@ -59,7 +57,7 @@ class FrameLevel(SweptLevel[Context[FrameSurvey, Planner], FrameGrid, FrameAnswe
     def leak(self) -> float:
         leak, ripples = self._team.run(self._leak_and_ripples)
         is_targeted = self._context.problem.is_targeted
-        harmless = HARMLESS_LEAK[self.size.states]
+        harmless = HARMLESS_LEAK * self.size.states
         # S can be right where the nodes cannot hold ρ. Its ripples then reach the rim, and particles must tell.
         is_in_doubt = leak > harmless and ripples > RIPPLES
         may_fly = not (is_targeted and self._grid.is_fragile)
@@ -213,7 +211,7 @@ class FrameLevel(SweptLevel[Context[FrameSurvey, Planner], FrameGrid, FrameAnswe
         return FrameAnswer(self._context.problem, self._context.survey, self._grid, self.ends, values, masses)
 
     def _finer_grid(self, answer: FrameAnswer, is_sound: bool, may_drop_steps: bool) -> FrameGrid | None:
-        is_wide_enough = self.leak() < HARMLESS_LEAK[self.size.states] if self._grid.is_fragile else is_sound
+        is_wide_enough = self.leak() < HARMLESS_LEAK * self.size.states if self._grid.is_fragile else is_sound
         grid = on_root(self._context.comm, lambda: self._context.planner.finer(answer, is_sound, is_wide_enough))
         if grid is None or not may_drop_steps or grid.earlier_times is None:
             return grid
@@ -258,8 +256,7 @@ class FrameLevel(SweptLevel[Context[FrameSurvey, Planner], FrameGrid, FrameAnswe
         options = context.settings.petsc_options
         euler = grid.damping == Damping.MONOTONE and grid.pilot
         uses_continuation = not grid.is_fragile
-        is_large = grid.frame.counts.prod() * len(grid.times) > LARGE_WORK
-        accuracy = min(LARGE_ACCURACY if is_large else ACCURACY, ACCURACY_SHARE * context.settings.tolerance)
+        accuracy = min(ACCURACY, ACCURACY_SHARE * context.settings.tolerance)
         return Sweeps(
             operator, grid.times, self._scratch, options, accuracy, euler, uses_continuation, self._arrivals[:-1]
         )
