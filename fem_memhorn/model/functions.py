@@ -15,7 +15,7 @@ from fem_memhorn.runtime.arrays import Floats
 # More than there are states, so that the points' axis cannot be taken for another one.
 FEW_POINTS = 7
 FIRST_CHECKED_POINTS = 500  # are each evaluated alone as well; after them, one in each call
-AGREEMENT = 1e-4  # of the largest value; a network in single precision rounds differently for each batch
+FUNCTION_NOISE = 1e-4  # of its size: a table's steps, or what a network in single precision rounds in each batch
 
 _FIX = "x has shape (N, n), so write x[:, 0] for a state and axis=1 in sums and norms"
 _ORDER_FIX = "it is called as (t, x), and not in odeint's order; name its parameters t and x, to say which is which"
@@ -178,7 +178,7 @@ class UserFunction:
                 return  # it needs several points, so it was not written for one
             if alone is None or alone.shape[1:] != values.shape[1:]:
                 return
-            if (abs(alone[0] - values[row]) > AGREEMENT * scale).any():
+            if (abs(alone[0] - values[row]) > FUNCTION_NOISE * scale).any():
                 raise InputError(
                     f"{self._key}: your function's value at one point changes with the other points that it is "
                     f"given, or from call to call; {_FIX}, and do not normalise"

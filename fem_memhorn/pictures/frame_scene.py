@@ -9,11 +9,9 @@ from fem_memhorn.frame.stored import FrameFields
 from fem_memhorn.geometry import Lattice
 from fem_memhorn.pictures import marks
 from fem_memhorn.pictures.scene import Scene
-from fem_memhorn.pictures.views import View, integrated, points_along
+from fem_memhorn.pictures.views import TAIL, View, integrated, points_along
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.solution import Solution
-
-TAIL = 1e-3  # the mass that may lie beyond each end of an axis
 
 
 class FrameScene(Scene):

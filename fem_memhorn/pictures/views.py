@@ -13,7 +13,7 @@ from fem_memhorn.runtime.arrays import ROUND_OFF, Floats
 PAIRS_OF_FOUR = [(0, 1), (2, 3), (0, 2), (1, 3)]
 PIXELS = 560  # along each side of a panel
 ALONG_MARGINAL = 80  # points, where each is an integral over further states
-NEGLIGIBLE = 1e-5  # of the heaviest slice
+TAIL = 1e-3  # the mass that a picture may leave out: beyond an end of an axis, or in its lightest slices
 
 
 @dataclass(eq=False)
@@ -77,7 +77,7 @@ def integrated(lattice: Lattice, values: Floats, shown: list[int], x: Floats) ->
     masses = slices[..., 0] @ flat.volumes
     total = np.zeros((len(x), cube.shape[-1]))
     z = np.ascontiguousarray(((x - flat.centre) @ flat.unshear.T).T)
-    for index in np.flatnonzero(masses > NEGLIGIBLE * masses.max()):
+    for index in np.flatnonzero(masses > TAIL * masses.mean()):
         is_inside = np.ones(len(x), bool)
         for along, shift, axis, period in zip(z, flat.unshear @ shifts[index], flat.axes, flat.periods, strict=True):
             if not period:

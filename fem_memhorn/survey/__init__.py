@@ -7,7 +7,7 @@ from fem_memhorn.survey.ends import locate_ends, space_of
 from fem_memhorn.survey.instants import Instants, find_instants
 from fem_memhorn.survey.jumps import Field, Jumps, Segments, find_jumps
 from fem_memhorn.survey.means import cliff_cost, coefficient_means, cost_means, entropy_of_rounding, node_values
-from fem_memhorn.survey.quadrature import Quadrature
+from fem_memhorn.survey.quadrature import LEAST_JUMP, Quadrature
 from fem_memhorn.survey.steps import (
     planned_times,
     steps_toward_a_jump,

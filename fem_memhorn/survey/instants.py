@@ -11,7 +11,6 @@ from fem_memhorn.model import Problem
 from fem_memhorn.runtime.arrays import Flags, Floats
 from fem_memhorn.survey.traces import BEND, MOST_BREAKS, Probe, Trace, reads_time, shared
 
-STEP = 2 * BEND  # of the coefficient's size; the samples close in on no lower one
 KINK = 1.0  # sizes over the horizon: a lesser change of slope misplaces about 1e-4 of the integral on usual steps
 SUDDEN = 8.0  # times the curvature beside it, for a bend to be a kink
 STEPS_A_BEND = 4.0  # steps per unit of √curvature, which gives a Gaussian pulse about twenty
@@ -71,7 +70,8 @@ def _steps(probe: Probe, trace: Trace, horizon: Floats) -> list[_Break]:
     times = trace.times
     sizes = trace.sizes()
     heights = shared(np.diff(trace.values, axis=0), sizes[1:])
-    found = np.flatnonzero((heights > STEP) & (np.diff(times) <= break_gap(horizon)))
+    off_chord = heights / 2  # the samples close in on no step that bends them less than BEND
+    found = np.flatnonzero((off_chord > BEND) & (np.diff(times) <= break_gap(horizon)))
 
     # Bisection, on all the steps at once.
     early = times[found]

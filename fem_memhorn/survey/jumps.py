@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_memhorn.model import Condition, Problem, Reads, Term
+from fem_memhorn.model.functions import FUNCTION_NOISE
 from fem_memhorn.runtime.arrays import TINY, Floats
 from fem_memhorn.survey.traces import reads_time
 
 ZOOMS = 10  # each keeps a quarter of a segment, and a jump is what outlasts them all
 JUMP = 0.01  # of the function's rise along the segment; a square root's cusp leaves a tenth of this
-FAINT = 1e-4  # of its range over all the segments: a lower jump is a table's or single precision's
 
 type Field = Callable[[Floats], Floats]
 
@@ -85,7 +85,7 @@ def _jumps_on(term: Term, look: Segments, fold: Field) -> bool:
     return has_jump(read, starts, sides)
 
 
-def has_jump(field: Field, starts: Floats, sides: Floats, least: float = FAINT) -> bool:
+def has_jump(field: Field, starts: Floats, sides: Floats, least: float = FUNCTION_NOISE) -> bool:
     """Whether any component jumps on those segments, by more than the share `least` of its range.
 
     Of each segment the quarter is kept whose rise is least like the others', so that a slope hides nothing.

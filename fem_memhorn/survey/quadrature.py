@@ -15,7 +15,7 @@ from fem_memhorn.survey.jumps import has_jump
 POINTS = 2**15
 SUPPORT = 1e-7  # of a density's peak, or of its mass: less counts as none
 SEGMENTS = 400  # on which a formula is searched for jumps
-JUMP = 0.02  # a lower step, as a share of the peak, is no jump
+LEAST_JUMP = 0.02  # a lower step, as a share of the peak, is no jump
 MOST_ZOOMS = 40  # each can double the box
 # Where mass is sought around zero. With each state on a scale of its own, a narrow density is found half as often.
 SCALES = 10.0 ** np.array(sorted(np.arange(-12, 12.5, 0.5), key=abs))
@@ -76,9 +76,9 @@ def _regularity(density: Density, space: Space, contains: Contains, starts: Floa
     def read(x: Floats) -> Floats:
         return density.where_known(space.fold(x))
 
-    has_jumps = has_jump(read, starts, sides, JUMP)
+    has_jumps = has_jump(read, starts, sides, LEAST_JUMP)
     # Where the support ends with a kink, a high root is as good as a jump.
-    has_edge = has_jump(lambda x: read(x) ** 0.25, starts, sides, JUMP / 2)
+    has_edge = has_jump(lambda x: read(x) ** 0.25, starts, sides, LEAST_JUMP / 2)
     return has_jumps, not has_edge
 
 

@@ -7,9 +7,8 @@ from scipy.ndimage import grey_erosion, maximum_filter
 
 from fem_memhorn.geometry import Lattice
 from fem_memhorn.runtime.arrays import Flags, Floats, Ints
-from fem_memhorn.survey import Cut, Field, Quadrature, cube_points, is_cut, mean_weights, node_values
+from fem_memhorn.survey import LEAST_JUMP, Cut, Field, Quadrature, cube_points, is_cut, mean_weights, node_values
 
-ROUGH = 0.01  # of the peak: a cell's mean this far from what its neighbours predict shows a jump
 RAMP = 4.0  # λ, in the first cell beyond a cliff: that adds 2% of a cell to φ
 
 
@@ -68,7 +67,8 @@ class BoxCells:
             padding = [(1, 1) if axis == k else (0, 0) for axis in range(cube.ndim)]
             padded = np.pad(cube, padding, "wrap" if period else "edge")
             predicted += np.diff(padded, 2, axis=k).ravel() / 24
-        return np.asarray(abs(means - predicted) > ROUGH * abs(means).max())
+        allowed = LEAST_JUMP / 2 * abs(means).max()  # a jump moves its cell's mean by up to half its height
+        return np.asarray(abs(means - predicted) > allowed)
 
     def filled(self, masses: Floats) -> Floats:
         """Each cell as dense as its densest neighbour, since a cut one counts as full wherever the jump falls."""
