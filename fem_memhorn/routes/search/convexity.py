@@ -4,12 +4,11 @@ import numpy as np
 
 from fem_memhorn.errors import InputError
 from fem_memhorn.model import Coefficient, Density, Problem
-from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.runtime.arrays import ROUND_OFF, Floats
 
 SEGMENTS = 3000
 TIMES = 5
 WIDEST = 100  # times the box
-ROUND_OFF = 1e-9
 WITHIN = 4.0  # standard deviations between a Gaussian and a wall
 
 
