@@ -17,7 +17,7 @@ from fem_memhorn.routes.linear.riccati import riccati
 from fem_memhorn.routes.multipliers import ModeMultiplier, mode_multipliers
 from fem_memhorn.routes.search.routing import Routing
 from fem_memhorn.routes.search.tubes import main_tube
-from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.runtime.arrays import TINY, Floats
 from fem_memhorn.survey import (
     Channels,
     Instants,
@@ -92,7 +92,7 @@ class Sketch:
         if self.ends.problem.terminal_cost is None:
             return np.inf
         rates = np.linalg.eigvals(self.fit.authorities[-1] @ self.guess.curvatures[-1])
-        return 1 / float(abs(rates).max(initial=1e-300))
+        return 1 / float(abs(rates).max(initial=TINY))
 
     def returning_gains(self) -> Floats:
         """The guess's own, with the terminal curvature raised where it would undo less than most of a deviation."""

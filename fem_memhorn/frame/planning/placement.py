@@ -13,7 +13,7 @@ from fem_memhorn.frame.planning.alignment import Alignment
 from fem_memhorn.frame.planning.envelope import Envelope, Profile, extent, times_of
 from fem_memhorn.frame.planning.smoothing import Smoother
 from fem_memhorn.geometry import Lattice, Quadratic, middles, slowly_growing
-from fem_memhorn.runtime.arrays import Floats, Ints
+from fem_memhorn.runtime.arrays import TINY, Floats, Ints
 from fem_memhorn.runtime.deadline import check_deadline
 
 SAMPLES = 801
@@ -193,7 +193,7 @@ def _graded(need: Floats, cells: int, wraps: bool) -> Floats:
     """Shares of the way along the axis, with gaps that follow the need and change smoothly."""
     check_deadline()
     # Cells beyond a fineness of six are spread evenly.
-    fineness = cells / max(need.mean(), 1e-300)
+    fineness = cells / max(need.mean(), TINY)
     need = need + max(fineness / 6 - 1, 0) * need.mean()
     gaps = need.mean() / (cells * need)
     if wraps:  # the middle one of three turns has neighbours on both sides

@@ -16,17 +16,16 @@ from fem_memhorn.frame.planning.survey import FrameSurvey
 from fem_memhorn.model import MAX_STEPS
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.survey import Instants, planned_times, steps_toward_a_jump
+from fem_memhorn.survey.steps import EDGE_WAIT, JUMP_STEPS
 
 # A pilot's steps.
 EVEN_STEPS = 3.0  # over the horizon
 COSINE_STEPS = 1.6  # for each radian of the grading toward both ends
 AFTER_JUMP = 0.4  # for each factor of e in the time since a start with jumps
-BEFORE_JUMP = 1.2  # likewise until a target with jumps
 SETTLING_STEPS = 2.0  # likewise until t1, while a steep terminal cost is being smoothed
 MOST_FOR_DENSITY = 250  # for the change of a narrow density that crosses the nodes on its way to a target
 MOST_FOR_VALUE = 80  # likewise with no target, where S alone must be right
 
-JUMP_TIME = 3e-4  # of the horizon: the shortest time scale that is graded toward
 KNOTS = 0.7  # of the steps. With as many knots as steps, the error in time would follow the spline's wiggles
 LAST_STEP = 0.4  # of the one before, in the grading. It is of the first order, so it is made short
 
@@ -77,11 +76,11 @@ def _pilot_steps(plan: Plan, survey: FrameSurvey) -> tuple[Floats, Floats]:
     # Next to an end with jumps the density changes on every time scale, down to a cell's.
     target = survey.targets[-1]
     if survey.initial.has_jumps:
-        taken += AFTER_JUMP * np.log((shares + JUMP_TIME) / JUMP_TIME)
+        taken += AFTER_JUMP * np.log((shares + EDGE_WAIT) / EDGE_WAIT)
     if target is not None and target.has_jumps:
-        taken -= BEFORE_JUMP * np.log((left + JUMP_TIME) / (1 + JUMP_TIME))
+        taken -= JUMP_STEPS * np.log((left + EDGE_WAIT) / (1 + EDGE_WAIT))
 
-    settling = max(survey.settling / duration, JUMP_TIME)
+    settling = max(survey.settling / duration, EDGE_WAIT)
     taken += SETTLING_STEPS * (np.log1p(1 / settling) - np.log1p(left / settling))
     if ends_in_jump:
         taken += steps_toward_a_jump(shares, len(plan.axes))

@@ -10,7 +10,7 @@ from fem_memhorn.frame.planning.envelope import Envelope, Profile, guessed_fit, 
 from fem_memhorn.frame.planning.placement import deviations, shears
 from fem_memhorn.geometry import Quadratic, dual_lengths
 from fem_memhorn.routes.gaussian.linearised import Steered
-from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.runtime.arrays import TINY, Floats
 from fem_memhorn.runtime.deadline import check_deadline
 
 # Over several routes.
@@ -135,7 +135,7 @@ def _change(mixture: Mixture, moves: Floats) -> float:
 def _first_memberships(x: Floats) -> Floats:
     """Groups of particles that go much the same way, by k-means on their places at a few times."""
     some = x[np.linspace(0, len(x) - 1, 7).astype(int)]
-    z = (some / (some.std(1, keepdims=True) + 1e-300)).swapaxes(0, 1).reshape(x.shape[1], -1)
+    z = (some / (some.std(1, keepdims=True) + TINY)).swapaxes(0, 1).reshape(x.shape[1], -1)
     centres = z[np.linspace(0, len(z) - 1, PARTS).astype(int)]
     for _ in range(FIRST_ROUNDS):
         nearest = ((centres**2).sum(1) - 2 * z @ centres.T).argmin(1)

@@ -9,7 +9,7 @@ from fem_memhorn.frame.stored import FrameFields
 from fem_memhorn.geometry import Lattice, Space
 from fem_memhorn.geometry.times import break_gap, break_times
 from fem_memhorn.recursion.guess import Earlier
-from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.runtime.arrays import TINY, Floats
 from fem_memhorn.storage.versions import scheme_of
 from fem_memhorn.survey import Quadrature
 
@@ -53,9 +53,9 @@ def earlier_envelopes(start: Earlier, survey: FrameSurvey, alignment: Alignment)
 def _overlap(start: Earlier, t: float, density: Quadrature, space: Space) -> float:
     some = slice(None, None, 1 + len(density.points) // POINTS)
     x = space.fold(density.points[some])
-    ratios = start.density(t, x) * density.total / np.maximum(density.density(x), 1e-300)
+    ratios = start.density(t, x) * density.total / np.maximum(density.density(x), TINY)
     weights = density.weights[some]
-    return float(weights @ np.sqrt(ratios) / max(weights.sum(), 1e-300))
+    return float(weights @ np.sqrt(ratios) / max(weights.sum(), TINY))
 
 
 def _has_same_pieces(earlier: Floats, times: Floats) -> bool:

@@ -10,7 +10,7 @@ from fem_memhorn.routes.gaussian.path import Gaussians
 from fem_memhorn.routes.linear.riccati import LinearSystem, inputs_for
 from fem_memhorn.routes.linear.stencils import regression
 from fem_memhorn.routes.search.flow import turning_rates
-from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.runtime.arrays import ROUND_OFF, Floats
 from fem_memhorn.runtime.deadline import check_deadline
 from fem_memhorn.survey import where_defined
 
@@ -47,7 +47,7 @@ class Linearisation:
         self._uncontrolled = velocities.mean(1) - np.einsum("tij,tj->ti", self.authorities, path.slopes)
 
         fitted = velocities.mean(1, keepdims=True) + unit @ unit_jacobians.mT
-        is_linear = (abs(velocities - fitted) <= 1e-9 * abs(velocities).max((0, 1))).all()
+        is_linear = (abs(velocities - fitted) <= ROUND_OFF * abs(velocities).max((0, 1))).all()
         self.is_exact = bool(is_linear) and self.inputs.shape[1] == self.diffusions.shape[1] == 1
         self.costs = np.broadcast_to(self._along(problem.state_cost), self.points.shape[:2])
 

@@ -8,10 +8,7 @@ from fem_memhorn.geometry import arrivals, at_times
 from fem_memhorn.model import Problem
 from fem_memhorn.routes.search.flow import finite_or_zero
 from fem_memhorn.routes.search.tubes import Tube
-from fem_memhorn.runtime.arrays import Floats
-
-WIDEST = 1e9  # times the start's width, and its reciprocal: past these a Gaussian has overflowed or collapsed
-THINNEST = 1e-10  # an eigenvalue of a correlation matrix that round-off leaves positive
+from fem_memhorn.runtime.arrays import ROUND_OFF, Floats
 
 
 @dataclass(frozen=True)
@@ -60,10 +57,12 @@ class Gaussians:
         """With covariances that can be factorised, where the flow all but collapses them or blows them up."""
         states = len(start)
         covariances = finite_or_zero(self.covariances)
-        variances = covariances.diagonal(0, 1, 2).clip(start.diagonal() / WIDEST**2, start.diagonal() * WIDEST**2)
+        collapsed = start.diagonal() * ROUND_OFF**2  # a width that is round-off beside the start's
+        overflowed = start.diagonal() / ROUND_OFF**2  # and the other way round
+        variances = covariances.diagonal(0, 1, 2).clip(collapsed, overflowed)
         scales = np.sqrt(variances)[:, :, None] * np.sqrt(variances)[:, None]
         sizes, directions = np.linalg.eigh(covariances / scales)
         # No eigenvalue of a correlation matrix is above the number of states.
-        is_sound = ((sizes > THINNEST) & (sizes < 2 * states)).all(1)
-        mended = scales * (directions * sizes.clip(THINNEST, states)[:, None] @ directions.mT)
+        is_sound = ((sizes > ROUND_OFF) & (sizes < 2 * states)).all(1)
+        mended = scales * (directions * sizes.clip(ROUND_OFF, states)[:, None] @ directions.mT)
         return replace(self, covariances=np.where(is_sound[:, None, None], covariances, mended))

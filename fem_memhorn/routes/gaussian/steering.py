@@ -10,6 +10,7 @@ from fem_memhorn.geometry import Quadratic
 from fem_memhorn.routes.gaussian.ends import GaussianEnds
 from fem_memhorn.routes.gaussian.linearised import Steered, solve_linearised
 from fem_memhorn.routes.gaussian.path import Gaussians
+from fem_memhorn.runtime.arrays import TINY
 
 MOST_ROUNDS = 25
 SETTLED = 0.03  # of a standard deviation
@@ -59,7 +60,7 @@ def _move(old: Gaussians, new: Gaussians) -> float:
 
 
 def _slope_change(old: Gaussians, new: Gaussians) -> float:
-    sizes = abs(new.slopes).max(0) + 1e-300
+    sizes = abs(new.slopes).max(0) + TINY
     return float((abs(new.slopes - old.slopes) / sizes).mean(0).max()) / SLOPE_CHANGE
 
 

@@ -4,12 +4,12 @@ import numpy as np
 
 from fem_memhorn.errors import InputError
 from fem_memhorn.model import Coefficient, Density, Problem
-from fem_memhorn.runtime.arrays import ROUND_OFF, Floats
+from fem_memhorn.routes.search.finder import NEGLIGIBLE_LOG
+from fem_memhorn.runtime.arrays import ROUND_OFF, TINY, Floats
 
 SEGMENTS = 3000
 TIMES = 5
 WIDEST = 100  # times the box
-WITHIN = 4.0  # standard deviations between a Gaussian and a wall
 
 
 def has_idle_walls(problem: Problem, box: Floats) -> bool:
@@ -42,7 +42,7 @@ def _is_within(density: Density, box: Floats) -> bool:
     """A formula may have mass anywhere beyond."""
     low, high = box.T
     for _, mean, covariance in density.components:
-        reach = WITHIN * np.sqrt(covariance.diagonal())
+        reach = np.sqrt(2 * NEGLIGIBLE_LOG * covariance.diagonal())  # to where its density no longer matters
         if not ((low < mean - reach) & (mean + reach < high)).all():
             return False
     return bool(density.components)
@@ -52,7 +52,7 @@ def _segments(box: Floats) -> Floats:
     """Of many sizes, as (points, segments, states). Four evenly spaced points on each give a third difference."""
     rng = np.random.default_rng(0)
     finite = np.nan_to_num(box, posinf=0, neginf=0)
-    sizes = (np.ptp(finite, axis=1) + 1e-300) * WIDEST ** rng.uniform(-0.3, 1, (SEGMENTS, 1))
+    sizes = (np.ptp(finite, axis=1) + TINY) * WIDEST ** rng.uniform(-0.3, 1, (SEGMENTS, 1))
     starts, sides = sizes * rng.standard_normal((2, SEGMENTS, len(box)))
     points: Floats = finite.mean(1) + starts + np.linspace(0, 1, 4)[:, None, None] * sides
     return points

@@ -14,7 +14,7 @@ import numpy as np
 from fem_memhorn.routes.search.flow import Flow
 from fem_memhorn.routes.search.goals import Goals
 from fem_memhorn.routes.search.routes import LEGS
-from fem_memhorn.runtime.arrays import Flags, Floats, Ints
+from fem_memhorn.runtime.arrays import TINY, Flags, Floats, Ints
 
 BRANCHES = 6
 GENTLEST = 0.02  # of the input that spends the budget: the least change between legs
@@ -160,14 +160,14 @@ def _charge(goals: Goals, waypoint: int, x: Floats, costs: Floats) -> Floats:
 def cell_numbers(x: Floats, cells: int) -> Ints:
     """On about that many cells, which follow the points' correlations, and grow toward their outliers."""
     offsets = x - np.median(x, axis=0)
-    bulk = 3 * np.median(abs(offsets), axis=0) + 1e-9 * abs(x).max(0) + 1e-300
+    bulk = 3 * np.median(abs(offsets), axis=0) + 1e-9 * abs(x).max(0) + TINY
     z = np.arcsinh(offsets / bulk)
     sizes, directions = np.linalg.eigh(z.T @ z)
     z = z @ directions[:, sizes > 1e-10 * sizes[-1]]  # along the principal axes that are more than round-off
     if not z.size:
         return np.zeros(len(x), np.int64)
     along_axis = round(1.15 * cells ** (1 / z.shape[1]))  # a round cloud leaves the corners empty
-    shares = (z - z.min(0)) / (np.ptp(z, axis=0) * (1 + 1e-9) + 1e-300)  # below one
+    shares = (z - z.min(0)) / (np.ptp(z, axis=0) * (1 + 1e-9) + TINY)  # below one
     numbers: Ints = (shares * along_axis).astype(np.int64) @ along_axis ** np.arange(z.shape[1])
     return numbers
 

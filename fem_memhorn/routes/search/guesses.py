@@ -9,7 +9,7 @@ from fem_memhorn.routes.search.flow import Flow
 from fem_memhorn.routes.search.goals import Goals
 from fem_memhorn.routes.search.places import Places
 from fem_memhorn.routes.search.routes import Routes
-from fem_memhorn.runtime.arrays import Floats, Ints
+from fem_memhorn.runtime.arrays import TINY, Floats, Ints
 
 RANDOM_GUESSES = 16
 WAVES = 4  # cosines in each
@@ -75,7 +75,7 @@ def fan_guesses(flow: Flow, goals: Goals, fan: Fan, paths: Ints) -> Routes:
 def _local_best(paths: Ints, ranks: Floats, states: Floats, count: int) -> Ints:
     """That many of the paths: those furthest from any that ranks better."""
     paths = paths[ranks[paths].argsort()]
-    z = states[:, paths] / (states.std(1, keepdims=True) + 1e-300)
+    z = states[:, paths] / (states.std(1, keepdims=True) + TINY)
     z[-1] *= 2  # where a path ends counts for more
     z = z.swapaxes(0, 1).reshape(len(paths), -1)
     squares = (z * z).sum(1)

@@ -6,7 +6,7 @@ import numpy as np
 
 from fem_memhorn.geometry import systematic
 from fem_memhorn.model import Component
-from fem_memhorn.runtime.arrays import Floats, Ints
+from fem_memhorn.runtime.arrays import TINY, Floats, Ints
 from fem_memhorn.survey import Quadrature
 
 MOST_MODES = 8
@@ -52,7 +52,7 @@ def modes_and_tails_of(density: Quadrature) -> Places:
     modes = modes_of(density)
     drawn = drawn_from(density, TAIL_POINTS)
     tails = drawn[_furthest(drawn, modes.points, modes.precisions[0], 2 * drawn.shape[1])]
-    falls = density.density(drawn).max() / np.maximum(density.density(tails), 1e-300)
+    falls = density.density(drawn).max() / np.maximum(density.density(tails), TINY)
     rarities = np.maximum(2 * np.log(falls), 1e-3)  # above zero, which marks a mode
     precisions = np.concatenate([modes.precisions, modes.precisions[[0] * len(tails)]])
     return Places(np.vstack([modes.points, tails]), np.r_[modes.rarities, rarities], precisions)

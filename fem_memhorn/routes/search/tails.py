@@ -10,7 +10,7 @@ import numpy as np
 
 from fem_memhorn.geometry import Lattice, Space, even_points, systematic
 from fem_memhorn.model import Density
-from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.runtime.arrays import TINY, Floats
 from fem_memhorn.survey import Quadrature
 from fem_memhorn.survey.quadrature import POINTS
 
@@ -49,7 +49,7 @@ class Tail:
 
     def within(self, x: Floats, radius: float) -> Floats:
         """The points, drawn in to that radius."""
-        shares = np.minimum(radius / np.maximum(self.radii(x), 1e-300), 1)[:, None]
+        shares = np.minimum(radius / np.maximum(self.radii(x), TINY), 1)[:, None]
         return np.where(self.whiten.any(0), self.mean + shares * (x - self.mean), x)
 
     def probes(self) -> Floats:
