@@ -19,8 +19,7 @@ from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.runtime.parallel import on_root
 from fem_memhorn.stepping.level import Context
 
-PROBE_TIMES = 12
-PROBES = 64  # at each
+PROBES = 32  # at each sampled time
 
 
 class FrameScheme(Context[FrameSurvey, Planner]):
@@ -58,7 +57,7 @@ class FrameScheme(Context[FrameSurvey, Planner]):
     def probes(self, grid: Grid) -> Floats:
         """Points along the Gaussian answer's path, out into its tails."""
         path = self.survey.guess.path
-        some = np.linspace(0, len(path.times) - 1, PROBE_TIMES).astype(int)
+        some = path.sampled
         unit = 1.5 * normal_points(PROBES, path.means.shape[1])
         points = path.means[some, None] + unit @ np.linalg.cholesky(path.covariances[some]).mT
         return self.survey.space.fold(points.reshape(-1, path.means.shape[1]))

@@ -11,6 +11,7 @@ from fem_memhorn.routes.gaussian.ends import GaussianEnds
 from fem_memhorn.routes.gaussian.linearised import Steered
 from fem_memhorn.routes.gaussian.path import Gaussians
 from fem_memhorn.routes.gaussian.steering import steer
+from fem_memhorn.routes.search.descent import MOST_PENALTY
 from fem_memhorn.routes.search.finder import NEGLIGIBLE_LOG
 from fem_memhorn.routes.search.routing import Routing
 from fem_memhorn.routes.search.tubes import Tube
@@ -18,11 +19,9 @@ from fem_memhorn.runtime.arrays import Floats, Ints
 from fem_memhorn.runtime.deadline import check_deadline
 
 CONVEX_SHARE = 0.6  # of a curvature that spreads the mass; too much of it would throw the mass to the rim
-BLUR = 0.02  # of the spread of the routes' costs, which are no more exact than this
+COST_DOUBT = 0.02  # routes' costs, and their differences, are no more exact than this share
 BALANCING_ROUNDS = 300
 USED = 0.1  # of the mass on the busiest way through a mode, for another way to shape its multiplier
-TIED = 0.03  # of a route's cost, for another to count as its equal
-MATCHING_PENALTY = 1e4  # in move costs
 
 
 @dataclass(frozen=True)
@@ -105,7 +104,7 @@ def _steered_along(
     start += 0.01 * routing.initial.covariance  # few particles may take the tube
     targets = [np.linalg.inv(goals.places(k).precisions[tube.goal]) for k in range(len(routing.targets))]
     path = Gaussians.along(tube, times, start)
-    penalty = MATCHING_PENALTY * move_cost
+    penalty = MOST_PENALTY * move_cost
     return steer(ends.with_covariances(start, targets), path, routing.lam, penalty, is_held=True, rounds=2)
 
 
@@ -143,7 +142,7 @@ def _tied(tubes: list[Tube], masses: Floats, lam: float) -> list[Tube]:
         first_start = min(tube.start for tube in tubes if tube.goal == goal)
         alike = [tube for tube in tubes if tube.goal == goal and tube.start == first_start]
         best = min(tube.cost for tube in alike)
-        found += [tube for tube in alike if tube.cost <= best + TIED * abs(best) + 2 * lam]
+        found += [tube for tube in alike if tube.cost <= best + COST_DOUBT * abs(best) + 2 * lam]
     return found
 
 
@@ -153,7 +152,7 @@ def _balanced(routing: Routing) -> Balance:
     goals = routing.finder.goals
     used, owners = np.unique([tube.goal for tube in tubes], return_inverse=True)
     modes = goals.modes[used]
-    blur = routing.lam + BLUR * np.ptp([tube.cost for tube in tubes])
+    blur = routing.lam + COST_DOUBT * np.ptp([tube.cost for tube in tubes])
     log_kernel = -_particle_costs(routing, owners) / blur
     by_goal = np.array([logsumexp(log_kernel[:, owners == k], axis=1) for k in range(len(used))]).T
     passed = {k: np.unique(modes[:, k]) for k, target in enumerate(routing.targets) if target is not None}

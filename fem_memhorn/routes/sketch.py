@@ -34,14 +34,11 @@ from fem_memhorn.survey import (
 
 APART = 3.0  # standard deviations of the Gaussian answer, beyond which it does not cover a route from a mode
 BENT = 1.5  # times as far out as it began: a route from a tail may get there, and still be the same one
-BEYOND_REACH = 3.0  # a divergence between Gaussians that barely overlap
 FAR_OFF = 0.95  # a terminal error that confirms a target beyond the Gaussians' reach
 RETURN = 20  # the returning feedback leaves at most about one part in this many of a deviation
 DAMPING_NOISE = 0.01  # of the target's covariance over the horizon: the noise that a scheme's own damping acts like
-CHANNEL_TIMES = 16
 JUMP_ROUTES = 6  # along which jumps are sought
-JUMP_TIMES = 24
-JUMP_SEGMENTS = 200  # at each of those times
+JUMP_SEGMENTS = 200  # at each sampled time
 JUMP_SPREAD = 2.0  # of their centres, in standard deviations of the path
 JUMP_LENGTH = 3.0  # of each, likewise
 NO_NOISE = (
@@ -85,7 +82,8 @@ class Sketch:
         # In a linear system with no walls or limits, no feedback gives moments that a linear one cannot.
         if self.fit.is_exact and self.ends.space.free.all() and problem.input_limits is None:
             return 0.0
-        return FAR_OFF if self.guess.divergence > BEYOND_REACH else 1.0
+        overlap = np.exp(-self.guess.divergence)  # of the guess with the target, roughly
+        return FAR_OFF if 1 - overlap > FAR_OFF else 1.0
 
     def settling_time(self) -> float:
         """The feedback's own time at t1, in which the terminal cost reshapes S."""
@@ -146,7 +144,7 @@ def sketch_of(problem: Problem, space: Space, initial: Quadrature, targets: list
 
 def _channels(fit: Linearisation, path: Gaussians) -> Channels:
     """Where the mass is."""
-    some = slice(None, None, 1 + len(path.times) // CHANNEL_TIMES)
+    some = path.sampled
     scale = path.covariances[-1] / np.ptp(path.times)
     return find_channels(fit.inputs[some] @ fit.gains[some], fit.diffusions[some], scale, DAMPING_NOISE)
 
@@ -167,11 +165,7 @@ def _covers(path: Gaussians, routing: Routing) -> bool:
 
 
 def _jumps_near(problem: Problem, space: Space, paths: list[Gaussians]) -> Jumps:
-    along = [
-        _segments(path, j, JUMP_SEGMENTS)
-        for path in paths
-        for j in np.linspace(0, len(path.times) - 1, JUMP_TIMES, dtype=int)
-    ]
+    along = [_segments(path, j, JUMP_SEGMENTS) for path in paths for j in path.sampled]
     at_conditions = []
     for k, condition in enumerate(problem.conditions):
         # Its cost is read at one time only, so at more places.

@@ -6,13 +6,12 @@ import numpy as np
 
 from fem_memhorn.geometry import normal_points
 from fem_memhorn.model import Coefficient, CrowdTerms
-from fem_memhorn.routes.search.flow import finite_or_zero
+from fem_memhorn.routes.search.flow import DERIVATIVE_STEP, finite_or_zero
 from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.runtime.deadline import check_deadline
 from fem_memhorn.survey import Field
 
 OTHERS = 16  # points that stand for the rest of the crowd
-NUDGE = 0.01  # of log ρ
 
 
 @dataclass
@@ -48,10 +47,10 @@ def crowding(terms: CrowdTerms, times: Floats, means: Floats, factors: Floats, u
 
 
 def _marginal_cost(cost: Coefficient, t: float, x: Floats, rho: Floats) -> Floats:
-    """The derivative of ρ c(x, ρ) in ρ."""
-    below = _read(cost, t, np.c_[x, rho * np.exp(-NUDGE)])
-    above = _read(cost, t, np.c_[x, rho * np.exp(NUDGE)])
-    return (below + above) / 2 + (above - below) / (2 * NUDGE)
+    """The derivative of ρ c(x, ρ) in ρ, by a difference in log ρ."""
+    below = _read(cost, t, np.c_[x, rho * np.exp(-DERIVATIVE_STEP)])
+    above = _read(cost, t, np.c_[x, rho * np.exp(DERIVATIVE_STEP)])
+    return (below + above) / 2 + (above - below) / (2 * DERIVATIVE_STEP)
 
 
 def _read(part: Coefficient, t: float, x: Floats) -> Floats:

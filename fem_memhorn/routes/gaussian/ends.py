@@ -13,7 +13,6 @@ from fem_memhorn.runtime.arrays import Floats
 from fem_memhorn.survey import Instants, Quadrature, with_instants
 
 STEPS_PER_CHANGE = 4  # for each radian of the drift, and each factor of e in the time from an end
-GRADED_SHARE = 1 / 30  # of the horizon: steps shorten toward each end at least down to this time scale
 MOST_TIMES = 600
 
 
@@ -112,8 +111,9 @@ class GaussianEnds:
         duration = t1 - t0
         rough = self.straight_path(np.linspace(t0, t1, 9))
         fit = Linearisation(self.problem, self.space, rough)
-        start_scale = 1 / (_changing_rate(fit, rough, 0) + 1 / (GRADED_SHARE * duration))
-        end_scale = 1 / (_changing_rate(fit, rough, -1) + 1 / (GRADED_SHARE * duration))
+        least_rate = FEWEST_STEPS / duration  # steps shorten toward each end at least within the last even step
+        start_scale = 1 / (_changing_rate(fit, rough, 0) + least_rate)
+        end_scale = 1 / (_changing_rate(fit, rough, -1) + least_rate)
         turns = abs(np.linalg.eigvals(fit.jacobians)).max(1).mean() * duration
 
         # Count the steps up to each of many shares of the horizon, which crowd toward both its ends.

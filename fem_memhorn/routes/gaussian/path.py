@@ -8,7 +8,9 @@ from fem_memhorn.geometry import arrivals, at_times
 from fem_memhorn.model import Problem
 from fem_memhorn.routes.search.flow import finite_or_zero
 from fem_memhorn.routes.search.tubes import Tube
-from fem_memhorn.runtime.arrays import ROUND_OFF, Floats
+from fem_memhorn.runtime.arrays import ROUND_OFF, Floats, Ints
+
+SAMPLED_TIMES = 24  # that stand for a whole path
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,11 @@ class Gaussians:
     def deviations(self) -> Floats:
         """Each state's standard deviation."""
         return np.sqrt(self.covariances.diagonal(0, 1, 2))
+
+    @property
+    def sampled(self) -> Ints:
+        """The indices of some times, from the first to the last."""
+        return np.linspace(0, len(self.times) - 1, SAMPLED_TIMES).astype(np.int64)
 
     def arrivals(self, problem: Problem) -> list[int]:
         return arrivals(self.times, problem.condition_times)

@@ -7,12 +7,11 @@ import numpy as np
 from scipy.special import expit
 
 from fem_memhorn.routes.search.fan import Region
-from fem_memhorn.routes.search.finder import ROUGHNESS, Finder
+from fem_memhorn.routes.search.finder import NEGLIGIBLE_LOG, ROUGHNESS, Finder
 from fem_memhorn.routes.search.tubes import Tube
 from fem_memhorn.runtime.arrays import Floats
 
 MOST_EXTRAPOLATED = 0.5  # of a route's cost; its slope in the start says nothing about a larger change
-LEAST_SHARE = 1e-4  # of the mass, for a route to be worth holding
 
 
 @dataclass
@@ -64,6 +63,7 @@ def challenge(finder: Finder, solved: Solved, x: Floats, seed: int) -> tuple[lis
             weight = 1.0
         # Noise shares the mass between two routes by a softmax of their costs over λ.
         savings[is_own] = np.fmax(savings[is_own], weight * lam * np.logaddexp(0, advantages / lam))
-        if weight * expit(advantages / lam).sum() > LEAST_SHARE * len(x):
+        share_drawn = weight * expit(advantages / lam).sum() / len(x)
+        if share_drawn > np.exp(-NEGLIGIBLE_LOG):
             rivals.append(tube)
     return rivals, float(savings.mean())

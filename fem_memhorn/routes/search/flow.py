@@ -12,13 +12,13 @@ import numpy as np
 from fem_memhorn.errors import InputError
 from fem_memhorn.geometry import Space, arrivals
 from fem_memhorn.model import Coefficient, Condition, Problem
-from fem_memhorn.runtime.arrays import Floats, Ints
+from fem_memhorn.runtime.arrays import SINGLE_ROUND_OFF, Floats, Ints
 from fem_memhorn.runtime.deadline import check_deadline
 
 FEWEST_STEPS = 24
 MOST_STEPS = 160
 STEPS_PER_TURN = 1.3  # for each radian or factor of e, which keeps Runge and Kutta's error near a thousandth
-DERIVATIVE_STEP = 1e-4  # of a width
+DERIVATIVE_STEP = math.sqrt(SINGLE_ROUND_OFF)  # of a width: it balances a difference's own error against round-off
 
 
 def evaluate(part: Coefficient, space: Space, t: float, x: Floats, shape: tuple[int, ...] = ()) -> Floats:

@@ -11,9 +11,8 @@ from fem_memhorn.routes.search.places import Places
 from fem_memhorn.routes.search.routes import Routes
 from fem_memhorn.runtime.arrays import TINY, Floats, Ints
 
-RANDOM_GUESSES = 16
-WAVES = 4  # cosines in each
-FAN_GUESSES = 14  # for each way of ranking the fan's paths
+GUESSES = 16  # random ones, and as many for each way of ranking a fan's paths
+WAVES = 4  # cosines in each random one
 END_CELLS = 100
 END_WEIGHTS = (1, 30)  # on the cost at the end; the second finds a dip that the fan has only grazed
 OBSTACLE_SAMPLES = 6  # of the state cost in each step
@@ -23,7 +22,7 @@ SHARP = 0.1  # of the state cost's range along a path: a third difference within
 def random_guesses(flow: Flow, starts: Places, goals: Goals, move_cost: float) -> Routes:
     """Slow waves of many sizes, from each mode to each goal. The first of each pair has no input at all."""
     pair_starts, pair_goals = np.meshgrid(starts.modes, np.arange(len(goals)))
-    per_pair = max(RANDOM_GUESSES // pair_starts.size, 2)
+    per_pair = max(GUESSES // pair_starts.size, 2)
     widths_moved = np.tile(np.r_[0, np.geomspace(1, 30, per_pair - 1)], pair_starts.size)
     low, high = flow.limits
     sizes = np.minimum(widths_moved[:, None] * np.sqrt(move_cost / flow.duration), (high - low) / 2)
@@ -58,7 +57,7 @@ def fan_guesses(flow: Flow, goals: Goals, fan: Fan, paths: Ints) -> Routes:
     terminal_costs = np.nan_to_num(flow.terminal_cost(end.x), nan=np.inf)
     y = goals.with_stops(fan.bounds[1:].searchsorted(goals.stops)).read(states)
     is_at_end = goals.owners == len(goals.stops) - 1  # the waypoints' fixed charges are in the costs already
-    per_goal = max(FAN_GUESSES // len(goals), 3)
+    per_goal = max(GUESSES // len(goals), 3)
     chosen = []
     for goal in range(len(goals)):
         misses = goals.weighted_misses(y, np.array(goal), goals.shares)

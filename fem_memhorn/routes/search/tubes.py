@@ -6,11 +6,9 @@ import numpy as np
 
 from fem_memhorn.routes.linear.riccati import Regulator, riccati
 from fem_memhorn.routes.search.descent import Descent
-from fem_memhorn.routes.search.flow import Flow
+from fem_memhorn.routes.search.flow import DERIVATIVE_STEP, Flow
 from fem_memhorn.routes.search.routes import Routes
 from fem_memhorn.runtime.arrays import Floats
-
-NARROW_STENCIL = 1e-3  # of a width: it sees curvature, and no jumps
 
 
 @dataclass(frozen=True)
@@ -45,7 +43,7 @@ def tubes_of(descent: Descent, routes: Routes) -> list[Tube]:
     flow = descent.flow
     goals = descent.goals
     gentle = replace(routes, penalties=np.minimum(routes.penalties, descent.move_cost))
-    regulator = riccati(descent.system(gentle, NARROW_STENCIL))
+    regulator = riccati(descent.system(gentle, DERIVATIVE_STEP))  # which sees curvature, and no jumps
     noises = _half_step_noises(flow, routes.x)
     covariances = regulator.covariances(np.zeros(noises.shape[1:]), noises, noises)
     transitions = regulator.transitions_from_start()
