@@ -11,7 +11,7 @@ from fem_memhorn.geometry import Space
 from fem_memhorn.model import Problem
 from fem_memhorn.runtime.arrays import Flags, Floats
 
-UPRIGHT = 0.15  # of the horizon: the time in which a shear fades before a marginal is taken
+SMOOTHING = 0.1  # of the horizon: the width in time of the Gaussian over which a frame changes its shape
 WORTHWHILE = 0.6  # turning brings mixed derivatives, so it must leave at most this share of the mass's travel
 
 
@@ -31,7 +31,7 @@ class Alignment:
         shares = np.ones((len(times), len(self.order), len(self.order)))
         for t, observed in self.marginals:
             others = [k for k in self.order if k not in observed]
-            fading = -np.expm1(-(((times - t) / (UPRIGHT * np.ptp(times))) ** 2))
+            fading = -np.expm1(-(((times - t) / (SMOOTHING * np.ptp(times))) ** 2) / 2)
             shares[np.ix_(range(len(times)), observed, others)] *= fading[:, None, None]
         return shares
 

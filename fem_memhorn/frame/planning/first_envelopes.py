@@ -1,5 +1,6 @@
 """Envelopes that need no solve: those of the densities that are given, and of the Gaussian answers between them."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -18,7 +19,6 @@ from fem_memhorn.survey import Quadrature
 GUESSED_TAIL = 1.1 * GAUSSIAN_EXTENT  # the guess may be wrong about the width
 EVEN_NODES = 20  # at fineness 1, over a bounded state, in case the mass goes where the guess does not
 LOOK_NODES = 4200  # in all, times the square of the states, for a look at a smooth density
-LINE_NODES = 1500  # at most, along one axis
 JUMP_NODES = 60  # shared among the axes, for a look at one with jumps
 
 type Profiles = dict[int, Profile]  # of one density, along each of its states
@@ -137,7 +137,7 @@ def _look_nodes(states: int, has_jumps: bool) -> int:
     """Along each axis. A jump asks for more nodes the closer one looks, so it is looked at as a grid would."""
     if has_jumps:
         return JUMP_NODES // states
-    return min(round((LOOK_NODES * states**2) ** (1 / states)), LINE_NODES)
+    return round(math.pow(LOOK_NODES * states**2, 1 / states))
 
 
 def _ends(places: Floats, weights: Floats) -> tuple[float, float]:

@@ -19,7 +19,6 @@ from fem_memhorn.runtime.deadline import check_deadline
 SAMPLES = 801
 SLIGHT_SHEAR = 0.15  # a correlation too slight to repay the mixed derivatives that removing it can bring
 MARGIN = 0.03  # of the width, on each open side, so that a jump of the density is not an end of the lattice
-NEAR_WALL = 0.05  # of the width: a still frame that ends this near a wall goes on to it
 STILL_NEED = 0.75  # of the most that a place ever needs, since most places need that only in passing
 BACKGROUND = 0.3  # of the mean density of nodes, kept everywhere
 GROWTH = 0.2  # of the spacing, from one cell to the next
@@ -166,9 +165,10 @@ def _still_ends(extents: Floats, walls: Floats) -> Floats:
     """Beyond all the extents. A far wall is left out, with the corners beside it."""
     outward = np.array([-1, 1])
     reached = np.array([extents.min(), extents.max()])
-    width = np.ptp(reached)
-    ends = reached + 2 * MARGIN * width * outward  # its sparse tails cost little
-    return np.where(outward * (walls - ends) < NEAR_WALL * width, walls, ends)
+    margin = 2 * MARGIN * np.ptp(reached)  # its sparse tails cost little
+    ends = reached + margin * outward
+    is_near_wall = outward * (walls - ends) < margin
+    return np.where(is_near_wall, walls, ends)
 
 
 def _need(profiles: list[Profile], ends: Floats, period: float) -> Floats:

@@ -27,7 +27,6 @@ from fem_memhorn.runtime.arrays import Floats
 
 # Shares of max_unknowns, which leave room for the later grids.
 PILOT_SHARE = 1 / 12
-FIRST_SHARE = 1 / 3
 SPREAD_SHARE = 0.2  # at fineness 1; a frame that needs more could not be refined
 
 SMALL_GRID = 2000  # unknowns, which any pilot may have
@@ -35,7 +34,6 @@ DEAR_PILOT = 250_000  # unknowns times steps: a pilot that costs more counts as 
 
 # From one grid to the next.
 SAFE_GROWTH = 2.5  # of the unknowns, with four states or several routes, where a pilot's ripples ask for too many
-LOST_GROWTH = 1.5  # of the unknowns, after a grid that did not hold the density
 MOST_GROWTH = 1.8  # along an axis
 LEAST_GROWTH = 1.08  # along an axis, on average; a smaller gain in nodes says nothing about the error
 STEP_POWERS = np.array([0.7, 1.5])  # of a refinement, along each axis: ripples and kinks would ask for ever more nodes
@@ -94,7 +92,7 @@ class Planner:
         if envelopes is None:
             return self.pilot(alignment.kind)
         plan = plans.along_envelopes(self._survey, envelopes, alignment)
-        counts = within(self._first_fineness * plan.counts, FIRST_SHARE * self._most_unknowns)
+        counts = within(self._first_fineness * plan.counts, self._most_unknowns / SAFE_GROWTH)  # room for one more
         return self._grid(plan, counts, self._first_fineness, self._first_damping(plan), is_pilot=False)
 
     def safer(self, last: FrameGrid) -> FrameGrid | None:
@@ -207,12 +205,12 @@ class Planner:
     # Frames that are laid anew from a solved path.
 
     def _second_try(self, answer: SolvedPath) -> FrameGrid:
-        """After a grid that did not hold the density: little finer, and a pilot again if that was one."""
+        """After a grid that lost the density: one refinement finer at most, and a pilot again if that was one."""
         last = answer.grid
         plan = self._plan_from(answer, is_sound=False)
         fineness = last.fineness if last.pilot else max(last.fineness, self._first_fineness)
         counts = np.minimum(fineness * plan.counts, MOST_GROWTH * last.frame.counts)
-        counts = within(counts, min(self._most_unknowns, LOST_GROWTH * last.frame.counts.prod()))
+        counts = within(counts, min(self._most_unknowns, self._refinement**self._states * last.frame.counts.prod()))
         return self._grid(plan, counts, fineness, last.damping, is_pilot=last.pilot, last=last)
 
     def _after_pilot(self, answer: SolvedPath) -> FrameGrid:

@@ -4,12 +4,10 @@ import itertools
 
 import numpy as np
 
+from fem_memhorn.frame.planning.alignment import SMOOTHING
 from fem_memhorn.frame.planning.envelope import Envelope, times_of
 from fem_memhorn.geometry import dual_lengths
 from fem_memhorn.runtime.arrays import Floats
-
-MEMORY = 0.1  # of the horizon: the smoothing's width
-PER_CHANGE = 0.12  # of the horizon: the time that a unit of change counts for
 
 
 def changes(envelopes: list[Envelope]) -> Floats:
@@ -27,8 +25,9 @@ class Smoother:
 
     def __init__(self, envelopes: list[Envelope]) -> None:
         times = times_of(envelopes)
-        clock = (times - times[0]) / np.ptp(times) + PER_CHANGE * changes(envelopes)
-        width = max(MEMORY, np.diff(clock).max())
+        # Means reach over about one unit of change, where that comes sooner than the smoothing's own time.
+        clock = (times - times[0]) / np.ptp(times) + SMOOTHING * changes(envelopes)
+        width = max(SMOOTHING, np.diff(clock).max())
         self._nearness = np.exp(-(((clock[:, None] - clock) / width) ** 2) / 2)
         self._weights = self._nearness * dual_lengths(clock)
         self._weights /= self._weights.sum(1, keepdims=True)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import ndtri
 
 from fem_memhorn.flight.particles import Swarm
 from fem_memhorn.frame.planning.alignment import Alignment
@@ -10,6 +11,7 @@ from fem_memhorn.frame.planning.envelope import Envelope, Profile, guessed_fit, 
 from fem_memhorn.frame.planning.placement import deviations, shears
 from fem_memhorn.geometry import Quadratic, dual_lengths
 from fem_memhorn.routes.gaussian.linearised import Steered
+from fem_memhorn.routes.search.tails import GAUSSIAN_EXTENT
 from fem_memhorn.runtime.arrays import TINY, Floats
 from fem_memhorn.runtime.deadline import check_deadline
 
@@ -17,7 +19,6 @@ from fem_memhorn.runtime.deadline import check_deadline
 PARTS = 6  # Gaussians that are fitted to the particles at each time
 FIRST_ROUNDS = 8  # of that fit
 LATER_ROUNDS = 2  # at the other times, each of which starts from the one after it
-BEYOND = 1.3  # standard deviations past the last particle, which lies about 3.4 out
 THINNEST = 0.3  # of a Gaussian's width along an axis. Nodes are not spent on a filament that is thinner than this
 FEWEST = 8  # particles' worth, for a Gaussian to count
 RIDGE = 1e-4  # of each variance, added so that a covariance can be factorised
@@ -25,7 +26,6 @@ RIDGE = 1e-4  # of each variance, added so that a covariance can be factorised
 # Loosely about one route.
 THICKENING = 0.25  # of each state's variance, added so that the input's direction is not a thin one
 MEMORY = 0.02  # of the horizon, over which covariances are averaged
-LOOSE_TAIL = 4.5  # of the thickened standard deviations
 OUTLIERS = 1e-3  # of the particles, on each side
 MARGIN = 1.3  # the frame reaches this many times as far as all the others
 
@@ -84,7 +84,7 @@ def loose_envelopes(swarm: Swarm, guess: Steered, alignment: Alignment) -> list[
         widths = np.where(alignment.followed, 1, np.sqrt(envelope.covariance.diagonal()))
         lows, highs = centres + MARGIN * (np.quantile(places, [OUTLIERS, 1 - OUTLIERS], axis=0) - centres)
         envelope.profiles = [
-            [Profile.normal(centres[k], widths[k], LOOSE_TAIL), Profile.even(lows[k], highs[k])]
+            [Profile.normal(centres[k], widths[k], GAUSSIAN_EXTENT), Profile.even(lows[k], highs[k])]
             for k in range(len(centres))
         ]
     return envelopes
@@ -113,7 +113,8 @@ def _places(swarm: Swarm, envelopes: list[Envelope], alignment: Alignment) -> li
 
 def _mixture_profiles(mixture: Mixture, places: Floats) -> list[list[Profile]]:
     """The particles say how far each axis reaches, and the Gaussians where it needs nodes."""
-    margins = BEYOND * mixture.widths[mixture.memberships.argmax(0)]
+    furthest = -ndtri(1 / len(places))  # standard deviations, at which the last of so many particles lies
+    margins = (GAUSSIAN_EXTENT - furthest) * mixture.widths[mixture.memberships.argmax(0)]
     lows = (places - margins).min(0)
     highs = (places + margins).max(0)
     found = [[Profile.even(low, high)] for low, high in zip(lows, highs, strict=True)]

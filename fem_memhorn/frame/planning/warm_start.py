@@ -9,12 +9,13 @@ from fem_memhorn.frame.stored import FrameFields
 from fem_memhorn.geometry import Lattice, Space
 from fem_memhorn.geometry.times import break_gap, break_times
 from fem_memhorn.recursion.guess import Earlier
+from fem_memhorn.routes.search.places import drawn_from
+from fem_memhorn.routes.search.routing import PARTICLES
 from fem_memhorn.runtime.arrays import TINY, Floats
 from fem_memhorn.storage.versions import scheme_of
 from fem_memhorn.survey import Quadrature
 
 OVERLAP = 0.7  # Bhattacharyya's coefficient; a Gaussian moved by 1.7 standard deviations has this
-POINTS = 4000
 
 
 def is_near(start: Earlier, survey: FrameSurvey) -> bool:
@@ -51,11 +52,9 @@ def earlier_envelopes(start: Earlier, survey: FrameSurvey, alignment: Alignment)
 
 
 def _overlap(start: Earlier, t: float, density: Quadrature, space: Space) -> float:
-    some = slice(None, None, 1 + len(density.points) // POINTS)
-    x = space.fold(density.points[some])
+    x = space.fold(drawn_from(density, PARTICLES))
     ratios = start.density(t, x) * density.total / np.maximum(density.density(x), TINY)
-    weights = density.weights[some]
-    return float(weights @ np.sqrt(ratios) / max(weights.sum(), TINY))
+    return float(np.sqrt(ratios).mean())
 
 
 def _has_same_pieces(earlier: Floats, times: Floats) -> bool:
