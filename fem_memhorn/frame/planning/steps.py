@@ -21,8 +21,6 @@ from fem_memhorn.survey.steps import EDGE_WAIT, JUMP_STEPS
 # A pilot's steps.
 EVEN_STEPS = 3.0  # over the horizon
 COSINE_STEPS = 1.6  # for each radian of the grading toward both ends
-AFTER_JUMP = 0.4  # for each factor of e in the time since a start with jumps
-SETTLING_STEPS = 2.0  # likewise until t1, while a steep terminal cost is being smoothed
 MOST_FOR_DENSITY = 250  # for the change of a narrow density that crosses the nodes on its way to a target
 MOST_FOR_VALUE = 80  # likewise with no target, where S alone must be right
 
@@ -73,15 +71,14 @@ def _pilot_steps(plan: Plan, survey: FrameSurvey) -> tuple[Floats, Floats]:
         changed *= min(most / changed[-1], 1)
     taken += PchipInterpolator((times - times[0]) / duration, changed)(shares)
 
-    # Next to an end with jumps the density changes on every time scale, down to a cell's.
+    # Before a target with jumps the density changes on every time scale, down to a cell's.
     target = survey.targets[-1]
-    if survey.initial.has_jumps:
-        taken += AFTER_JUMP * np.log((shares + EDGE_WAIT) / EDGE_WAIT)
     if target is not None and target.has_jumps:
         taken -= JUMP_STEPS * np.log((left + EDGE_WAIT) / (1 + EDGE_WAIT))
 
+    # So does S before a steep terminal cost, down to the time in which that is smoothed.
     settling = max(survey.settling / duration, EDGE_WAIT)
-    taken += SETTLING_STEPS * (np.log1p(1 / settling) - np.log1p(left / settling))
+    taken += JUMP_STEPS * (np.log1p(1 / settling) - np.log1p(left / settling))
     if ends_in_jump:
         taken += steps_toward_a_jump(shares, len(plan.axes))
     return shares, taken
