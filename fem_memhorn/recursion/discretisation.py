@@ -17,6 +17,8 @@ from fem_memhorn.recursion.iteration import Epoch
 from fem_memhorn.runtime.arrays import Floats
 
 FIRST_PENALTY = 5  # times the cost of the move: high enough to make it, low enough to be smooth
+UNMOVED = 0.95  # at this terminal error, next to no mass has arrived
+MORE_STEPS = 1.6  # the factor of each rise of the time steps
 
 
 @dataclass(frozen=True)

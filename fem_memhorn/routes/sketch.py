@@ -8,6 +8,7 @@ import numpy as np
 from fem_memhorn.errors import InputError
 from fem_memhorn.geometry import Space, from_within, normal_points
 from fem_memhorn.model import Problem
+from fem_memhorn.recursion.discretisation import UNMOVED
 from fem_memhorn.routes.gaussian.ends import GaussianEnds
 from fem_memhorn.routes.gaussian.guess import REACHED, gaussian_answer
 from fem_memhorn.routes.gaussian.linearisation import Linearisation
@@ -34,7 +35,6 @@ from fem_memhorn.survey import (
 
 APART = 3.0  # standard deviations of the Gaussian answer, beyond which it does not cover a route from a mode
 BENT = 1.5  # times as far out as it began: a route from a tail may get there, and still be the same one
-FAR_OFF = 0.95  # a terminal error that confirms a target beyond the Gaussians' reach
 RETURN = 20  # the returning feedback leaves at most about one part in this many of a deviation
 DAMPING_NOISE = 0.01  # of the target's covariance over the horizon: the noise that a scheme's own damping acts like
 JUMP_ROUTES = 6  # along which jumps are sought
@@ -83,7 +83,7 @@ class Sketch:
         if self.fit.is_exact and self.ends.space.free.all() and problem.input_limits is None:
             return 0.0
         overlap = np.exp(-self.guess.divergence)  # of the guess with the target, roughly
-        return FAR_OFF if 1 - overlap > FAR_OFF else 1.0
+        return UNMOVED if 1 - overlap > UNMOVED else 1.0
 
     def settling_time(self) -> float:
         """The feedback's own time at t1, in which the terminal cost reshapes S."""

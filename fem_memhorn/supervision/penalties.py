@@ -4,10 +4,11 @@ import itertools
 from dataclasses import dataclass
 from functools import cached_property
 
+from fem_memhorn.recursion.discretisation import UNMOVED
 from fem_memhorn.supervision.phase import DRAFT_TOLERANCE, PhaseEvidence
 from fem_memhorn.supervision.state import Level, Phase
 from fem_memhorn.supervision.terms import Outcome
-from fem_memhorn.supervision.thresholds import HEADWAY, UNCHANGED, UNMOVED
+from fem_memhorn.supervision.thresholds import HEADWAY, UNCHANGED
 
 SMALL_RISE = 4.0
 LARGE_RISE = 10.0  # it is safe once the error falls in step with the penalty

@@ -9,12 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from fem_memhorn.recursion.discretisation import Discretisation, Grid, Successor
+from fem_memhorn.recursion.discretisation import MORE_STEPS, Discretisation, Grid, Successor
 from fem_memhorn.recursion.iteration import Iteration, Secants
 from fem_memhorn.supervision.evidence import FINISHED, Evidence
 from fem_memhorn.supervision.state import Findings, SoundResult, State
 from fem_memhorn.supervision.terms import Action, Outcome, Stopover
-from fem_memhorn.supervision.thresholds import MORE_STEPS
 
 MISMATCHES = (0.0, 0.5, 0.8, 0.95, 1.0)  # closer together toward 1, where states lose their input
 

@@ -22,6 +22,7 @@ from fem_memhorn.frame.planning.survey import FrameSurvey
 from fem_memhorn.frame.planning.warm_start import earlier_envelopes
 from fem_memhorn.geometry import step_count
 from fem_memhorn.model import MAX_NODES, Settings
+from fem_memhorn.recursion.discretisation import MORE_STEPS
 from fem_memhorn.recursion.guess import Earlier
 from fem_memhorn.runtime.arrays import Floats
 
@@ -37,7 +38,6 @@ SAFE_GROWTH = 2.5  # of the unknowns, with four states or several routes, where 
 MOST_GROWTH = 1.8  # along an axis
 LEAST_GROWTH = 1.08  # along an axis, on average; a smaller gain in nodes says nothing about the error
 STEP_POWERS = np.array([0.7, 1.5])  # of a refinement, along each axis: ripples and kinks would ask for ever more nodes
-MORE_STEPS = 1.6  # a new layout starts with this many times fewer steps, which are then added to measure their error
 
 # Negative mass.
 RIPPLES = 1e-3  # the sign of a poor grading
@@ -263,6 +263,7 @@ class Planner:
         if not is_pilot and self._settings.mesh_size is not None:
             counts = self._chosen_counts(plan)
         chosen_steps = None if is_pilot else self._settings.steps
+        # A new layout starts one rise of the steps lower, since that rise is then made to measure their error.
         fewest_steps = 0 if last is None or last.pilot else math.floor(step_count(last.times) / MORE_STEPS)
         times = plan_times(plan, self._survey, is_pilot, fewest_steps, chosen_steps)
         frame = plan.frame(counts)
