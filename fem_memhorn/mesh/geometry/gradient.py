@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from fem_memhorn.mesh.geometry.mesh import Mesh
-from fem_memhorn.runtime.arrays import Floats, Ints
+from fem_memhorn.runtime.arrays import ROUND_OFF, Floats, Ints
 
 
 class Gradient:
@@ -22,7 +22,7 @@ class Gradient:
         sides = (mesh.points[other] - mesh.points[node]) / mesh.extent
         weights = np.tile(weights, 2)
         # Every edge counts a little, so that each node's fit has one solution.
-        weights = np.maximum(weights, 0) + 1e-9 * np.bincount(node, abs(weights))[node]
+        weights = np.maximum(weights, 0) + ROUND_OFF * np.bincount(node, abs(weights))[node]
 
         normal_matrices = np.zeros((count, dim, dim))
         np.add.at(normal_matrices, node, weights[:, None, None] * sides[:, :, None] * sides[:, None, :])

@@ -6,11 +6,10 @@ The loops call no helpers with arrays, since counting the references to these wo
 
 import numpy as np
 
-from fem_memhorn.runtime.arrays import Floats, Ints
+from fem_memhorn.runtime.arrays import ROUND_OFF, Floats, Ints
 from fem_memhorn.runtime.compiled import compiled, unsigned
 
 LONGEST_WALK = 16  # cells, since a walk can go round in a circle
-SLACK = 1e-9  # in barycentric coordinates
 
 
 @compiled
@@ -78,7 +77,7 @@ def locate(
                 c = frames[cell, 3, 0] * u + frames[cell, 3, 1] * v + frames[cell, 3, 2] * w
             rest = 1 - a - b - c
             least = min(a, b, c, rest)
-            if least >= -SLACK:
+            if least >= -ROUND_OFF:
                 cells[p] = cell
                 weights[p, n] = c  # in a triangle, b then takes its place
                 weights[p, 0] = rest
@@ -152,7 +151,7 @@ def walk(x: Floats, steps: Floats, cells: Ints, diffusion: Floats, frames: Float
                 rest_here -= here
                 rest_there -= there
                 here = max(here, 0.0)
-                if there < -SLACK / 2 and here / (here - there) <= fraction:
+                if there < -ROUND_OFF / 2 and here / (here - there) <= fraction:
                     face = i
                     fraction = here / (here - there)
                     depth = there

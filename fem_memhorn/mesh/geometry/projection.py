@@ -11,13 +11,12 @@ from scipy.sparse import csr_array
 from fem_memhorn.geometry import Lattice, lattice_volumes, middles, tensor_points
 from fem_memhorn.geometry.times import regraded
 from fem_memhorn.mesh.geometry.mesh import Mesh
-from fem_memhorn.runtime.arrays import Flags, Floats
+from fem_memhorn.runtime.arrays import ROUND_OFF, TINY, Flags, Floats
 
 ON_LINES = 0.6  # the share of the nodes that shows a mesh to follow its lattice along a state
 COARSER = 1.3  # than the cells that fall across its lines, so that they can tell its nodes apart
 LEAST_NODES = 5
 SPLIT = 3  # samples along each cell, which find the outline
-DEPTHS = 24  # the same, along the hidden state
 
 
 class Projection:
@@ -42,7 +41,7 @@ class Projection:
         areas = math.prod(np.ix_(*map(np.diff, self._cuts)), start=np.ones(1)) * self._cover
         centres = tensor_points([middles(cuts) for cuts in self._cuts])
         covered: Floats = self._hats(centres) @ areas.ravel()
-        return np.maximum(covered, 1e-9 * whole)
+        return np.maximum(covered, ROUND_OFF * whole)
 
     def covers(self, x: Floats) -> Flags:
         if self._cover is None:
@@ -52,7 +51,7 @@ class Projection:
 
     def mean(self, values: Floats, weights: Floats) -> Floats:
         """Of the mesh's nodal values, about each lattice node; zero where there are none."""
-        means: Floats = self.shares @ (values * weights) / np.maximum(self.shares @ weights, 1e-300)
+        means: Floats = self.shares @ (values * weights) / np.maximum(self.shares @ weights, TINY)
         return means
 
     def transfer(self, other: "Projection") -> Callable[[Floats], Floats]:
@@ -108,7 +107,8 @@ class Projection:
             return None
         hidden = 3 - sum(self._states)
         axes = [middles(cuts) for cuts in self._cuts]
-        axes.insert(hidden, middles(self._mesh.even_axes(DEPTHS + 1)[hidden]))
+        depths = self._mesh.even_axes(max(self.lattice.shape))[hidden]
+        axes.insert(hidden, middles(depths))
         inside = self._mesh.contains(tensor_points(axes))
         cover: Flags = inside.reshape([len(axis) for axis in axes]).any(hidden)
         # A thin part of the domain can slip between the depths.
@@ -121,7 +121,7 @@ def _axis(mesh: Mesh, k: int, lines: Floats) -> Floats:
     """The mesh's own lines if its nodes lie on them, or else nodes spaced as its cells are wide."""
     places = mesh.points[:, k]
     nearest_lines = lines[middles(lines).searchsorted(places)]
-    is_on_a_line = abs(places - nearest_lines) < 1e-9 * mesh.extent[k]
+    is_on_a_line = abs(places - nearest_lines) < ROUND_OFF * mesh.extent[k]
     if len(lines) >= LEAST_NODES and is_on_a_line.mean() > ON_LINES:
         return lines
 

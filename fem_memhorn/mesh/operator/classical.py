@@ -12,15 +12,14 @@ from fem_memhorn.recursion.algorithm import describe
 from fem_memhorn.recursion.ends import Ends
 from fem_memhorn.recursion.iteration import Epoch, Iterate
 from fem_memhorn.recursion.objective import Objective
-from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.runtime.arrays import TINY, Floats
 from fem_memhorn.stepping.operator import Stage
 from fem_memhorn.stepping.solvers import LinearSolver
 from fem_memhorn.stepping.stopping import stop_if_late
+from fem_memhorn.stepping.sweeps import stage_times
 
 MOST_EPOCHS = 40
 ROUGH_RESIDUAL = 0.35  # beyond this the bias of the steps outweighs the gain
-LEAST_STEPS = 32
-MOST_STEPS = 2000
 STEPS_PER_LAMBDA = 4  # of the cost of travel, which is the number of times that φ changes by e along the way
 
 
@@ -28,7 +27,8 @@ def classical_recursion(
     operator: Operator, times: Floats, travel_cost: float, ends: Ends, terminal: Floats, objective: Objective, most: int
 ) -> tuple[Floats, list[Epoch]]:
     """A better guess for S(t1), and the records of its epochs. Collective."""
-    steps = min(LEAST_STEPS + math.ceil(STEPS_PER_LAMBDA * travel_cost / objective.lam), MOST_STEPS)
+    log_range = min(travel_cost / objective.lam, -math.log(TINY))  # of φ, which underflows beyond that
+    steps = len(stage_times(times)) + math.ceil(STEPS_PER_LAMBDA * log_range)
     sweeps = ClassicalSweeps(operator, times, steps, objective.lam)
     records: list[Epoch] = []
     last = None

@@ -16,14 +16,13 @@ from fem_memhorn.mesh.operator.unknowns import Unknowns
 from fem_memhorn.mesh.operator.weights import Weights
 from fem_memhorn.mesh.planning.survey import MeshSurvey
 from fem_memhorn.model import Problem
-from fem_memhorn.runtime.arrays import Floats, Ints
+from fem_memhorn.runtime.arrays import ROUND_OFF, Floats, Ints
 from fem_memhorn.runtime.parallel import together
 from fem_memhorn.stepping.operator import Stage
 
 # Where an edge's control weight outweighs its noise, upwinding would be first order. It waits
 # there until log φ rises this much along the edge.
 ONSET = 4.0
-NEGLIGIBLE = 1e-9  # round-off leaves the diagonals of a lattice with weights this far below their neighbours'
 ALIGNED_SLACK = 0.01  # of an edge's noise, since λ was found from samples
 
 
@@ -109,7 +108,8 @@ def _tabulate(weights: Weights, table: Table, lam: float) -> tuple[np.ndarray, b
     """Fill the table. Gives the edges that ever have any weight, and whether 0 ≤ λ control ≤ noise on all."""
     is_active = np.zeros(len(weights.edges), bool)
     is_aligned = True
-    small = NEGLIGIBLE * weights.volumes[weights.edges].min(1) / weights.lengths
+    # The diagonals of a lattice have no weight, but for round-off.
+    small = ROUND_OFF * weights.volumes[weights.edges].min(1) / weights.lengths
     for row, t in enumerate(table.times):
         values = weights.at(t)
         table[row] = values

@@ -13,10 +13,9 @@ from fem_memhorn.mesh.geometry.mesh import Mesh
 from fem_memhorn.mesh.planning.probes import channel_times, probe_points
 from fem_memhorn.mesh.planning.survey import lay_chart
 from fem_memhorn.model import Problem
-from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.runtime.arrays import SINGLE_ROUND_OFF, Floats
 
 NO_LIMIT = 1e100
-ASKEW = 1e-7  # a direction with a smaller share along another axis has none
 WEAKEST = 0.05  # of its largest, for the gain of an input that cannot be zero
 
 
@@ -30,7 +29,7 @@ def why_edges_cannot_limit(problem: Problem, outline: Mesh) -> str | None:
     chart = lay_chart(problem, outline, x)[1]
     gains = np.concatenate([_along_axes(problem, chart, t, x) for t in channel_times(problem)])
     largest = abs(gains).max(0)
-    acts = largest > ASKEW * largest.max(0)
+    acts = largest > SINGLE_ROUND_OFF * largest.max(0)
     if (acts.sum(0) > 1).any() or (acts.sum(1) > 1).any():
         return (
             "each input must push in a fixed direction of its own, along which the noise is independent of the "
@@ -50,17 +49,17 @@ def felt_range(problem: Problem, chart: Chart, t: float, ends: Floats) -> Floats
     if not has_limits(problem):
         return np.repeat([[-NO_LIMIT], [NO_LIMIT]], len(ends), axis=1)
     sides = (ends[:, 1] - ends[:, 0]) @ chart.inverse.T / np.sqrt(chart.metric.diagonal())
-    sides[abs(sides) < ASKEW * abs(sides).max(1, keepdims=True)] = 0
+    sides[abs(sides) < SINGLE_ROUND_OFF * abs(sides).max(1, keepdims=True)] = 0
     first, second = (_along_axes(problem, chart, t, ends[:, k]) for k in range(2))
     gains = np.copysign(np.sqrt((first**2 + second**2) / 2), first + second)  # as the edge's mean of G has it
-    gains[abs(gains) < ASKEW * abs(gains).max(1, keepdims=True)] = 0
+    gains[abs(gains) < SINGLE_ROUND_OFF * abs(gains).max(1, keepdims=True)] = 0
     inputs = gains.shape[2]
     slopes = problem.control_weight(inputs).diagonal()[:, None] * problem.limits(inputs).clip(-NO_LIMIT, NO_LIMIT)
     duals = np.divide(1, gains, out=np.zeros_like(gains), where=gains != 0)
     spans = (sides[:, :, None] * duals).sum(1)  # e·ξ, by edge and input
     bounds = np.sort(spans[..., None] * slopes, axis=2).sum(1)
     # An oblique edge also spans directions with no input. It feels a slope there as steep as the limits are wide.
-    sizes = np.where(abs(slopes) < ASKEW * NO_LIMIT, abs(slopes), 0).max(1)
+    sizes = np.where(abs(slopes) < SINGLE_ROUND_OFF * NO_LIMIT, abs(slopes), 0).max(1)
     slack = (abs(sides) * ~gains.any(2)).sum(1) * (abs(duals) * sizes).max((1, 2))
     rises: Floats = np.array([bounds[:, 0] - slack, bounds[:, 1] + slack])
     return rises.clip(-NO_LIMIT, NO_LIMIT)

@@ -10,7 +10,6 @@ from fem_memhorn.mesh.operator.unknowns import Unknowns
 from fem_memhorn.stepping.operator import PetscOptions
 
 STEP_CHANGE = 0.3  # a factorisation serves steps that differ by this share
-OLDEST = 6  # and at most this many matrices
 FILL_FROM = 25_000  # unknowns, with two states; from there on ILU(2) saves more iterations than it costs
 NODES_PER_OVERLAP = 40  # across a rank's part. Then iterations stay those of one rank; block Jacobi nearly triples them
 
@@ -29,15 +28,12 @@ class AssembledSystem:
         self.approximation = self.matrix.copy()
         self._fill = 2 if unknowns.dim == 2 and unknowns.whole_size >= FILL_FROM else 0
         self._ksp: Any = None
-        self._age = 0  # of the approximation, in matrices
         self._factorised_step = 0.0
 
     def load(self, jacobian: Jacobian, step: float) -> None:
         self.matrix.setValuesCOO(jacobian.entries(step))
-        self._age += 1
         if self._is_stale(step):
             self.matrix.copy(self.approximation, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-            self._age = 0
             self._factorised_step = step
 
     def options(self, exact: bool) -> PetscOptions:
@@ -48,7 +44,7 @@ class AssembledSystem:
 
     def _is_stale(self, step: float) -> bool:
         """A factorisation costs as much as a few iterations, so it is kept while the solves take no more."""
-        if self._ksp is None or self._age >= OLDEST or not abs(step - self._factorised_step) < STEP_CHANGE * step:
+        if self._ksp is None or not abs(step - self._factorised_step) < STEP_CHANGE * step:
             return True
         factorisation_cost = 2 * (1 + self._fill)
         return bool(self._ksp.getIterationNumber() > factorisation_cost or self._ksp.getType() == "preonly")
