@@ -18,10 +18,9 @@ TIMES = 5  # at which a coefficient that changes is read; each reads another par
 MOST_TIMES = 24  # with those that pulses add
 SPAN = 4  # cells of the lattice in a segment
 
-NODES = {2: 129, 3: 33}  # along each axis
-MOST_NODES = 4  # as a multiple of that, with the patches
-CELLS_A_WIDTH = 1.5  # with fewer, a peak gets a patch
-PATCH = np.linspace(-5, 5, 21)  # in its standard deviations
+CELLS = 2**15  # in all, before the patches
+MOST_NODES = 4  # along an axis with its patches, as a multiple of those without
+PATCH = np.linspace(-5, 5, 21)  # the nodes that a peak gets if the lattice is coarser, in its standard deviations
 
 
 class End(NamedTuple):
@@ -66,7 +65,7 @@ def jumps_on_lattice(problem: Problem, outline: Mesh, chart: Chart, axes: list[F
 
 def _patched_axes(ends: list[End], chart: Chart) -> list[Floats]:
     """Even ones, with a finer patch at each peak that they would miss."""
-    count = NODES[chart.outline.dim]
+    count = round(CELLS ** (1 / chart.outline.dim)) + 1
     axes = chart.outline.even_axes(count)
     for mean, covariance in _peaks(ends, chart):
         for k, direction in enumerate(chart.inverse):
@@ -74,8 +73,9 @@ def _patched_axes(ends: list[End], chart: Chart) -> list[Floats]:
             centre = direction @ mean
             width = math.sqrt(direction @ covariance @ direction)
             spacing = np.interp(centre, axis[1:], np.diff(axis))
-            if spacing > width / CELLS_A_WIDTH and len(axis) < MOST_NODES * count:
-                axes[k] = _with_patch(axis, centre + width * PATCH)
+            patch = centre + width * PATCH
+            if spacing > patch[1] - patch[0] and len(axis) < MOST_NODES * count:
+                axes[k] = _with_patch(axis, patch)
     return axes
 
 

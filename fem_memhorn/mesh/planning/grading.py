@@ -10,13 +10,13 @@ from scipy.ndimage import maximum_filter
 
 from fem_memhorn.geometry import lattice_volumes, slowly_growing
 from fem_memhorn.mesh.geometry.mesh import Mesh
-from fem_memhorn.runtime.arrays import Flags, Floats
+from fem_memhorn.mesh.planning.needs import FEWEST_CELLS, per_axis
+from fem_memhorn.runtime.arrays import TINY, Flags, Floats
 
 POWER = 0.14  # a little under a fifth, since coarser tails would go negative and keep a target from being met
 GROWTH = 0.4  # of the size, over a distance of that size
 FLOW = 0.5  # cells across the length over which the drift outruns the noise, for each across the density's width
 END_WEIGHT = 0.5  # of an end density, in the times that noise takes to cross it
-FEWEST_CELLS = 1.5  # along the domain's longest side, at fineness 1
 
 
 class Grading:
@@ -34,7 +34,7 @@ class Grading:
     def add(self, density: Floats, peclet: Floats | None, duration: float, is_end: bool) -> None:
         """Of a density that integrates to one, and its drift over its diffusion."""
         # Fisher's information along a mean axis, which is one over the square of the density's width.
-        information = 4 * self._integral(self._squared_slope(np.sqrt(density))) / density.ndim + 1e-300
+        information = 4 * self._integral(self._squared_slope(np.sqrt(density))) / density.ndim + TINY
         weights = density * END_WEIGHT * information * is_end
         mean_squared_peclet = 0.0
         if peclet is not None:
@@ -54,7 +54,7 @@ class Grading:
         sizes = (weights + 1e-30 * weights.max()) ** -POWER
         sizes *= self._total / np.sqrt(self._squared_rates * self._integral(weights * sizes**2))
         longest_side = max(np.ptp(axis) for axis in self._axes)
-        return np.asarray(np.minimum(sizes, longest_side / FEWEST_CELLS))
+        return np.asarray(np.minimum(sizes, longest_side / per_axis(FEWEST_CELLS, sizes.ndim)))
 
     def _integral(self, values: Floats) -> float:
         return float((values * self._volumes).sum())

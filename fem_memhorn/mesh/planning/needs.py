@@ -1,7 +1,7 @@
 """What a path needs of a grid, and the lattices and times that give it.
 
 One number, the `fineness`, scales the whole grid. It is about the number of cells across one standard deviation of
-the density.
+the density. The figures here and in `planner.py` are for two states, and `per_axis` converts them.
 """
 
 import math
@@ -14,8 +14,13 @@ from fem_memhorn.geometry.times import regraded
 from fem_memhorn.runtime.arrays import Floats
 
 GROWTH = 0.25  # of the spacing, from one cell to the next
-FEWEST_CELLS = {2: 3.5, 3: 2.0}  # along an axis, at fineness 1, by the number of states
-RESOLVES_FLOW = {2: 4.6, 3: 3.2}  # the fineness that brings the cell Péclet number to 1, which ends the upwinding
+FEWEST_CELLS = 3.5  # along an axis, at fineness 1
+RESOLVES_FLOW = 4.6  # the fineness that brings the cell Péclet number to 1, which ends the upwinding
+
+
+def per_axis(in_a_plane: float, dim: int) -> float:
+    """The count or the factor along each of `dim` axes that makes as many cells as this one does along two."""
+    return math.pow(in_a_plane, 2 / dim)
 
 
 @dataclass
@@ -34,8 +39,8 @@ class Needs:
     def lattice(self, fineness: float, flow_share: float = 1.0) -> list[Floats]:
         """The axes of a lattice, with that share of the nodes that the drift asks for."""
         dim = len(self.axes)
-        fewest_cells = FEWEST_CELLS[dim] * fineness
-        flow_scale = flow_share * math.sqrt(fineness / RESOLVES_FLOW[dim])
+        fewest_cells = per_axis(FEWEST_CELLS, dim) * fineness
+        flow_scale = flow_share * math.sqrt(fineness / per_axis(RESOLVES_FLOW, dim))
         axes = []
         for axis, for_shape, for_flow in zip(self.axes, self.for_shape, self.for_flow, strict=True):
             nodes_per_length = np.maximum(fineness * for_shape, flow_scale * for_flow)

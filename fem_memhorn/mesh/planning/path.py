@@ -13,7 +13,7 @@ from fem_memhorn.mesh.planning.resolution import Snapshot, measure, with_cliffs
 from fem_memhorn.mesh.planning.survey import MeshSurvey
 from fem_memhorn.model import Condition, Problem
 from fem_memhorn.recursion.guess import Earlier
-from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.runtime.arrays import ROUND_OFF, Floats
 
 LOOKS = 48  # times at which a path is read
 
@@ -85,7 +85,7 @@ def _target_at(condition: Condition, x: Floats, masses: Floats) -> Floats:
     """The target at the points x. Along its free states it is the Gaussian that fits the `masses` reached there."""
     assert condition.target is not None
     values = condition.target(x[:, condition.observed])
-    weights = np.maximum(masses, 0) + 1e-9 * masses.max()
+    weights = np.maximum(masses, 0) + ROUND_OFF * masses.max()
     free_states = set(range(x.shape[1])) - set(condition.observed)
     for k in free_states:
         mean = np.average(x[:, k], weights=weights)

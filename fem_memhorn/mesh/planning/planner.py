@@ -11,35 +11,27 @@ from fem_memhorn.geometry.times import regraded
 from fem_memhorn.mesh.geometry.domain.shape import Shape
 from fem_memhorn.mesh.geometry.grid import MeshGrid
 from fem_memhorn.mesh.operator.limits import has_limits, why_edges_cannot_limit
-from fem_memhorn.mesh.planning.needs import Needs
+from fem_memhorn.mesh.planning.needs import Needs, per_axis
 from fem_memhorn.mesh.planning.path import Rows, needs_of, path_on_grid, stretched_path
 from fem_memhorn.mesh.planning.survey import MeshSurvey
 from fem_memhorn.model import MAX_NODES, MAX_STEPS, Problem, Settings
 from fem_memhorn.recursion.guess import Earlier
-from fem_memhorn.runtime.arrays import Floats
+from fem_memhorn.runtime.arrays import ROUND_OFF, Floats
 from fem_memhorn.survey import planned_times, steps_toward_a_jump
 
-PILOT = {2: 3.0, 3: 1.8}  # its fineness
-FIRST = {2: 5.0, 3: 2.7}  # the fineness of the first real grid
-RATIO = {2: 1.45, 3: 1.4}  # of the fineness, from one grid to the next
-IN_TIME = {2: 1.0, 3: 1.2}  # three states get coarser meshes, but no fewer steps
-UNKNOWNS = {2: 150_000, 3: 80_000}  # the default max_unknowns
-GROWTH = 3.0  # of the unknowns, from one grid to the next
-FIRST_STEPS = 0.85  # of those planned, since steps are then added to measure their error
-SPLIT = {2: 1.4, 3: 1.3}  # of the cells along each axis
-LEAST_SPLIT = 1.15  # a smaller gain says little about the error
+PILOT = 3.0  # its fineness
+FIRST = 5.0  # the fineness of the first real grid
+SPLIT = 1.4  # of the fineness, from one grid to the next, which about doubles the unknowns
+LEAST_GAIN = 1.15  # a grid that is refined by less says little about the error
 WORST_FIT = 1.6  # a lattice with cells this much wider than a new plan's is not worth splitting
-USUAL_STEPS = 80  # max_unknowns is meant for this many steps, and shrinks with more
-PILOT_SHARE = 0.05  # of max_unknowns
-FIRST_SHARE = 0.25  # of max_unknowns, which leaves room for the later grids
-SMALL_GRID = 2000  # unknowns, which any grid may have
-LEAST_GAIN = 1.2  # of the unknowns or the steps; a grid that gains less says nothing new
 MOST_REFINED = 2.5  # times the first grid's steps, on a mesh of the user's own, whose error then rules
-DRAFT_BELOW = 0.7  # of the cells that the drift asks for; with fewer, upwinding spoils the cost
-SHRINK = 0.97  # of the fineness, at each step of the search for a lattice that fits
-FLOW_SHRINK = 0.9  # the same, of the cells for the drift
-COARSEST = 0.1  # the fineness at which that search ends
-WORTH_A_DETOUR = 4  # times our own mesh's unknowns: a mesh of the user's that has more is reached through ours
+FIRST_STEPS = 0.85  # of those planned, since steps are then added to measure their error
+
+UNKNOWNS = {2: 150_000, 3: 80_000}  # the default max_unknowns, by the number of states, as the manual promises
+USUAL_STEPS = 80  # max_unknowns is meant for this many steps, and shrinks with more
+SMALL_GRID = 2000  # unknowns, which any grid may have
+GROWTH = 3.0  # of the unknowns: a grid with more is reached through a coarser one, which is cheap to iterate on
+SHRINK = 0.97  # at each step of the search for a lattice that fits
 
 
 class Planner:
@@ -52,24 +44,26 @@ class Planner:
         self._survey = survey
         self._dim = shape.outline.dim
         self._chart = survey.chart
+        self._pilot_fineness = per_axis(PILOT, self._dim)
+        self._first_fineness = per_axis(FIRST, self._dim)
         self._uniform = self._uniform_axes()
         self._is_given = settings.plain or shape.fixed or self._uniform is not None  # the mesh is not ours to refine
 
     def pilot(self) -> MeshGrid:
         if self._settings.plain:  # the paper's form has no pilot
             return self._first(self._survey.needs)
-        return self._grid(self._survey.needs, PILOT[self._dim], pilot=True)
+        return self._grid(self._survey.needs, self._pilot_fineness, pilot=True)
 
     def along(self, start: Earlier) -> MeshGrid:
         """An earlier path stands in for the pilot's."""
-        axes = self._survey.needs.lattice(FIRST[self._dim])
+        axes = self._survey.needs.lattice(self._first_fineness)
         path = stretched_path(start, self._problem, axes)
         return self._first(needs_of(path, self._problem, self._survey))
 
     def finer(self, last: MeshGrid, density: Rows, control: Rows) -> MeshGrid | None:
         """From the path on the last grid. None if the settings allow no grid that is worth solving on."""
         ratio = self._split_ratio(last)
-        may_split = ratio >= LEAST_SPLIT and not last.draft and not self._is_given
+        may_split = ratio >= LEAST_GAIN and not last.draft and not self._is_given
         if may_split and last.is_split:
             return self._scaled(last, ratio)
         needs = self._needs_on(last, density, control)
@@ -86,22 +80,26 @@ class Planner:
         return all(map(np.array_equal, grid.axes, self._uniform))
 
     def coarser(self, grid: MeshGrid) -> MeshGrid:
-        return self._scaled(grid, 1 / SPLIT[self._dim])
+        return self._scaled(grid, 1 / self._split)
+
+    @property
+    def _split(self) -> float:
+        return per_axis(SPLIT, self._dim)
 
     def _first(self, needs: Needs) -> MeshGrid:
         """Where the order is in doubt it takes three grids to show it, so they begin one step coarser."""
-        fineness = FIRST[self._dim]
+        fineness = self._first_fineness
         if self._dim == 2 and not self._survey.traits.smooth and not self._is_given:
-            fineness /= SPLIT[self._dim]
+            fineness /= self._split
         return self._grid(needs, fineness)
 
     def _planned_anew(self, needs: Needs, last: MeshGrid) -> MeshGrid | None:
         """None if it gains too little on the last."""
-        wanted = last.fineness if last.draft else last.fineness * RATIO[self._dim]
+        wanted = last.fineness if last.draft else last.fineness * self._split
         grid = self._grid(needs, wanted, last=last)
         if self.is_chosen(last):  # so only the steps can be refined
             gains_steps = len(grid.times) > LEAST_GAIN * len(last.times)
-            is_worthwhile = gains_steps and wanted < MOST_REFINED * FIRST[self._dim]
+            is_worthwhile = gains_steps and wanted < MOST_REFINED * self._first_fineness
         else:
             gains_nodes = len(grid.mesh.points) >= LEAST_GAIN * len(last.mesh.points)
             is_worthwhile = gains_nodes or grid.fineness >= wanted or last.draft
@@ -113,7 +111,7 @@ class Planner:
 
     def _split_ratio(self, last: MeshGrid) -> float:
         room = self._most_nodes(last.times) / self._nodes(last.axes)
-        return float(min(SPLIT[self._dim], room ** (1 / self._dim)))
+        return float(min(self._split, room ** (1 / self._dim)))
 
     def _scaled(self, last: MeshGrid, ratio: float) -> MeshGrid:
         """The last grid with all its cells shrunk alike, so that the change in the cost can be extrapolated."""
@@ -131,9 +129,8 @@ class Planner:
             axes = self._uniform
         elif not self.shape.fixed:
             flow_share = self._flow_share(needs, fineness, last, self._most_nodes(times))
-            is_draft = flow_share < DRAFT_BELOW
-            share = PILOT_SHARE if pilot else FIRST_SHARE
-            budget = self._budget(times, share if last is None else 1)
+            is_draft = flow_share * SPLIT < 1  # even a split would leave upwinding, which spoils the cost
+            budget = self._most_nodes(times) if last else self._early_budget(times, pilot)
             axes, fineness = self._lattice_within(budget, needs, fineness, flow_share)
 
         mesh = last.mesh if last and self.is_chosen(last) else self.shape.mesh(axes, self._chart)
@@ -156,15 +153,15 @@ class Planner:
         allowed = GROWTH * max(for_shape, before)
         share = 1.0
         while allowed < most_nodes and self._nodes(needs.lattice(fineness, share)) > allowed:
-            share *= FLOW_SHRINK
+            share *= SHRINK
         return share
 
     def _lattice_within(
         self, budget: float, needs: Needs, fineness: float, flow_share: float
     ) -> tuple[list[Floats], float]:
-        """The finest with no more nodes than that, and its fineness."""
+        """The finest with no more nodes than that, or else a single cell; and its fineness."""
         axes = needs.lattice(fineness, flow_share)
-        while self._nodes(axes) > budget and fineness > COARSEST:
+        while self._nodes(axes) > budget and any(len(axis) > 2 for axis in axes):
             fineness *= SHRINK
             flow_share *= math.sqrt(SHRINK)  # since the cells for the drift go only as the root of the fineness
             axes = needs.lattice(fineness, flow_share)
@@ -173,22 +170,25 @@ class Planner:
     def _central(self, needs: Needs) -> Floats | None:
         if self._settings.plain or not needs.reach.any():
             return None
-        reach = np.maximum(needs.reach, 1e-9 * self._chart.outline.extent)
+        reach = np.maximum(needs.reach, ROUND_OFF * self._chart.outline.extent)
         return self._chart.inverse / reach[:, None]
 
     def _most_nodes(self, times: Floats) -> float:
         most = self._settings.max_unknowns or UNKNOWNS[self._dim]
         return most * min(1, math.sqrt(USUAL_STEPS / step_count(times)))
 
-    def _budget(self, times: Floats, share: float) -> float:
-        """That share of the most nodes, unless it would not make even a small grid."""
+    def _early_budget(self, times: Floats, pilot: bool) -> float:
+        """The nodes of a pilot or a first grid. They leave room for the two splits that show the error's order."""
         most = self._most_nodes(times)
-        return max(share * most, min(most, SMALL_GRID))
+        to_come = self._split**2
+        if pilot:
+            to_come *= self._first_fineness / self._pilot_fineness
+        return max(most / to_come**self._dim, min(most, SMALL_GRID))
 
     def _times(self, needs: Needs, fineness: float, pilot: bool, last: MeshGrid | None) -> Floats:
         in_time = fineness
         if not (pilot or self._is_given):
-            in_time = FIRST_STEPS * max(fineness, FIRST[self._dim])
+            in_time = FIRST_STEPS * max(fineness, self._first_fineness)
         fewest = 0
         if last is not None:  # which may have needed more steps than were planned
             fewest = math.ceil(step_count(last.times) * math.sqrt(fineness / last.fineness))
@@ -198,9 +198,9 @@ class Planner:
         """For a fineness `in_time`, unless the user gave the number of steps."""
         if "terminal_cost" in self._survey.jumps:
             elapsed = (needs.times - needs.times[0]) / np.ptp(needs.times)
-            added = steps_toward_a_jump(elapsed, self._dim) / PILOT[self._dim]
+            added = steps_toward_a_jump(elapsed, self._dim) / self._pilot_fineness
             needs = dataclasses.replace(needs, steps_taken=needs.steps_taken + added)
-        usual = needs.step_count(in_time * IN_TIME[self._dim])
+        usual = needs.step_count(in_time)
         given = None if pilot else self._settings.steps
         return planned_times(needs.time_grid, self._survey.instants, usual, given or fewest, given or MAX_STEPS)
 
@@ -209,7 +209,7 @@ class Planner:
         assert self._uniform is not None
         if last is not None or self._settings.plain:
             return True
-        allowance = 1 if pilot else WORTH_A_DETOUR
+        allowance = 1 if pilot else GROWTH
         return self._nodes(self._uniform) < allowance * self._nodes(axes)
 
     def _nodes(self, axes: list[Floats]) -> float:
@@ -229,7 +229,7 @@ class Planner:
         outline = self._chart.outline
         with np.errstate(over="ignore"):
             cells_per_length = np.linalg.norm(self._chart.basis.T / sizes, axis=1)
-            cells = np.ceil(outline.extent * cells_per_length - 1e-9)
+            cells = np.ceil(outline.extent * cells_per_length - ROUND_OFF)
             counts = np.maximum(cells, 2) + 1
             total = counts.prod()
         if total > MAX_NODES:

@@ -13,8 +13,7 @@ from fem_memhorn.model import Coefficient, Problem
 from fem_memhorn.runtime.arrays import Floats
 
 TIMES = 17
-PROBES = {2: 41, 3: 13}  # along each axis
-WALL_PROBES = 1000
+PROBES = 1700  # about so many in the bounding box, and at most so many on the walls
 ZOOMS = 15  # threefold each
 POLE_GROWTH = 6  # a bounded peak cannot grow this much over the later half of the zooms
 SILENT = 1e-12  # of the loudest noise's variance, which is round-off
@@ -27,11 +26,11 @@ class Place(NamedTuple):
 
 def probe_points(outline: Mesh) -> Floats:
     """A coarse lattice in the domain, with the lines through zero, and points on the walls."""
-    even_axes = outline.even_axes(PROBES[outline.dim])
+    even_axes = outline.even_axes(round(PROBES ** (1 / outline.dim)))
     zeros = np.clip(0, *outline.bounds)
     lattice = tensor_points([np.union1d(axis, zero) for axis, zero in zip(even_axes, zeros, strict=True)])
     on_walls = outline.points[np.unique(outline.walls)]
-    stride = 1 + len(on_walls) // WALL_PROBES
+    stride = 1 + len(on_walls) // PROBES
     return np.vstack([lattice[outline.contains(lattice)], on_walls[::stride]])
 
 

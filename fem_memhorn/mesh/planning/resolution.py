@@ -12,17 +12,16 @@ from fem_memhorn.geometry import dual_lengths, lattice_volumes, lines_along, mid
 from fem_memhorn.mesh.geometry.chart import Chart
 from fem_memhorn.mesh.planning.grading import Grading
 from fem_memhorn.mesh.planning.needs import Needs
-from fem_memhorn.runtime.arrays import Flags, Floats
+from fem_memhorn.runtime.arrays import TINY, Flags, Floats
+from fem_memhorn.survey.channels import WEAKEST_INPUT
 from fem_memhorn.survey.means import steepness
 
 AT_CLIFF = 40.0  # nodes per unit of the mass beside a cliff in S(t1), at fineness 1: its error is of the first order
 VISITED = 1 / 30  # of a marginal's peak; the drift matters less where there is never that much mass
 UNACTUATED = 0.4  # more cells along a state with no input, where no control can undo numerical diffusion
-GAUSSIAN_NEED = 0.74  # nodes per standard deviation, at fineness 1
 HIDDEN_PATH = 0.11  # widths moved per unit of ∫ b·Σ⁻¹b dt
-MOST_HIDDEN = 3  # times the widths that the mean velocity would cover
+MOST_HIDDEN = 3  # times the widths that the velocity would cover; else a long, fast flow asks for endless steps
 POSITIVE_TO = 4  # standard deviations, within which central differences must keep ρ positive
-NO_INPUT = 0.01  # of the strongest input
 DEAR_FLOW = 4  # nodes per `reach`, beyond which they are spared
 STEPS_FOR = np.array([0.6, 0.28, 0.3])  # at fineness 1: a radian of the cosine, a width moved, a factor of e near t1
 CLOSING = 0.09  # diffusion times before t1, at which the grading toward it ends
@@ -61,7 +60,7 @@ class AxisNeeds:
     def add(self, density: Floats, peclet: Floats | None, duration: float) -> None:
         lines = lines_along(density, self._k)
         marginal = middles(lines @ self._areas)
-        self._occupied = np.maximum(self._occupied, marginal / (marginal.max() + 1e-300))
+        self._occupied = np.maximum(self._occupied, marginal / (marginal.max() + TINY))
 
         # The Fisher information per unit length. Its cube root equidistributes a second-order error.
         squared_rises = np.diff(np.sqrt(lines), axis=0) ** 2 * self._is_open
@@ -77,7 +76,8 @@ class AxisNeeds:
     @property
     def width(self) -> float:
         """The standard deviation of the Gaussian that would need as fine cells."""
-        return float(GAUSSIAN_NEED / (self.for_shape.max() + 1e-300))
+        normal_peak = 1 / np.sqrt(2 * np.pi)
+        return float(np.cbrt(normal_peak) / (self.for_shape.max() + TINY))
 
     def for_flow(self, actuation: float) -> tuple[Floats, float]:
         """The nodes per unit length that would end the upwinding, and the axis's `reach`.
@@ -87,13 +87,13 @@ class AxisNeeds:
         out to four standard deviations means Pe < width / 2h.
         """
         # A fourth-power mean, since upwinding acts on the fastest part of the mass.
-        mean_power = self._fourth_powers / (self._visits + 1e-300)
+        mean_power = self._fourth_powers / (self._visits + TINY)
         relevance = np.minimum(1, self._occupied / VISITED) ** 2
         need = (mean_power * relevance) ** 0.25
         need *= 1 + UNACTUATED * (1 - actuation)
 
         reach = self.width / POSITIVE_TO
-        if actuation < NO_INPUT and need.max() * reach > DEAR_FLOW:
+        if actuation < WEAKEST_INPUT and need.max() * reach > DEAR_FLOW:
             return np.minimum(need, np.sqrt(need / reach)), reach
         return need, 0.0
 
@@ -152,7 +152,7 @@ def with_cliffs(needs: Needs, inside: Flags, density: Floats, cost: Floats, lam:
 
 def _normalised(density: Floats, volumes: Floats) -> Floats:
     density = np.maximum(density, 0)
-    return np.asarray(density / ((density * volumes).sum() + 1e-300))
+    return np.asarray(density / ((density * volumes).sum() + TINY))
 
 
 def _line_areas(k: int, axis: Floats, volumes: Floats) -> Floats:

@@ -9,23 +9,12 @@ from fem_memhorn.mesh.geometry.grid import MeshGrid
 from fem_memhorn.mesh.planning.grading import mean_size, smoothed
 from fem_memhorn.mesh.planning.needs import Needs
 from fem_memhorn.mesh.planning.path import Rows
-from fem_memhorn.mesh.planning.planner import (
-    FIRST_SHARE,
-    LEAST_GAIN,
-    LEAST_SPLIT,
-    PILOT_SHARE,
-    SMALL_GRID,
-    WORTH_A_DETOUR,
-    Planner,
-)
+from fem_memhorn.mesh.planning.planner import FIRST_STEPS, GROWTH, LEAST_GAIN, SMALL_GRID, Planner
 
 PILOT = 1.0  # its fineness
-DRAFT = 1.4  # the fineness of a draft along the pilot's path
 FIRST = 2.3  # that of the first real grid
-SPLIT = 1.33  # of the fineness, from one grid to the next
-PILOT_STEPS = 1.8  # the pilot's fineness in time
-FIRST_STEPS = 2.2  # that of the other grids
-PILOT_CELLS = 1500  # spread evenly, since the path between the ends is not yet known
+SPLIT = 1.33  # of the fineness, from one grid to the next: more than a lattice's, since the meshes are not nested
+DRAFT = PILOT * SPLIT  # the fineness of a draft along the pilot's path
 USUAL_SIDES = 2.0  # the fineness at which a circle gets the usual number of sides
 
 
@@ -35,7 +24,8 @@ class TetrahedraPlanner(Planner):
     def pilot(self) -> MeshGrid:
         needs = self._survey.needs
         assert needs.sizes is not None
-        even_size = PILOT * np.cbrt(self.shape.outline.volumes.sum() / PILOT_CELLS)
+        # The path between the ends is not yet known, so the pilot is nowhere coarser than a small, even grid.
+        even_size = PILOT * np.cbrt(self.shape.outline.volumes.sum() / SMALL_GRID)
         needs = dataclasses.replace(needs, sizes=np.minimum(needs.sizes, even_size))
         return self._first(needs) if self._settings.plain else self._grid(needs, PILOT, pilot=True)
 
@@ -46,36 +36,40 @@ class TetrahedraPlanner(Planner):
             grid = self._grid(needs, DRAFT if is_draft else FIRST)
             return dataclasses.replace(grid, draft=is_draft, damping=last.damping)
         room = self._most_nodes(last.times) / len(last.mesh.points)
-        ratio = min(SPLIT, np.cbrt(room))
-        if self.is_chosen(last) or ratio < LEAST_SPLIT:
+        ratio = min(self._split, np.cbrt(room))
+        if self.is_chosen(last) or ratio < LEAST_GAIN:
             return None
         grid = self._scaled(last, ratio)
         # A mesh of the user's may be finer than was asked for.
         while len(grid.mesh.points) < LEAST_GAIN * len(last.mesh.points):
-            grid = self._scaled(grid, LEAST_SPLIT)
+            grid = self._scaled(grid, LEAST_GAIN)
         return grid
 
     def is_chosen(self, grid: MeshGrid) -> bool:
         return self._uniform is not None and not (grid.pilot or grid.draft)
 
+    @property
+    def _split(self) -> float:
+        return SPLIT
+
     def _has_small_uniform_mesh(self) -> bool:
         """A large mesh of the user's choice is reached through a draft of ours, which is cheap to iterate on."""
-        return self._uniform is not None and self._nodes(self._uniform) < WORTH_A_DETOUR * SMALL_GRID
+        return self._uniform is not None and self._nodes(self._uniform) < GROWTH * SMALL_GRID
 
     def _first(self, needs: Needs) -> MeshGrid:
         return self._grid(needs, FIRST)
 
     def _grid(self, needs: Needs, fineness: float, pilot: bool = False, last: MeshGrid | None = None) -> MeshGrid:
         assert needs.sizes is not None
-        times = self._times_at(needs, PILOT_STEPS if pilot else FIRST_STEPS, pilot)
+        in_time = self._pilot_fineness if pilot else FIRST_STEPS * self._first_fineness  # as on a lattice
+        times = self._times_at(needs, in_time, pilot)
         if self._uniform is not None and fineness == FIRST:
             cell_volume = math.prod(axis[1] - axis[0] for axis in self._uniform)
             sizes = np.full(needs.sizes.shape, np.cbrt(cell_volume))
             ratio = 1.0
         else:
             sizes = smoothed(needs.axes, needs.sizes / fineness)
-            budget = self._budget(times, PILOT_SHARE if pilot else FIRST_SHARE / 2)
-            room = budget / self.shape.node_count(needs.axes, sizes)
+            room = self._early_budget(times, pilot) / self.shape.node_count(needs.axes, sizes)
             ratio = np.cbrt(min(room, 1))
         unmeshed = MeshGrid(self.shape.outline, times, needs.axes, fineness, pilot, False, on_cells=True, sizes=sizes)
         return dataclasses.replace(self._scaled(unmeshed, ratio), is_split=False)
